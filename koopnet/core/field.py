@@ -1,0 +1,23 @@
+"""One scalar field, as a grid file holds it."""
+
+from dataclasses import dataclass
+
+from ase import Atoms
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """Point (i, j, k) of ``values`` lies at ``origin + (i/n1, j/n2, k/n3) @ cell``.
+
+    Attributes:
+        values: (n1, n2, n3), in the file's own unit, without any repeated end planes.
+        cell: (3, 3) in Å, the box that the grid fills. It need not be the crystal's cell.
+        origin: (3,) in Å.
+        atoms: The atoms that the file lists, with the crystal's cell if the file gives one.
+    """
+
+    values: Tensor
+    cell: Tensor
+    origin: Tensor
+    atoms: Atoms

@@ -1,0 +1,80 @@
+"""Periodic grids: point (i, j, k) lies at (i/n1, j/n2, k/n3) @ cell."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from ase.geometry import minkowski_reduce
+from torch import Tensor
+
+
+def volume(cell: Tensor) -> Tensor:
+    return torch.dot(cell[0], torch.linalg.cross(cell[1], cell[2])).abs()
+
+
+def reciprocal(cell: Tensor) -> Tensor:
+    """Reciprocal lattice vectors as rows, with the factor 2π."""
+    normals = torch.linalg.cross(cell.roll(-1, 0), cell.roll(-2, 0))
+    return 2 * math.pi * normals / torch.dot(cell[0], normals[0])
+
+
+def is_orthogonal(cell: Tensor) -> bool:
+    directions = cell / cell.norm(dim=1, keepdim=True)
+    return bool((directions @ directions.T).triu(1).abs().max() < 1e-10)
+
+
+def frequencies(shape: Sequence[int], like: Tensor) -> list[Tensor]:
+    """The whole-number frequencies along each axis of an ``rfftn``."""
+    m1, m2, m3 = (torch.arange(n, dtype=like.dtype, device=like.device) for n in shape)
+    n1, n2, n3 = shape
+    return [(m1 + n1 // 2) % n1 - n1 // 2, (m2 + n2 // 2) % n2 - n2 // 2, m3[: n3 // 2 + 1]]
+
+
+def squared_wavenumbers(cell: Tensor, shape: Sequence[int]) -> Tensor:
+    """|G|² at the points of an ``rfftn``, (n1, n2, n3 // 2 + 1)."""
+    indices = torch.stack(torch.meshgrid(*frequencies(shape, cell), indexing="ij"), dim=-1)
+    return (indices @ reciprocal(cell)).square().sum(-1)
+
+
+def coulomb_kernel(g2: Tensor) -> Tensor:
+    """4π/G², with G = 0 left out."""
+    return 4 * math.pi / torch.where(g2 > 0, g2, torch.inf)
+
+
+def crop_spectrum(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
+    """The part of an ``rfftn`` that a grid of the given, coarser shape holds."""
+    spectrum = spectrum[..., : shape[2] // 2 + 1]
+    for dim, n in ((-3, shape[0]), (-2, shape[1])):
+        if n < spectrum.shape[dim]:
+            ends = spectrum.narrow(dim, 0, (n + 1) // 2), spectrum.narrow(dim, -(n // 2), n // 2)
+            spectrum = torch.cat(ends, dim)
+    return spectrum
+
+
+def centers_of(densities: Tensor, cell: Tensor) -> Tensor:
+    """Centres (..., 3) of densities (..., n1, n2, n3), from their first Fourier components."""
+    plane = densities.sum(-3)
+    fractions = []
+    for profile in (densities.sum((-2, -1)), plane.sum(-1), plane.sum(-2)):
+        n = profile.shape[-1]
+        angle = torch.arange(n, dtype=profile.dtype, device=profile.device) * (2 * math.pi / n)
+        fractions.append(torch.atan2(profile @ angle.sin(), profile @ angle.cos()))
+    return (torch.stack(fractions, dim=-1) / (2 * math.pi) % 1) @ cell
+
+
+def madelung(cell: Tensor) -> float:
+    """M, in inverse length: the images of a unit charge in jellium lower its energy by M/2."""
+    cell = torch.tensor(np.array(minkowski_reduce(cell.detach().cpu().double().numpy())[0]))
+    size = float(volume(cell))
+    eta = math.sqrt(math.pi) / size ** (1 / 3)
+
+    def lengths(vectors: Tensor, radius: float) -> Tensor:
+        reach = (radius * reciprocal(vectors).norm(dim=1) / (2 * math.pi)).ceil()
+        steps = torch.cartesian_prod(*(torch.arange(-m, m + 1).double() for m in reach.tolist()))
+        return (steps[steps.any(dim=1)] @ vectors).norm(dim=1)
+
+    r, g2 = lengths(cell, 6 / eta), lengths(reciprocal(cell), 12 * eta) ** 2
+    near = (torch.erfc(eta * r) / r).sum()
+    far = (coulomb_kernel(g2) * torch.exp(-g2 / (4 * eta**2))).sum() / size
+    return 2 * eta / math.sqrt(math.pi) + math.pi / (eta**2 * size) - float(near + far)

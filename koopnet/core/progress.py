@@ -1,0 +1,26 @@
+"""Progress on standard error: a bar in a terminal, and an occasional line in a log file."""
+
+import sys
+import time
+from collections.abc import Iterable, Iterator, Sized
+from typing import TypeVar
+
+from rich.console import Console
+from rich.progress import track
+
+T = TypeVar("T")
+
+_LINE_EVERY = 5.0  # seconds
+
+
+def progress(items: Iterable[T], description: str, total: int | None = None) -> Iterator[T]:
+    total = len(items) if isinstance(items, Sized) else total
+    if sys.stderr.isatty():
+        yield from track(items, description, total, console=Console(stderr=True), transient=True)
+        return
+    last = time.monotonic()
+    for done, item in enumerate(items, start=1):
+        yield item
+        if time.monotonic() - last > _LINE_EVERY:
+            print(f"{description}: {done} of {total}", file=sys.stderr, flush=True)
+            last = time.monotonic()

@@ -1,0 +1,194 @@
+"""One geometry, with its orbital densities and whatever is known about their screening."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar, overload
+
+import numpy as np
+import torch
+from ase import Atoms
+from torch import Tensor
+
+from koopnet.core.errors import KoopnetError, blame, warn
+from koopnet.core.grid import centers_of, volume
+from koopnet.core.hamiltonian import KIHamiltonian
+from koopnet.core.limits import check_grid, check_orbital_count
+from koopnet.core.tensor_files import digest
+
+T = TypeVar("T")
+
+
+class LazySequence(Sequence[T]):
+    """A sequence whose items are loaded when asked for, and not kept."""
+
+    def __init__(self, load: Callable[[int], T], length: int) -> None:
+        self._load, self._indices = load, range(length)
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    @overload
+    def __getitem__(self, index: int) -> T: ...
+    @overload
+    def __getitem__(self, index: slice) -> "LazySequence[T]": ...
+    def __getitem__(self, index: int | slice) -> "T | LazySequence[T]":
+        if isinstance(index, slice):
+            chosen = self._indices[index]
+            return LazySequence(lambda i: self._load(chosen[i]), len(chosen))
+        return self._load(self._indices[index])
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """What the engine knows of each orbital's screening before it solves for α. In hartree.
+
+    Attributes:
+        curvature: (n,), the unscreened curvature U in the periodic cell.
+        uncoupled: (n, 2, k), the uncoupled response of the charge and the spin channel, with each
+            of the engine's k shifts added to the transition energies. The first shift is zero.
+        madelung: M, which is zero for a molecule.
+        eps_inf: The macroscopic dielectric constant.
+    """
+
+    curvature: Tensor
+    uncoupled: Tensor
+    madelung: float
+    eps_inf: float
+
+
+class Snapshot:
+    """Orbitals are ordered by spin, then occupied before empty. Units are Å, eV and Å⁻³.
+
+    Args:
+        name: Names the snapshot in tables and output folders.
+        atoms: The geometry. Its cell is the box that the grids fill.
+        total_density: (n1, n2, n3), or a function that loads it.
+        orbital_densities: n grids of the same shape, each integrating to 1.
+        occupied: (n,) true or false.
+        spin: (n,) 0 or 1. Without it there is one channel.
+        alphas: (n,) ab initio screening parameters, NaN for an orbital that has none.
+        hamiltonian: Turns α into eigenvalues.
+        source: What computed the snapshot, such as ``kcp.x/PBE``. Labels of different sources
+            do not belong in one model.
+        response: The engine's uncoupled response.
+        fingerprint: Hashes what the densities are made from, if that is quicker than hashing them.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        atoms: Atoms,
+        total_density: Tensor | Callable[[], Tensor],
+        orbital_densities: Sequence[Tensor] | Tensor,
+        occupied: Sequence[bool] | Tensor,
+        *,
+        spin: Sequence[int] | Tensor | None = None,
+        alphas: Sequence[float] | Tensor | None = None,
+        hamiltonian: KIHamiltonian | None = None,
+        source: str = "unknown",
+        response: Response | None = None,
+        fingerprint: Callable[[], str] | None = None,
+    ) -> None:
+        self.name, self.atoms, self.source = name, atoms, source
+        self.hamiltonian, self.response = hamiltonian, response
+        self.cell = torch.tensor(np.array(atoms.cell))
+        self.occupied = torch.as_tensor(occupied, dtype=torch.bool)
+        self.spin = torch.as_tensor([0] * len(occupied) if spin is None else spin, dtype=torch.long)
+        self.alphas = None if alphas is None else torch.as_tensor(alphas, dtype=torch.float64)
+        if self.alphas is not None and self.alphas.isnan().all():
+            self.alphas = None
+        self._total, self._fingerprint = total_density, fingerprint
+        self.orbital_densities: Sequence[Tensor] = LazySequence(
+            lambda index: self._checked_orbital(index, orbital_densities), len(orbital_densities)
+        )
+        with blame(name):
+            self._check()
+
+    def __repr__(self) -> str:
+        labelled = 0 if self.alphas is None else int(self.alphas.isfinite().sum())
+        return f"Snapshot({self.name!r}, {len(self.occupied)} orbitals, {labelled} labelled)"
+
+    @property
+    def total_density(self) -> Tensor:
+        """(n1, n2, n3). It is loaded on every access, so that a trajectory takes no memory."""
+        with blame(self.name):
+            density = _as_grid(self._total() if callable(self._total) else self._total)
+            if not density.sum().isfinite():
+                raise KoopnetError("the total density holds values that are not finite")
+        return density
+
+    @cached_property
+    def centers(self) -> Tensor:
+        """(n, 3) in Å, inside the cell."""
+        return torch.stack([centers_of(d, self.cell.to(d)) for d in self.orbital_densities])
+
+    @property
+    def geometry_id(self) -> str:
+        """The same for the same atoms in the same places, whatever the snapshot is called."""
+        return geometry_id(self.atoms) if len(self.atoms) else self.fingerprint()
+
+    def fingerprint(self) -> str:
+        """A hash of everything that descriptors are computed from."""
+        if self._fingerprint is not None:
+            return digest(self.cell, self._fingerprint())
+        return digest(self.cell, self.total_density, *map(digest, self.orbital_densities))
+
+    def _checked_orbital(self, index: int, densities: Sequence[Tensor] | Tensor) -> Tensor:
+        with blame(self.name):
+            density = _as_grid(densities[index])
+            check_normalized(density, self.cell, f"orbital {index + 1}")
+        return density
+
+    def _check(self) -> None:
+        count = len(self.orbital_densities)
+        check_orbital_count(count)
+        if not volume(self.cell) > 1e-6:
+            raise KoopnetError("the cell has no volume")
+        lists = {"fillings": self.occupied, "spins": self.spin, "screening parameters": self.alphas}
+        for what, values in lists.items():
+            if values is not None and values.shape != (count,):
+                raise KoopnetError(f"{values.numel()} {what} for {count} orbitals")
+        block = 2 * self.spin + ~self.occupied
+        if (block.diff() < 0).any() or block.min() < 0 or block.max() > 3:
+            raise KoopnetError("orbitals must be ordered by spin (0, 1), then occupied before empty")
+        sizes = block.unique(return_counts=True)[1].tolist()
+        if self.hamiltonian is not None and self.hamiltonian.sizes != sizes:
+            raise KoopnetError(
+                f"the Hamiltonian has blocks of {self.hamiltonian.sizes} orbitals, not {sizes}"
+            )
+        if self.alphas is not None:
+            check_alphas(self.alphas, self.name)
+
+
+@dataclass(frozen=True)
+class Unfinished:
+    """Stands in for a snapshot whose calculation has not ended."""
+
+    name: str
+    reason: str
+
+
+def geometry_id(atoms: Atoms) -> str:
+    coordinates = torch.tensor(np.concatenate([atoms.positions, atoms.cell]))
+    return digest(torch.tensor(atoms.numbers), (coordinates * 1e4).round().long())
+
+
+def check_normalized(density: Tensor, cell: Tensor, subject: object) -> None:
+    charge = float(density.detach().mean()) * float(volume(cell))
+    if not abs(charge - 1) < 0.02:
+        raise KoopnetError(f"{subject} integrates to {charge:.4g}, not 1")
+
+
+def check_alphas(alphas: Tensor, subject: object) -> None:
+    known = alphas[~alphas.isnan()]
+    if len(wrong := known[(known < -0.5) | (known > 2)]):
+        raise KoopnetError(f"{subject}: α = {wrong[0]:.4g} is far outside (0, 1]")
+    if len(odd := known[(known <= 0) | (known > 1.1)]):
+        warn(f"{subject}: α = {odd[0]:.4g} is outside (0, 1]. Did its calculation converge?")
+
+
+def _as_grid(values: Any) -> Tensor:
+    grid = torch.as_tensor(values)
+    check_grid(grid.shape)
+    return grid if grid.is_floating_point() else grid.double()

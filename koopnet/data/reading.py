@@ -1,0 +1,66 @@
+"""Opening snapshots, whatever wrote them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from koopnet.core.errors import KoopnetError, blame, did_you_mean, warn
+from koopnet.core.files import PathLike, as_path
+from koopnet.core.progress import progress
+from koopnet.core.snapshot import Snapshot, Unfinished
+from koopnet.io import koopmans, plots
+from koopnet.io.folders import subfolders
+
+BUNDLED = {name: Path(__file__).with_name("bundled") / name for name in ("water8", "h2o-kcp")}
+
+
+def locate(path: PathLike) -> Path:
+    """The path itself if it exists, and otherwise the bundled dataset of that name."""
+    local = as_path(path)
+    with blame(path):
+        if local.exists():
+            return local.resolve()
+    if str(path) in BUNDLED:
+        return BUNDLED[str(path)]
+    hint = f" As for the bundled data: {did_you_mean(path, BUNDLED)}" * (len(local.parts) == 1)
+    raise KoopnetError(f"{path}: no such file or folder.{hint}")
+
+
+def read(path: PathLike, *, skip_unfinished: bool = False) -> Sequence[Snapshot]:
+    """The snapshots at ``path``, in order. Their densities load on demand.
+
+    Args:
+        path: A ``koopmans`` run or one snapshot folder of it, the output of ``koopnet run``, a
+            folder of cube or XSF files, a folder of such folders, or a bundled dataset's name.
+        skip_unfinished: Leave out, with a warning, the snapshots that are still being computed.
+    """
+    found = _detect(locate(path))
+    snapshots = [item for item in found if isinstance(item, Snapshot)]
+    if unfinished := [f"{item.name} ({item.reason})" for item in found if isinstance(item, Unfinished)]:
+        names = ", ".join(unfinished[:5]) + f" and {len(unfinished) - 5} more" * (len(unfinished) > 5)
+        if not (skip_unfinished and snapshots):
+            hint = " Set data.skip_unfinished=true to go on with the rest." * bool(snapshots)
+            raise KoopnetError(f"{path} is unfinished: {names}.{hint}")
+        warn(f"skipping the unfinished {names}")
+    if not snapshots:
+        raise KoopnetError(
+            f"{path}: found no snapshots. Expected a koopmans run, the output of koopnet run, "
+            "or folders of cube or XSF files."
+        )
+    return snapshots
+
+
+def _detect(path: Path) -> Sequence[Snapshot | Unfinished]:
+    if not path.is_dir():
+        raise KoopnetError(f"{path}: a file, where a folder of snapshots is expected")
+    if (path / "run.json").exists():
+        from koopnet.engine.store import RunFolder  # PySCF is slow to import
+
+        return RunFolder(path).snapshots()
+    if folders := koopmans.snapshot_folders(path):
+        return [koopmans.read_snapshot(folder) for folder in progress(folders, "Reading")]
+    if plots.is_plot_folder(path):
+        return [plots.read_snapshot(path)]
+    folders = [folder for folder in subfolders(path) if plots.is_plot_folder(folder)]
+    if not folders and (path / "features.h5").exists():
+        raise KoopnetError(f"{path} holds descriptors, but no densities")
+    return [plots.read_snapshot(folder) for folder in progress(folders, "Reading")]

@@ -1,0 +1,47 @@
+"""Several descriptors side by side, computed from one reading of the densities."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from koopnet.core.errors import KoopnetError
+from koopnet.core.snapshot import Snapshot
+from koopnet.descriptors.base import BATCH_BYTES, Descriptor, Kernel
+
+
+class Composite(Descriptor):
+    """The features of ``parts``, in order. Composites among the parts are unpacked."""
+
+    def __init__(self, parts: Sequence[Descriptor]) -> None:
+        super().__init__()
+        if not parts or not all(isinstance(part, Descriptor) for part in parts):
+            raise KoopnetError("a descriptor must be a subclass of koopnet.Descriptor")
+        self.parts: list[Descriptor] = [
+            inner for part in parts for inner in (part.parts if isinstance(part, Composite) else [part])
+        ]
+        self._registered = nn.ModuleList(self.parts)
+        self.features = [feature for part in self.parts for feature in part.features]
+
+    def bind(self, total_density: Tensor, cell: Tensor) -> Kernel:
+        kernels = [part.bind(total_density, cell) for part in self.parts]
+        return lambda orbitals, centers: torch.cat([k(orbitals, centers) for k in kernels], dim=1)
+
+    def fits(self, snapshot: Snapshot) -> bool:
+        return all(part.fits(snapshot) for part in self.parts)
+
+    def describe(
+        self,
+        snapshot: Snapshot,
+        device: torch.device | str = "cpu",
+        dtype: torch.dtype = torch.float64,
+        batch_bytes: float = BATCH_BYTES,
+    ) -> Tensor:
+        options = snapshot, device, dtype, batch_bytes
+        shared = [part for part in self.parts if type(part).describe is Descriptor.describe]
+        blocks = {}
+        if shared:
+            values = Descriptor.describe(Composite(shared), *options)
+            sizes = [len(part.features) for part in shared]
+            blocks = dict(zip(shared, values.tensor_split(torch.tensor(sizes).cumsum(0)[:-1], 1), strict=True))
+        return torch.cat([blocks[p] if p in blocks else p.describe(*options) for p in self.parts], dim=1)

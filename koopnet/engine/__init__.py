@@ -1,0 +1,1 @@
+"""A first-principles engine: PySCF for the ground state, torch for the rest. Atomic units."""

@@ -1,0 +1,50 @@
+"""The spin-resolved local density approximation: Slater exchange and Perdew-Wang correlation."""
+
+import math
+
+import torch
+from torch import Tensor
+
+# A, α₁, β₁ to β₄ of Phys. Rev. B 45, 13244 (1992).
+_UNPOLARIZED = (0.031091, 0.21370, 7.5957, 3.5876, 1.6382, 0.49294)
+_POLARIZED = (0.015545, 0.20548, 14.1189, 6.1977, 3.3662, 0.62517)
+_STIFFNESS = (0.016887, 0.11125, 10.357, 3.6231, 0.88026, 0.49671)
+
+_EMPTY = 1e-14  # bohr⁻³
+_KERNEL_THRESHOLD = 1e-4  # bohr⁻³; the kernel diverges as the density vanishes
+
+
+def _energy_density(up: Tensor, down: Tensor) -> Tensor:
+    total = up + down
+    powers = up ** (4 / 3) + down ** (4 / 3)
+    rs = (4 * math.pi / 3 * total) ** (-1 / 3)
+    root = rs.sqrt()
+
+    def fit(a: float, a1: float, b1: float, b2: float, b3: float, b4: float) -> Tensor:
+        series = root * (b1 + root * (b2 + root * (b3 + root * b4)))
+        return -2 * a * (1 + a1 * rs) * torch.log1p(1 / (2 * a * series))
+
+    f = (2 ** (4 / 3) * (4 * math.pi / 3) ** (1 / 3) * powers * rs / total - 2) / (2 ** (4 / 3) - 2)
+    zeta4 = ((up - down) / total).square().square()
+    unpolarized = fit(*_UNPOLARIZED)
+    spin = zeta4 * (fit(*_POLARIZED) - unpolarized) - (1 - zeta4) * fit(*_STIFFNESS) / 1.709921
+    return total * (unpolarized + f * spin) - 0.75 * (6 / math.pi) ** (1 / 3) * powers
+
+
+def energy_and_potentials(up: Tensor, down: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The energy per volume, v↑ and v↓, each of the densities' shape."""
+    with torch.enable_grad():
+        spins = [density.clamp(min=_EMPTY).requires_grad_() for density in (up, down)]
+        energy = _energy_density(*spins)
+        v_up, v_down = torch.autograd.grad(energy.sum(), spins)
+    return energy.detach(), v_up, v_down
+
+
+def kernels(total: Tensor) -> tuple[Tensor, Tensor]:
+    """f↑↑ and f↑↓ of an unpolarized density."""
+    with torch.enable_grad():
+        spins = [(total / 2).clamp(min=_EMPTY).requires_grad_() for _ in range(2)]
+        (v_up,) = torch.autograd.grad(_energy_density(*spins).sum(), spins[0], create_graph=True)
+        same, opposite = torch.autograd.grad(v_up.sum(), spins)
+    dense = total > _KERNEL_THRESHOLD
+    return same * dense, opposite * dense

@@ -1,0 +1,115 @@
+"""One snapshot's result, stored compactly as basis coefficients."""
+
+import json
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import torch
+from ase import Atoms
+from torch import Tensor
+
+from koopnet.core.errors import check_choice
+from koopnet.core.files import reading
+from koopnet.core.hamiltonian import KIHamiltonian
+from koopnet.core.limits import check_grid
+from koopnet.core.snapshot import LazySequence, Response, Snapshot
+from koopnet.core.tensor_files import digest, load_tensors, save_tensors
+from koopnet.core.units import BOHR
+from koopnet.engine.settings import FUNCTIONALS
+from koopnet.engine.system import System
+
+_KIND = "engine snapshot"
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """``coefficients`` is (basis, n). ``alphas`` is (n,), and NaN where α was not computed."""
+
+    system: System
+    source: str
+    coefficients: Tensor
+    hamiltonian: KIHamiltonian
+    response: Response
+    alphas: Tensor
+    seconds: dict[str, float]
+
+    @property
+    def n_occupied(self) -> int:
+        return self.hamiltonian.sizes[0]
+
+    def snapshot(self, name: str) -> Snapshot:
+        count = len(self.alphas)
+        return Snapshot(
+            name,
+            self.system.atoms.copy(),
+            lambda: 2 * _densities(self)[: self.n_occupied].sum(0).double(),
+            LazySequence(lambda index: _densities(self)[index].double(), count),
+            torch.arange(count) < self.n_occupied,
+            alphas=self.alphas,
+            hamiltonian=self.hamiltonian,
+            source=self.source,
+            response=self.response,
+            fingerprint=lambda: digest(
+                json.dumps([self.system.basis, self.system.shape, self.response.eps_inf]),
+                torch.tensor(self.system.atoms.positions),
+                self.coefficients,
+                self.response.uncoupled,
+            ),
+        )
+
+    def save(self, path: Path) -> None:
+        system, response = self.system, self.response
+        header = {
+            "source": self.source,
+            "symbols": list(system.atoms.symbols),
+            "periodic": system.periodic,
+            "basis": system.basis,
+            "pseudo": system.pseudo,
+            "grid": system.shape,
+            "madelung": response.madelung,
+            "eps_inf": response.eps_inf,
+            "seconds": {step: round(value, 2) for step, value in self.seconds.items()},
+        }
+        tensors = {
+            "positions": torch.tensor(system.atoms.positions),
+            "cell": torch.tensor(system.atoms.cell.array),
+            "coefficients": self.coefficients,
+            "curvature": response.curvature,
+            "uncoupled": response.uncoupled,
+            "alphas": self.alphas,
+        }
+        save_tensors(path, _KIND, header, tensors | self.hamiltonian.to_tensors())
+
+    @classmethod
+    def load(cls, path: Path) -> "Record":
+        with reading(path, _KIND):
+            header, tensors = load_tensors(path, _KIND)
+            check_grid(header["grid"])
+            positions, cell = tensors["positions"].numpy(), tensors["cell"].numpy()
+            atoms = Atoms(header["symbols"], positions, cell=cell, pbc=header["periodic"])
+            # Only numbers go to PySCF: it would take text for a file to parse, with eval().
+            basis = {
+                symbol: [[int(l), *([float(x) for x in row] for row in rows)] for l, *rows in shells]
+                for symbol, shells in header["basis"].items()
+            }
+            check_choice("pseudo", header["pseudo"], {pseudo for _, pseudo in FUNCTIONALS.values()})
+            image = float(header["madelung"]), float(header["eps_inf"])
+            return cls(
+                System(atoms, basis, header["pseudo"], tuple(header["grid"])),
+                header["source"],
+                tensors["coefficients"],
+                KIHamiltonian.from_tensors(tensors),
+                Response(tensors["curvature"], tensors["uncoupled"], *image),
+                tensors["alphas"],
+                header["seconds"],
+            )
+
+
+@lru_cache(maxsize=1)
+def _densities(record: Record) -> Tensor:
+    """(n, n1, n2, n3) in Å⁻³. Only the snapshot in use is kept, so memory stays flat."""
+    system = record.system
+    densities = system.evaluate(record.coefficients).square_()
+    densities /= densities.sum(1, keepdim=True) * (system.voxel * BOHR**3)
+    return densities.view(-1, *system.shape)

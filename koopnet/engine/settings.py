@@ -1,0 +1,69 @@
+"""The engine's settings."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from koopnet.core.errors import KoopnetError, check_choice, check_number
+
+# Each functional's name in libxc, and its pseudopotentials. PySCF has PBEsol ones for few elements.
+FUNCTIONALS = {
+    "pbe": ("pbe", "gth-pbe"),
+    "pbesol": ("pbesol", "gth-pbe"),
+    "lda": ("slater,pw", "gth-pade"),
+}
+
+_RANGES = {
+    "eps_inf": (1, 1e4),
+    "ke_cutoff": (5, 2000),
+    "spacing": (0.03, 1),
+    "vacuum": (1, 20),
+    "tolerance": (1e-8, 0.1),
+    "compression": (0, 1e-2),
+    "scf_tolerance": (1e-13, 1e-2),
+    "memory_gb": (1e-3, 1e5),
+}
+
+
+@dataclass(frozen=True)
+class EngineSettings:
+    """``conf/engine/pyscf.yaml`` explains each setting. ``None`` leaves it to the elements."""
+
+    functional: str = "pbe"
+    eps_inf: float | None = None
+    periodic: bool | None = None
+    cell: list[Any] | None = None
+    orbitals: str = "localized"
+    screening: str = "response"
+    basis: str | dict[str, str] | None = None
+    diffuse: dict[str, dict[str, float]] | None = None
+    projections: dict[str, str] | None = None
+    n_empty: int | None = None
+    ke_cutoff: float | None = None
+    spacing: float | None = None
+    vacuum: float = 5.0
+    tolerance: float = 5e-4
+    compression: float = 1e-5
+    scf_tolerance: float = 1e-7
+    max_cycles: int = 60
+    memory_gb: float = 4.0
+
+    def __post_init__(self) -> None:
+        check_choice("engine.functional", self.functional, FUNCTIONALS)
+        check_choice("engine.orbitals", self.orbitals, ["localized", "kohn_sham"])
+        check_choice("engine.screening", self.screening, ["response", "second_order", "dscf"])
+        for name, (low, high) in _RANGES.items():
+            if getattr(self, name) is not None or getattr(EngineSettings, name) is not None:
+                check_number(f"engine.{name}", getattr(self, name), low, high)
+        check_number("engine.max_cycles", self.max_cycles, 1, whole=True)
+        if self.n_empty is not None:
+            check_number("engine.n_empty", self.n_empty, 1, whole=True)
+        kinds = {"periodic": bool, "basis": str | dict, "diffuse": dict, "projections": dict}
+        for name, kind in kinds.items():
+            if not isinstance(getattr(self, name), kind | None):  # type: ignore[operator]
+                raise KoopnetError(
+                    f"engine.{name}={getattr(self, name)} has the wrong form: see koopnet run --help"
+                )
+
+    def physical(self) -> dict[str, Any]:
+        """The settings that results depend on. The others may change when a run is resumed."""
+        return {k: v for k, v in asdict(self).items() if k not in ("max_cycles", "memory_gb")}

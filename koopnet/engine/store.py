@@ -1,0 +1,77 @@
+"""An engine run on disk: ``run.json``, and one file for each finished snapshot."""
+
+import json
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from koopnet.core.errors import KoopnetError, warn
+from koopnet.core.files import check_stamp, reading, stamp, write_atomically, write_json
+from koopnet.core.snapshot import Snapshot, Unfinished
+from koopnet.engine.record import Record
+
+_KIND = "engine run"
+MANIFEST = "run.json"
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def begin(self, settings: Mapping[str, Any], geometries: Mapping[str, str]) -> None:
+        """Start a run, or resume one. ``geometries`` maps each snapshot's name to its hash."""
+        if (self.path / MANIFEST).exists():
+            stored = self._manifest()
+            for key, value in json.loads(json.dumps(settings)).items():
+                if stored["engine"].get(key, value) != value:
+                    raise KoopnetError(
+                        f"{self.path} was run with engine.{key}={stored['engine'][key]}, not "
+                        f"{value}. Resume with the same settings, or choose another output."
+                    )
+            for name, geometry in stored["snapshots"].items():
+                if self.has(name) and geometries.get(name) != geometry:
+                    raise KoopnetError(
+                        f"{self.path} holds a {name} that this trajectory does not have. "
+                        "Resume with the same trajectory, or choose another output."
+                    )
+        write_json(self.path / MANIFEST, {**stamp(_KIND), "engine": settings, "snapshots": geometries})
+
+    def has(self, name: str) -> bool:
+        return self._file(name).exists()
+
+    def load(self, name: str) -> Record:
+        return Record.load(self._file(name))
+
+    def save(self, name: str, record: Record) -> None:
+        record.save(self._file(name))
+        self._file(name, ".failed").unlink(missing_ok=True)
+
+    def fail(self, name: str, message: str) -> None:
+        write_atomically(self._file(name, ".failed"), message + "\n")
+
+    def snapshots(self) -> list[Snapshot | Unfinished]:
+        found: list[Snapshot | Unfinished] = []
+        for name in self._manifest()["snapshots"]:
+            if self.has(name):
+                found.append(self.load(name).snapshot(name))
+            elif (note := self._file(name, ".failed")).exists():
+                warn(f"{name} failed, and is left out. The cause is in {note}.")
+            else:
+                found.append(Unfinished(name, "not computed yet"))
+        return found
+
+    def _file(self, name: str, suffix: str = ".safetensors") -> Path:
+        return self.path / "snapshots" / (name + suffix)
+
+    def _manifest(self) -> dict[str, Any]:
+        with reading(self.path / MANIFEST, _KIND):
+            manifest: dict[str, Any] = json.loads((self.path / MANIFEST).read_bytes())
+            check_stamp(_KIND, manifest)
+            if not all(re.fullmatch(r"snapshot-\d+", name) for name in manifest["snapshots"].keys()):  # noqa: SIM118
+                raise KoopnetError("damaged: snapshots must be named snapshot-N")
+            return manifest | {"engine": dict(manifest["engine"])}
+
+
+def snapshot_name(index: int) -> str:
+    return f"snapshot-{index + 1:04d}"

@@ -1,0 +1,95 @@
+"""The response of independent electrons, without ever forming a pair density.
+
+Within a tile of about 1.5 Å the orbitals span far fewer dimensions than there are orbitals.
+Products are taken between the tile's own few functions, and rotated back afterwards.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_TILE_EDGE = 11  # grid points
+_BATCH = 32  # potentials in one product; more would fall out of the processor's cache
+
+
+class _Tile(NamedTuple):
+    points: Tensor  # (p,) indices into the grid
+    occupied: Tensor  # (r, p)
+    to_occupied: Tensor  # (n_occupied, r)
+    virtual: Tensor  # (s, p)
+    to_virtual: Tensor  # (n_virtual, s)
+
+
+class Susceptibility:
+    """δρ = 4 Σ_ja φ_j φ_a ⟨j|v|a⟩ / (ε_a − ε_j), which is −χ₀v, in float32 on ``device``.
+
+    Args:
+        orbitals: (states, points), canonical, each row of norm 1.
+        energies: (states,).
+        n_occupied: How many of the states are occupied.
+        shape: The grid's.
+        voxel: The volume of one grid point.
+        compression: A combination of orbitals with less weight than this in a tile is dropped there.
+        device: Where the products run.
+    """
+
+    def __init__(
+        self,
+        orbitals: Tensor,
+        energies: Tensor,
+        n_occupied: int,
+        shape: Sequence[int],
+        voxel: float,
+        compression: float,
+        device: torch.device,
+    ) -> None:
+        self.voxel, self.n_points = voxel, math.prod(shape)
+        occupied, virtual = energies[:n_occupied], energies[n_occupied:]
+        self.gaps = (virtual - occupied[:, None])[:, None].float().to(device)
+
+        indices = torch.arange(self.n_points).view(*shape)
+        edges = [torch.arange(n).tensor_split(math.ceil(n / _TILE_EDGE)) for n in shape]
+        self.tiles = []
+        for x, y, z in itertools.product(*edges):
+            points = indices[x[:, None, None], y[:, None], z].flatten()
+            values = orbitals[:, points]
+            local = _compress(values[:n_occupied], compression)
+            if len(local[0]):
+                parts = points, *local, *_compress(values[n_occupied:], compression)
+                self.tiles.append(_Tile(*(part.to(device) for part in parts)))
+
+    def matrix_elements(self, potentials: Tensor) -> Tensor:
+        """⟨j|v_k|a⟩ as (occupied, k, virtual), for potentials (k, points)."""
+        if len(potentials) > _BATCH:
+            return torch.cat([self.matrix_elements(v) for v in potentials.split(_BATCH)], dim=1)
+        n_occupied, _, n_virtual = self.gaps.shape
+        elements = potentials.new_zeros(n_occupied, len(potentials) * n_virtual)
+        for tile in self.tiles:
+            weighted = tile.occupied[:, None] * potentials[:, tile.points]
+            local = weighted @ tile.virtual.T @ tile.to_virtual.T
+            elements.addmm_(tile.to_occupied, local.flatten(1))
+        return elements.view(n_occupied, -1, n_virtual)
+
+    def densities(self, elements: Tensor) -> Tensor:
+        """δρ (k, points) from :meth:`matrix_elements`."""
+        _, count, n_virtual = elements.shape
+        if count > _BATCH:
+            return torch.cat([self.densities(batch) for batch in elements.split(_BATCH, dim=1)])
+        amplitudes = (elements * (4 / self.voxel / self.gaps)).flatten(1)
+        densities = elements.new_zeros(count, self.n_points)
+        for tile in self.tiles:
+            local = (tile.to_occupied.T @ amplitudes).view(-1, count, n_virtual) @ tile.to_virtual
+            densities[:, tile.points] = (local @ tile.virtual).mul_(tile.occupied[:, None]).sum(0)
+        return densities
+
+
+def _compress(values: Tensor, threshold: float) -> tuple[Tensor, Tensor]:
+    """Local functions (r, p) and the map (n, r) from them back to ``values`` (n, p)."""
+    values = values.double()
+    weights, vectors = torch.linalg.eigh(values @ values.T)
+    vectors = vectors[:, weights > threshold] if threshold else vectors
+    return (vectors.T @ values).float(), vectors.float()

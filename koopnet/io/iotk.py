@@ -1,0 +1,107 @@
+"""Quantum ESPRESSO's iotk files: binary or XML densities, and XML matrices."""
+
+import math
+import re
+import struct
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+import numpy as np
+import torch
+from defusedxml import DefusedXmlException, ElementTree
+from torch import Tensor
+
+from koopnet.core.errors import KoopnetError
+from koopnet.core.files import reading
+from koopnet.core.limits import check_grid
+from koopnet.io.text import numbers, read_text
+
+_INFO = re.compile(rb'<INFO\s+nr1="\s*(\d+)"\s+nr2="\s*(\d+)"\s+nr3="\s*(\d+)"')
+_PLANE = re.compile(rb"<z\.(\d+)\s")
+_MARKER = struct.Struct("<i")
+
+
+def read_xml(path: Path) -> Element:
+    """Call it under :func:`koopnet.core.files.reading`."""
+    try:
+        root: Element = ElementTree.fromstring(read_text(path).lstrip(), forbid_dtd=True)
+    except DefusedXmlException:
+        raise KoopnetError("declares XML entities or a DTD, which koopnet never expands") from None
+    return root
+
+
+def read_matrix(path: Path) -> Tensor:
+    """A square complex matrix, row by row as the file lists it."""
+    with reading(path, "Hamiltonian file"):
+        root = read_xml(path)
+        values = torch.from_numpy(numbers((root.text or "").replace(",", " ")))
+        if root.attrib["type"] == "complex":
+            values = torch.view_as_complex(values.view(-1, 2))
+        size = math.isqrt(int(root.attrib["size"]))
+        if len(values) != size**2:
+            raise KoopnetError(f"holds {len(values)} values, not {size}×{size}")
+        return values.view(size, size)
+
+
+def read_density(path: Path, scale: float = 1.0) -> Tensor:
+    """(n1, n2, n3), times ``scale``. The memory keeps the file's order, with x fastest."""
+    with reading(path, "kcp.x density"):
+        with path.open("rb") as file:
+            binary = file.read(4) == _MARKER.pack(4)
+        planes = _binary_planes(path) if binary else _xml_planes(path)
+        density = torch.from_numpy(planes).mul_(scale)
+        if not density.sum().isfinite():
+            raise KoopnetError("holds values that are not finite")
+        return density.permute(2, 1, 0)
+
+
+def _binary_planes(path: Path) -> np.ndarray:
+    """Walk the Fortran records, reading each plane straight into its place."""
+    size = path.stat().st_size
+    planes, done, expected, tag = None, 0, False, b""
+    with path.open("rb") as file:
+        while marker := file.read(4):
+            (length,) = _MARKER.unpack(marker.ljust(4, b"\xff"))
+            if not 4 <= length <= size - file.tell() - 4:
+                raise KoopnetError("truncated or damaged: a record runs past the end of the file")
+            if expected:
+                if planes is None or done == len(planes) or length != 4 + planes[done].nbytes:
+                    raise KoopnetError(f"damaged: plane {done + 1} does not fit the grid")
+                file.read(4)
+                file.readinto(planes[done])
+                done, expected = done + 1, False
+            elif length > 4:
+                tag = file.read(length)
+                if plane := _PLANE.search(tag):
+                    expected = True
+                    if int(plane[1]) != done + 1:
+                        raise KoopnetError(f"damaged: plane {done + 1} is missing")
+                elif planes is None and (info := _INFO.search(tag)):
+                    planes = _allocate([int(n) for n in info.groups()], size // 8)
+            else:
+                file.read(4)
+            if file.read(4) != marker:
+                raise KoopnetError("damaged: a record's two length markers differ")
+    if planes is None or done < len(planes) or b"</" not in tag:
+        raise KoopnetError(f"truncated: it ends after {done} planes")
+    return planes
+
+
+def _xml_planes(path: Path) -> np.ndarray:
+    root = read_xml(path)
+    info = next(root.iter("INFO"))
+    texts = {e.tag: e.text or "" for e in root.iter() if e.tag.startswith("z.")}
+    planes = _allocate([int(info.attrib[f"nr{i}"]) for i in (1, 2, 3)], sum(map(len, texts.values())))
+    for index, plane in enumerate(planes, start=1):
+        values = numbers(texts.get(f"z.{index}", ""))
+        if values.size != plane.size:
+            raise KoopnetError(f"plane {index} holds {values.size} values, not {plane.size}")
+        plane[:] = values.reshape(plane.shape)
+    return planes
+
+
+def _allocate(shape: list[int], room: int) -> np.ndarray:
+    check_grid(shape)
+    if math.prod(shape) > room:
+        raise KoopnetError(f"truncated: too short for its {'×'.join(map(str, shape))} grid")
+    return np.empty(shape[::-1])

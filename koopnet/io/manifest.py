@@ -1,0 +1,117 @@
+"""``koopnet.yaml``: what a folder of grid files cannot say for itself."""
+
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import yaml
+from torch import Tensor
+
+from koopnet.core.errors import KoopnetError, check_choice, did_you_mean
+from koopnet.core.files import reading
+from koopnet.core.hamiltonian import KIHamiltonian
+from koopnet.io.text import numbers, read_text
+
+NAME = "koopnet.yaml"
+_BOOLEANS = {"true": True, "yes": True, "false": False, "no": False, "1": True, "0": False}
+_MISSING = ("", "~", "null", "none", "nan", ".nan")
+
+
+@dataclass
+class Manifest:
+    """``docs/formats.md`` describes each key."""
+
+    total_density: str | None = None
+    orbitals: list[str] = field(default_factory=list)
+    quantity: str = "auto"
+    density_unit: str = "auto"
+    occupied: list[bool] | None = None
+    spin: list[int] | None = None
+    alphas: list[float] | None = None
+    hamiltonian: KIHamiltonian | None = None
+    source: str = "unknown"
+
+
+def find_manifest(folder: Path) -> Path | None:
+    return next((p for p in folder.iterdir() if p.name.lower() in (NAME, "koopnet.yml")), None)
+
+
+def read_manifest(folder: Path) -> Manifest:
+    if (path := find_manifest(folder)) is None:
+        return Manifest()
+    with reading(path, "manifest"):
+        # Every scalar stays a string, since YAML would take 1e-3 or 1D-3 for text anyway.
+        entries = _mapping(load_yaml(path, yaml.BaseLoader), [f.name for f in fields(Manifest)])
+        manifest = Manifest()
+        for key, value in entries.items():
+            is_list = key in ("orbitals", "occupied", "spin", "alphas", "hamiltonian")
+            if not isinstance(value, list if is_list else str):
+                raise KoopnetError(f"'{key}' must be {'a list' if is_list else 'one value'}")
+            setattr(manifest, key, _convert(key, value, folder))
+        check_choice("quantity", manifest.quantity, ["auto", "amplitude", "density"])
+        check_choice("density_unit", manifest.density_unit, ["auto", "bohr", "angstrom"])
+        return manifest
+
+
+def load_yaml(path: Path, loader: Any = yaml.SafeLoader) -> Any:
+    """Tabs count as spaces. Aliases are refused, since they can expand without bound."""
+    text = read_text(path).expandtabs(4)
+    try:
+        if any(isinstance(event, yaml.AliasEvent) for event in yaml.parse(text, loader)):
+            raise KoopnetError("YAML aliases (*name) are not supported")
+        root = yaml.compose(text, loader)
+        keys = [key.value.lower() for key, _ in root.value] if isinstance(root, yaml.MappingNode) else []
+        if repeated := [key for key in keys if keys.count(key) > 1]:
+            raise KoopnetError(f"'{repeated[0]}' is given twice")
+        return yaml.load(text, loader) or {}
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else "?"
+        raise KoopnetError(f"line {line} is not valid YAML: {error.problem}") from None
+
+
+def _mapping(value: Any, keys: list[str]) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise KoopnetError(f"expected 'key: value' entries, with keys from {', '.join(keys)}")
+    for key in value:
+        if key.lower() not in keys:
+            raise KoopnetError(f"unknown key '{key}'. {did_you_mean(key, keys)}")
+    return {key.lower(): item for key, item in value.items()}
+
+
+def _convert(key: str, value: Any, folder: Path) -> Any:
+    match key:
+        case "quantity" | "density_unit":
+            return value.lower()
+        case "occupied":
+            for word in value:
+                check_choice("occupied", word.lower(), _BOOLEANS)
+            return [_BOOLEANS[word.lower()] for word in value]
+        case "spin":
+            return [int(word) for word in value]
+        case "alphas":
+            return [np.nan if word.lower() in _MISSING else numbers(word).item() for word in value]
+        case "hamiltonian":
+            blocks = [_mapping(block, ["dft", "correction"]) for block in value]
+            return KIHamiltonian(*([_matrix(b[k], folder) for b in blocks] for k in ("dft", "correction")))
+    return value
+
+
+def _matrix(value: Any, folder: Path) -> Tensor:
+    """From a list of rows, a list of diagonal elements, or the name of a Wannier90 ``_hr.dat``."""
+    if isinstance(value, str):
+        return _read_hr(folder / value)
+    if all(isinstance(item, str) for item in value):
+        return torch.tensor(numbers(" ".join(value))).diag()
+    return torch.tensor(np.array([numbers(" ".join(row)) for row in value]))
+
+
+def _read_hr(path: Path) -> Tensor:
+    """The Hamiltonian at Γ, in eV: the sum over lattice vectors, each divided by its degeneracy."""
+    with reading(path, "Wannier90 Hamiltonian"):
+        data = numbers(read_text(path).lstrip("\n").partition("\n")[2])
+        size, count = int(data[0]), int(data[1])
+        degeneracies, rows = data[2 : 2 + count], data[2 + count :].reshape(count, size, size, 7)
+        elements = (rows[..., 5] + 1j * rows[..., 6]) / degeneracies[:, None, None]
+        return torch.tensor(elements.sum(0).T.copy())  # the row index runs fastest

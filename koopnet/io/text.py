@@ -1,0 +1,87 @@
+"""The one place where text files are decoded, and Fortran's numbers are parsed."""
+
+import codecs
+import gzip
+import re
+from pathlib import Path
+
+import numpy as np
+
+from koopnet.core.errors import KoopnetError
+from koopnet.core.limits import MAX_TEXT_BYTES
+
+_MARKS = [  # UTF-32 first: its little-endian mark begins with UTF-16's
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_D_EXPONENT = re.compile(r"(?<=[\d.])[dDqQ](?=[+-]?\d)")
+# Fortran drops the E of a three-digit exponent. Any other sign after a digit starts a new number.
+_BARE_EXPONENT = re.compile(r"(\.\d+)([+-]\d{3})(?![\d.])")
+_TOUCHING = re.compile(r"(?<=[\d.])(?=[+-][\d.])")
+_CHUNK = 2**24
+
+
+def read_bytes(path: Path) -> bytes:
+    """The file's content, unpacked if it is gzipped."""
+    with path.open("rb") as raw:
+        zipped = raw.read(2) == b"\x1f\x8b"
+    chunks, size = [], 0
+    with (gzip.open if zipped else open)(path, "rb") as file:
+        while chunk := file.read(_CHUNK):
+            chunks.append(chunk)
+            size += len(chunk)
+            if size > MAX_TEXT_BYTES or (zipped and size > max(_CHUNK * 4, 500 * path.stat().st_size)):
+                raise KoopnetError("too large for a text file: over 4 GiB, or packed over 500 to 1")
+    return b"".join(chunks)
+
+
+def decode(data: bytes) -> str:
+    """Text with Unix line ends, from UTF-8, UTF-16, UTF-32 or Latin-1."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8-sig":
+            raise
+        text = data.decode("latin-1")  # a wrong code page can change comments, but no number
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
+
+
+def read_text(path: Path) -> str:
+    return decode(read_bytes(path))
+
+
+def standard_exponents(text: str) -> str:
+    """``1.0D-3`` and ``0.33004-101`` in the form that Python reads."""
+    return _BARE_EXPONENT.sub(r"\1e\2", _D_EXPONENT.sub("e", text))
+
+
+def numbers(text: str) -> np.ndarray:
+    """All the numbers in ``text``, which may hold nothing else. They must be finite."""
+    if not text or text.isspace():
+        return np.empty(0)
+    try:
+        values = np.fromstring(text, sep=" ")
+    except (ValueError, DeprecationWarning):
+        values = np.array([_number(word) for word in _TOUCHING.sub(" ", standard_exponents(text)).split()])
+    if not np.isfinite(values).all():
+        raise KoopnetError("holds values that are not finite")
+    return values
+
+
+def _number(word: str) -> float:
+    try:
+        return float(word.replace("\u2212", "-"))
+    except ValueError:
+        hint = ". Use a decimal point, and spaces between numbers" * ("," in word or ";" in word)
+        raise KoopnetError(f"'{word[:30]}' is not a number{hint}") from None
+
+
+def whole(values: np.ndarray) -> list[int]:
+    if (values != values.round()).any():
+        raise KoopnetError(f"expected whole numbers, and found {values.tolist()}")
+    return [int(value) for value in values]
