@@ -1,0 +1,52 @@
+"""Machine-learned screening parameters for Koopmans functionals.
+
+The names below are imported on first use, so that the command line starts without torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from koopnet.core.errors import KoopnetError, KoopnetWarning
+from koopnet.core.version import __version__
+
+if TYPE_CHECKING:
+    from koopnet.core.field import Field
+    from koopnet.core.hamiltonian import KIHamiltonian
+    from koopnet.core.snapshot import Snapshot
+    from koopnet.data import OrbitalDataset, featurize, load_dataset, read
+    from koopnet.descriptors import Descriptor, PowerSpectrum
+    from koopnet.evaluation import evaluate, learning_curve
+    from koopnet.io.fields import read_field
+    from koopnet.models import Learner, Model, load_model, train
+    from koopnet.workflows.sweep import load_sweep
+
+_HOMES = {
+    "core.field": ["Field"],
+    "core.hamiltonian": ["KIHamiltonian"],
+    "core.snapshot": ["Snapshot"],
+    "data": ["OrbitalDataset", "featurize", "load_dataset", "read"],
+    "descriptors": ["Descriptor", "PowerSpectrum"],
+    "evaluation": ["evaluate", "learning_curve"],
+    "io.fields": ["read_field"],
+    "models": ["Learner", "Model", "load_model", "train"],
+    "workflows.sweep": ["load_sweep"],
+}
+
+__all__ = [
+    "Descriptor", "Field", "KIHamiltonian", "KoopnetError", "KoopnetWarning", "Learner", "Model",
+    "OrbitalDataset", "PowerSpectrum", "Snapshot", "__version__", "evaluate", "featurize",
+    "learning_curve", "load_dataset", "load_model", "load_sweep", "read", "read_field", "train",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name == home:
+            return import_module(f"koopnet.{home}")
+        if name in names:
+            return getattr(import_module(f"koopnet.{home}"), name)
+    raise AttributeError(f"module 'koopnet' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

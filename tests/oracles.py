@@ -22,7 +22,10 @@ def wavevectors(cell, shape):
 def gaussians(cell, shape, centers, widths):
     """A periodic sum of Gaussians that integrates to 1, cut off below the grid's highest frequency."""
     g = wavevectors(cell, shape)
-    terms = [np.exp(-(g**2).sum(-1) * w**2 / 2 - 1j * g @ c) for c, w in zip(centers, widths, strict=True)]
+    terms = [
+        np.exp(-(g**2).sum(-1) * w**2 / 2 - 1j * g @ c)
+        for c, w in zip(centers, widths, strict=True)
+    ]
     spectrum = np.mean(terms, axis=0)
     for axis, n in enumerate(shape):
         if n % 2 == 0:
@@ -31,7 +34,12 @@ def gaussians(cell, shape, centers, widths):
 
 
 def real_harmonic(l, m, g):
-    y = sph_harm_y(l, abs(m), np.arctan2(np.hypot(g[..., 0], g[..., 1]), g[..., 2]), np.arctan2(g[..., 1], g[..., 0]))
+    y = sph_harm_y(
+        l,
+        abs(m),
+        np.arctan2(np.hypot(g[..., 0], g[..., 1]), g[..., 2]),
+        np.arctan2(g[..., 1], g[..., 0]),
+    )
     return y.real if m == 0 else 2**0.5 * (-1) ** m * (y.real if m > 0 else y.imag)
 
 
@@ -45,7 +53,14 @@ def coefficients(density, cell, center, n_max, l_max, r_min, r_max):
         gammas = -np.log(1e-3 / radii**l) / radii**2
         overlap = gamma_function(l + 1.5) / 2 / np.add.outer(gammas, gammas) ** (l + 1.5)
         beta = scipy.linalg.fractional_matrix_power(overlap, -0.5).real
-        radial = np.array([(np.pi / a) ** 1.5 * (-0.5j * norm / a) ** l * np.exp(-(norm**2) / (4 * a)) for a in gammas])
+        radial = np.array(
+            [
+                (np.pi / a) ** 1.5 * (-0.5j * norm / a) ** l * np.exp(-(norm**2) / (4 * a))
+                for a in gammas
+            ]
+        )
         for m in range(-l, l + 1):
-            columns.append(beta @ np.tensordot(radial.conj(), shifted * real_harmonic(l, m, g), 3).real)
+            columns.append(
+                beta @ np.tensordot(radial.conj(), shifted * real_harmonic(l, m, g), 3).real
+            )
     return np.stack(columns, axis=1)

@@ -9,7 +9,9 @@ from sevenn.calculator import SevenNetCalculator
 def black() -> Atoms:
     """2×2×2 cubic perovskite cells."""
     sites = [(0, 0, 0), (0.5, 0.5, 0.5), (0.5, 0.5, 0)]
-    return crystal(["Cs", "Sn", "I"], sites, spacegroup=221, cellpar=[12.35 / 2] * 3 + [90] * 3).repeat(2)
+    return crystal(
+        ["Cs", "Sn", "I"], sites, spacegroup=221, cellpar=[12.35 / 2] * 3 + [90] * 3
+    ).repeat(2)
 
 
 def yellow() -> Atoms:
@@ -21,7 +23,9 @@ def yellow() -> Atoms:
     x_z = [(0.0825, 0.3293), (0.3418, 0.5602), (0.4688, 0.3864), (0.8370, 0.4992), (0.2045, 0.7109)]
     sites = [(x, 0.25, z) for x, z in x_z]
     lattice = [10.49, 9.49 / 2, 17.77, 90, 90, 90]
-    return crystal(["Cs", "Sn", "I", "I", "I"], sites, spacegroup=62, cellpar=lattice).repeat((1, 2, 1))
+    return crystal(["Cs", "Sn", "I", "I", "I"], sites, spacegroup=62, cellpar=lattice).repeat(
+        (1, 2, 1)
+    )
 
 
 if __name__ == "__main__":

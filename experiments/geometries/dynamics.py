@@ -17,12 +17,27 @@ RDF_RANGE = 4.7  # Å, within half of every cell here
 
 
 def sample(
-    name: str, atoms: Atoms, kelvin: float, step_fs: float, settle_ps: float, spacing_ps: float, count: int
+    name: str,
+    atoms: Atoms,
+    kelvin: float,
+    step_fs: float,
+    settle_ps: float,
+    spacing_ps: float,
+    count: int,
 ) -> None:
     """Write ``count`` snapshots to ``name.xyz``, and their statistics to ``name.json``."""
     rng = np.random.default_rng(0)
-    MaxwellBoltzmannDistribution(atoms, temperature_K=2 * kelvin, rng=rng)  # half goes to potential energy
-    md = Langevin(atoms, step_fs * units.fs, temperature_K=kelvin, friction=2e-3 / units.fs, rng=rng, fixcm=False)
+    MaxwellBoltzmannDistribution(
+        atoms, temperature_K=2 * kelvin, rng=rng
+    )  # half goes to potential energy
+    md = Langevin(
+        atoms,
+        step_fs * units.fs,
+        temperature_K=kelvin,
+        friction=2e-3 / units.fs,
+        rng=rng,
+        fixcm=False,
+    )
     md.run(round(1000 * settle_ps / step_fs))
 
     frames, temperatures = [], []
@@ -59,5 +74,7 @@ def radial_distributions(atoms: Atoms, distances: np.ndarray) -> dict[str, list[
     for i, a in enumerate(elements):
         for b in elements[i:]:
             pairs = distances[:, atoms.symbols == a][:, :, atoms.symbols == b]
-            result[f"{a}-{b}"] = np.histogram(pairs, edges)[0] * atoms.get_volume() / (shells * pairs.size)
+            result[f"{a}-{b}"] = (
+                np.histogram(pairs, edges)[0] * atoms.get_volume() / (shells * pairs.size)
+            )
     return {key: values.round(3).tolist() for key, values in result.items()}

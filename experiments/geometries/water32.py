@@ -34,7 +34,9 @@ class QTip4pF(Calculator):
         self.k_weights = 4 * math.pi / SIDE**3 * torch.exp(-k2 / (4 * SPLIT**2)) / k2
         self.charges = 1.1128 * torch.tensor([-1, 0.5, 0.5], dtype=torch.float64).repeat(MOLECULES)
 
-    def calculate(self, atoms: Atoms, properties: object = None, system_changes: list[str] = all_changes) -> None:
+    def calculate(
+        self, atoms: Atoms, properties: object = None, system_changes: list[str] = all_changes
+    ) -> None:
         super().calculate(atoms, properties, system_changes)
         positions = torch.tensor(atoms.positions, requires_grad=True)
         oxygen, hydrogens = positions.view(-1, 3, 3).split([1, 2], dim=1)
@@ -52,7 +54,9 @@ class QTip4pF(Calculator):
         bonded = (i // 3 == j // 3).double()
         short = self.charges[i] * self.charges[j] * (torch.erfc(SPLIT * r) - bonded) / r
         phase = self.k @ sites.T
-        long = self.k_weights * ((phase.cos() @ self.charges) ** 2 + (phase.sin() @ self.charges) ** 2)
+        long = self.k_weights * (
+            (phase.cos() @ self.charges) ** 2 + (phase.sin() @ self.charges) ** 2
+        )
         return units.Hartree * units.Bohr * (short.sum() + long.sum())
 
 

@@ -12,7 +12,13 @@ from koopnet.core.errors import KoopnetError, blame
 
 PathLike = str | os.PathLike[str]
 
-FORMAT_VERSIONS = {"dataset": 1, "checkpoint": 1, "engine run": 1, "engine snapshot": 1}
+FORMAT_VERSIONS = {
+    "dataset": 1,
+    "checkpoint": 1,
+    "engine run": 1,
+    "engine snapshot": 1,
+    "cache entry": 1,
+}
 
 
 def as_path(path: PathLike) -> Path:

@@ -18,6 +18,9 @@ from koopnet.core.tensor_files import digest
 
 T = TypeVar("T")
 
+# Added to the transition energies, in hartree, to resolve the uncoupled response by energy.
+RESPONSE_SHIFTS = (0.0, 0.25, 1.0, 4.0)
+
 
 class LazySequence(Sequence[T]):
     """A sequence whose items are loaded when asked for, and not kept."""
@@ -46,7 +49,7 @@ class Response:
     Attributes:
         curvature: (n,), the unscreened curvature U in the periodic cell.
         uncoupled: (n, 2, k), the uncoupled response of the charge and the spin channel, with each
-            of the engine's k shifts added to the transition energies. The first shift is zero.
+            of the k ``RESPONSE_SHIFTS``.
         madelung: M, which is zero for a molecule.
         eps_inf: The macroscopic dielectric constant.
     """
@@ -55,6 +58,10 @@ class Response:
     uncoupled: Tensor
     madelung: float
     eps_inf: float
+
+    def unrelaxed_alphas(self) -> Tensor:
+        """What α would be if nothing in the cell relaxed: 1, but for the image correction."""
+        return (self.curvature + self.madelung / self.eps_inf) / (self.curvature + self.madelung)
 
 
 class Snapshot:
@@ -151,7 +158,9 @@ class Snapshot:
                 raise KoopnetError(f"{values.numel()} {what} for {count} orbitals")
         block = 2 * self.spin + ~self.occupied
         if (block.diff() < 0).any() or block.min() < 0 or block.max() > 3:
-            raise KoopnetError("orbitals must be ordered by spin (0, 1), then occupied before empty")
+            raise KoopnetError(
+                "orbitals must be ordered by spin (0, 1), then occupied before empty"
+            )
         sizes = block.unique(return_counts=True)[1].tolist()
         if self.hamiltonian is not None and self.hamiltonian.sizes != sizes:
             raise KoopnetError(

@@ -25,6 +25,20 @@ def locate(path: PathLike) -> Path:
     raise KoopnetError(f"{path}: no such file or folder.{hint}")
 
 
+def stores_features(path: Path) -> bool:
+    return holds_only_features(path) or path in BUNDLED.values()
+
+
+def holds_only_features(path: Path) -> bool:
+    if not (path / "features.h5").exists():
+        return path.is_file()
+    return not (
+        (path / "run.json").exists()
+        or koopmans.snapshot_folders(path)
+        or plots.is_plot_folder(path)
+    )
+
+
 def read(path: PathLike, *, skip_unfinished: bool = False) -> Sequence[Snapshot]:
     """The snapshots at ``path``, in order. Their densities load on demand.
 
@@ -35,8 +49,12 @@ def read(path: PathLike, *, skip_unfinished: bool = False) -> Sequence[Snapshot]
     """
     found = _detect(locate(path))
     snapshots = [item for item in found if isinstance(item, Snapshot)]
-    if unfinished := [f"{item.name} ({item.reason})" for item in found if isinstance(item, Unfinished)]:
-        names = ", ".join(unfinished[:5]) + f" and {len(unfinished) - 5} more" * (len(unfinished) > 5)
+    if unfinished := [
+        f"{item.name} ({item.reason})" for item in found if isinstance(item, Unfinished)
+    ]:
+        names = ", ".join(unfinished[:5]) + f" and {len(unfinished) - 5} more" * (
+            len(unfinished) > 5
+        )
         if not (skip_unfinished and snapshots):
             hint = " Set data.skip_unfinished=true to go on with the rest." * bool(snapshots)
             raise KoopnetError(f"{path} is unfinished: {names}.{hint}")
@@ -50,8 +68,10 @@ def read(path: PathLike, *, skip_unfinished: bool = False) -> Sequence[Snapshot]
 
 
 def _detect(path: Path) -> Sequence[Snapshot | Unfinished]:
-    if not path.is_dir():
-        raise KoopnetError(f"{path}: a file, where a folder of snapshots is expected")
+    if holds_only_features(path):
+        raise KoopnetError(
+            f"{path}: expected a folder of densities. For descriptors, use load_dataset."
+        )
     if (path / "run.json").exists():
         from koopnet.engine.store import RunFolder  # PySCF is slow to import
 
@@ -61,6 +81,4 @@ def _detect(path: Path) -> Sequence[Snapshot | Unfinished]:
     if plots.is_plot_folder(path):
         return [plots.read_snapshot(path)]
     folders = [folder for folder in subfolders(path) if plots.is_plot_folder(folder)]
-    if not folders and (path / "features.h5").exists():
-        raise KoopnetError(f"{path} holds descriptors, but no densities")
     return [plots.read_snapshot(folder) for folder in progress(folders, "Reading")]

@@ -1,0 +1,30 @@
+"""Invariant, differentiable features of orbitals."""
+
+from koopnet.descriptors.base import Batch, Descriptor, Feature
+from koopnet.descriptors.composite import Composite
+from koopnet.descriptors.field import FieldFeatures
+from koopnet.descriptors.medium import MediumFeatures
+from koopnet.descriptors.power_spectrum import Monopoles, PowerSpectrum
+from koopnet.descriptors.self_hartree import SelfHartree
+from koopnet.descriptors.uncoupled import UncoupledResponse
+
+__all__ = [
+    "Batch",
+    "Composite",
+    "Descriptor",
+    "Feature",
+    "FieldFeatures",
+    "MediumFeatures",
+    "Monopoles",
+    "PowerSpectrum",
+    "SelfHartree",
+    "UncoupledResponse",
+    "default_descriptor",
+]
+
+
+def default_descriptor() -> Composite:
+    """What ``descriptor=default`` builds. ``featurize`` leaves out the parts that the data lacks."""
+    return Composite(
+        [PowerSpectrum(), Monopoles(), FieldFeatures(), MediumFeatures(), UncoupledResponse()]
+    )

@@ -1,6 +1,7 @@
 """The interface that every descriptor shares."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -11,15 +12,34 @@ from koopnet.core.grid import centers_of
 from koopnet.core.plugins import Plugin
 from koopnet.core.snapshot import Snapshot
 
-# Takes b orbital densities, each (n1, n2, n3), and their centres (b, 3); returns (b, ...).
-Kernel = Callable[[Sequence[Tensor], Tensor], Tensor]
-
 BATCH_BYTES = 10**8
 
 
 class Feature(NamedTuple):
     name: str
     group: str
+
+
+class Batch:
+    """b orbital ``densities``, each (n1, n2, n3), and what several descriptors need of them."""
+
+    def __init__(self, densities: list[Tensor], cell: Tensor, centers: Tensor | None) -> None:
+        self.densities, self._cell, self._centers = densities, cell, centers
+
+    @cached_property
+    def centers(self) -> Tensor:
+        """(b, 3) in Å."""
+        if self._centers is not None:
+            return self._centers.to(self._cell)
+        return torch.stack([centers_of(density, self._cell) for density in self.densities])
+
+    @cached_property
+    def spectra(self) -> list[Tensor]:
+        """Each density's ``rfftn``, normalized so that its first entry is the mean."""
+        return [torch.fft.rfftn(density, norm="forward") for density in self.densities]
+
+
+Kernel = Callable[[Batch], Tensor]
 
 
 class Descriptor(nn.Module, Plugin):
@@ -32,8 +52,15 @@ class Descriptor(nn.Module, Plugin):
     features: list[Feature]
 
     def bind(self, total_density: Tensor, cell: Tensor) -> Kernel:
-        """Do the work that all orbitals share, and return the function that does the rest."""
+        """Do the work that all orbitals share, and return a function from a batch to its rows.
+
+        ``cell`` comes on the CPU and in float64, for tables that are built once.
+        """
         raise NotImplementedError
+
+    def combine(self, rows: Tensor, total_density: Tensor, cell: Tensor) -> Tensor:
+        """The features from all the rows. Override it if they depend on the other orbitals."""
+        return rows
 
     def forward(
         self,
@@ -50,7 +77,7 @@ class Descriptor(nn.Module, Plugin):
             cell: (3, 3), lattice vectors as rows in Å.
             centers: (n, 3) in Å. By default they are taken from the densities.
         """
-        return apply(self.bind, orbital_densities, total_density, cell, centers)
+        return stream([self], orbital_densities, total_density, cell, centers)[0]
 
     def fits(self, snapshot: Snapshot) -> bool:
         """Whether the snapshot has what this descriptor needs."""
@@ -64,22 +91,34 @@ class Descriptor(nn.Module, Plugin):
         batch_bytes: float = BATCH_BYTES,
     ) -> Tensor:
         """(n, features), with at most ``batch_bytes`` of orbital densities loaded at a time."""
-        total = snapshot.total_density.to(dtype).to(device)
-        return apply(self.bind, snapshot.orbital_densities, total, snapshot.cell, None, batch_bytes)
+        return stream_snapshot([self], snapshot, device, dtype, batch_bytes)[0]
 
 
-def apply(
-    bind: Callable[[Tensor, Tensor], Kernel],
+def stream_snapshot(
+    descriptors: Sequence[Descriptor],
+    snapshot: Snapshot,
+    device: torch.device | str,
+    dtype: torch.dtype,
+    batch_bytes: float,
+) -> list[Tensor]:
+    total = snapshot.total_density.to(dtype).to(device)
+    return stream(descriptors, snapshot.orbital_densities, total, snapshot.cell, None, batch_bytes)
+
+
+def stream(
+    descriptors: Sequence[Descriptor],
     orbital_densities: Sequence[Tensor] | Tensor,
     total_density: Tensor,
     cell: Tensor,
     centers: Tensor | None,
     batch_bytes: float = BATCH_BYTES,
-) -> Tensor:
-    """Run a kernel over the orbitals in batches. ``bind`` gets the cell on the CPU, in float64."""
+) -> list[Tensor]:
+    """Each descriptor's features, from one pass over the orbitals in batches."""
     shape, count = total_density.shape, len(orbital_densities)
     if len(shape) != 3 or count == 0 or (centers is not None and centers.shape != (count, 3)):
-        raise KoopnetError("a descriptor needs a 3-D total density, and one centre for each orbital")
+        raise KoopnetError(
+            "a descriptor needs a 3-D total density, and one centre for each orbital"
+        )
     # Fortran stores x fastest. Renaming the axes is free, where transposing the data is not.
     flip = not total_density.is_contiguous() and total_density.permute(2, 1, 0).is_contiguous()
     cell = cell.detach().cpu().double()
@@ -92,15 +131,16 @@ def apply(
             )
         return (grid.permute(2, 1, 0) if flip else grid).to(total_density).contiguous()
 
-    kernel, local_cell = bind(laid_out(total_density), cell), cell.to(total_density)
-    size = max(1, int(batch_bytes / (total_density.numel() * total_density.element_size())))
-    rows = []
-    for start in range(0, count, size):
-        batch = [laid_out(grid) for grid in orbital_densities[start : start + size]]
-        if centers is None:
-            where = torch.stack([centers_of(grid, local_cell) for grid in batch])
-        else:
-            where = centers[start : start + size].to(total_density)
-        rows.append(kernel(batch, where))
-        del batch  # before the next one is loaded
-    return torch.cat(rows)
+    total, local_cell = laid_out(total_density), cell.to(total_density)
+    kernels = [descriptor.bind(total, cell) for descriptor in descriptors]
+
+    def rows(chosen: slice) -> list[Tensor]:
+        densities = [laid_out(grid) for grid in orbital_densities[chosen]]
+        batch = Batch(densities, local_cell, None if centers is None else centers[chosen])
+        return [kernel(batch) for kernel in kernels]
+
+    size = max(1, int(batch_bytes / (total.numel() * total.element_size())))
+    batches = [rows(slice(start, start + size)) for start in range(0, count, size)]
+    columns = [torch.cat(column) for column in zip(*batches, strict=True)]
+    del kernels[:], batches  # their tables are large
+    return [d.combine(column, total, cell) for d, column in zip(descriptors, columns, strict=True)]

@@ -40,7 +40,9 @@ class GaussianBasis:
     def exponents(self) -> Tensor:
         """γ, (l_max + 1, n_max)."""
         radii = torch.linspace(self.r_min, self.r_max, self.n_max, dtype=torch.float64)
-        return (torch.arange(self.l_max + 1)[:, None] * radii.log() - math.log(_THRESHOLD)) / radii**2
+        return (
+            torch.arange(self.l_max + 1)[:, None] * radii.log() - math.log(_THRESHOLD)
+        ) / radii**2
 
     def orthonormalizers(self) -> Tensor:
         """β = S^(−1/2), (l_max + 1, n_max, n_max)."""
@@ -66,7 +68,9 @@ def _lowdin(l: int, gammas: tuple[float, ...]) -> np.ndarray:
         )
     with mpmath.workdps(80):
         power = mpmath.mpf(l) + 1.5
-        overlap = [[mpmath.gamma(power) / 2 / (mpmath.mpf(a) + b) ** power for a in gammas] for b in gammas]
+        overlap = [
+            [mpmath.gamma(power) / 2 / (mpmath.mpf(a) + b) ** power for a in gammas] for b in gammas
+        ]
         values, vectors = mpmath.eigsy(mpmath.matrix(overlap))
         root = vectors * mpmath.diag([1 / mpmath.sqrt(value) for value in values]) * vectors.T
         return np.array(root.tolist(), dtype=float)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from koopnet.core.errors import KoopnetError
 from koopnet.core.snapshot import Snapshot
-from koopnet.descriptors.base import BATCH_BYTES, Descriptor, Kernel
+from koopnet.descriptors.base import BATCH_BYTES, Descriptor, stream, stream_snapshot
 
 
 class Composite(Descriptor):
@@ -18,14 +18,21 @@ class Composite(Descriptor):
         if not parts or not all(isinstance(part, Descriptor) for part in parts):
             raise KoopnetError("a descriptor must be a subclass of koopnet.Descriptor")
         self.parts: list[Descriptor] = [
-            inner for part in parts for inner in (part.parts if isinstance(part, Composite) else [part])
+            inner
+            for part in parts
+            for inner in (part.parts if isinstance(part, Composite) else [part])
         ]
         self._registered = nn.ModuleList(self.parts)
         self.features = [feature for part in self.parts for feature in part.features]
 
-    def bind(self, total_density: Tensor, cell: Tensor) -> Kernel:
-        kernels = [part.bind(total_density, cell) for part in self.parts]
-        return lambda orbitals, centers: torch.cat([k(orbitals, centers) for k in kernels], dim=1)
+    def forward(
+        self,
+        orbital_densities: Sequence[Tensor] | Tensor,
+        total_density: Tensor,
+        cell: Tensor,
+        centers: Tensor | None = None,
+    ) -> Tensor:
+        return torch.cat(stream(self.parts, orbital_densities, total_density, cell, centers), dim=1)
 
     def fits(self, snapshot: Snapshot) -> bool:
         return all(part.fits(snapshot) for part in self.parts)
@@ -39,9 +46,7 @@ class Composite(Descriptor):
     ) -> Tensor:
         options = snapshot, device, dtype, batch_bytes
         shared = [part for part in self.parts if type(part).describe is Descriptor.describe]
-        blocks = {}
-        if shared:
-            values = Descriptor.describe(Composite(shared), *options)
-            sizes = [len(part.features) for part in shared]
-            blocks = dict(zip(shared, values.tensor_split(torch.tensor(sizes).cumsum(0)[:-1], 1), strict=True))
-        return torch.cat([blocks[p] if p in blocks else p.describe(*options) for p in self.parts], dim=1)
+        done = dict(zip(shared, stream_snapshot(shared, *options), strict=True)) if shared else {}
+        return torch.cat(
+            [done[p] if p in done else p.describe(*options) for p in self.parts], dim=1
+        )

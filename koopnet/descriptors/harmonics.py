@@ -16,12 +16,16 @@ def _polynomials(l: int) -> np.ndarray:
         norm = math.sqrt((2 * l + 1) / (4 * math.pi) * (2 if m else 1) * ratio) / 2**l
         # The m-th derivative of the Legendre polynomial, in powers of r² and z, times (x + iy)ᵐ.
         for k in range((l - m) // 2 + 1):
-            legendre = (-1) ** k * math.comb(l, k) * math.comb(2 * l - 2 * k, l) * math.perm(l - 2 * k, m)
+            legendre = (
+                (-1) ** k * math.comb(l, k) * math.comb(2 * l - 2 * k, l) * math.perm(l - 2 * k, m)
+            )
             for i, j, p in np.ndindex(k + 1, k + 1, m + 1):
                 count = math.comb(k, i) * math.comb(max(k - i, 0), j) * math.comb(m, p)
                 if count:
                     row = l - m if p % 2 else l + m
-                    table[row, 2 * i + m - p, 2 * j + p] += (-1) ** (p // 2) * norm * legendre * count
+                    table[row, 2 * i + m - p, 2 * j + p] += (
+                        (-1) ** (p // 2) * norm * legendre * count
+                    )
     return table
 
 
@@ -42,6 +46,8 @@ def solid_harmonics(l: int, vectors: Tensor) -> Tensor:
 
 def rotation(l: int, axes: Tensor) -> Tensor:
     """D, (2l + 1, 2l + 1), such that Y(u @ axes) = D Y(u) for orthonormal ``axes``."""
-    points = torch.randn(16 * l + 8, 3, dtype=axes.dtype, generator=torch.Generator().manual_seed(0))
+    points = torch.randn(
+        16 * l + 8, 3, dtype=axes.dtype, generator=torch.Generator().manual_seed(0)
+    )
     points /= points.norm(dim=1, keepdim=True)
     return solid_harmonics(l, points @ axes) @ torch.linalg.pinv(solid_harmonics(l, points))

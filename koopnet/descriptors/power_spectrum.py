@@ -10,7 +10,7 @@ from torch import Tensor
 from koopnet.core.errors import check_choice
 from koopnet.core.grid import is_orthogonal, volume
 from koopnet.core.units import BOHR
-from koopnet.descriptors.base import Descriptor, Feature, Kernel, apply
+from koopnet.descriptors.base import Descriptor, Feature, Kernel
 from koopnet.descriptors.basis import GaussianBasis
 from koopnet.descriptors.reciprocal import ReciprocalProjector
 from koopnet.descriptors.separable import SeparableProjector
@@ -19,7 +19,11 @@ _UNITS = {"angstrom": 1.0, "bohr": BOHR}
 
 
 class _Expansion(Descriptor):
-    def __init__(self, n_max: int, l_max: int, r_min: float, r_max: float, length_unit: str) -> None:
+    """Its rows are the coefficients, (2, n_max, (l_max + 1)²) for each orbital."""
+
+    def __init__(
+        self, n_max: int, l_max: int, r_min: float, r_max: float, length_unit: str
+    ) -> None:
         super().__init__()
         check_choice("descriptor.length_unit", length_unit, _UNITS)
         self.basis = GaussianBasis(n_max, l_max, r_min, r_max)
@@ -27,20 +31,18 @@ class _Expansion(Descriptor):
         self.length_unit = length_unit
         self.channels = [f"{kind}{n + 1}" for kind in ("orbital", "total") for n in range(n_max)]
 
-    def _bind_coefficients(self, total_density: Tensor, cell: Tensor) -> Kernel:
+    def bind(self, total_density: Tensor, cell: Tensor) -> Kernel:
         unit = _UNITS[self.length_unit]
-        projector = _projector(
-            self.basis,
-            tuple((cell / unit).flatten().tolist()),
-            total_density.shape,
-            total_density.device,
-            total_density.dtype,
-        )
+        lattice = tuple((cell / unit).flatten().tolist())
+        layout = total_density.shape, total_density.device, total_density.dtype
+        projector = _projector(self.basis, lattice, *layout)
         total = projector.prepare(total_density)
         counts = 2 * torch.arange(self.l_max + 1) + 1
-        beta = (unit**3 * self.basis.orthonormalizers().repeat_interleave(counts, 0)).to(total_density)
-        return lambda orbitals, centers: torch.einsum(
-            "mnp,bkpm->bknm", beta, projector(orbitals, total, centers / unit)
+        beta = (unit**3 * self.basis.orthonormalizers().repeat_interleave(counts, 0)).to(
+            total_density
+        )
+        return lambda batch: torch.einsum(
+            "mnp,bkpm->bknm", beta, projector(batch, total, batch.centers / unit)
         )
 
 
@@ -74,17 +76,11 @@ class PowerSpectrum(_Expansion):
             for second in self.channels[index:]
         ]
 
-    def bind(self, total_density: Tensor, cell: Tensor) -> Kernel:
-        expand = self._bind_coefficients(total_density, cell)
-        rows, columns = torch.triu_indices(2 * self.n_max, 2 * self.n_max).to(total_density.device)
-
-        def kernel(orbitals: Sequence[Tensor], centers: Tensor) -> Tensor:
-            sizes = [2 * l + 1 for l in range(self.l_max + 1)]
-            blocks = expand(orbitals, centers).flatten(1, 2).split(sizes, dim=-1)
-            spectra = [math.pi * math.sqrt(8 / c.shape[-1]) * c @ c.mT for c in blocks]
-            return torch.cat([spectrum[:, rows, columns] for spectrum in spectra], dim=1)
-
-        return kernel
+    def combine(self, rows: Tensor, total_density: Tensor, cell: Tensor) -> Tensor:
+        first, second = torch.triu_indices(2 * self.n_max, 2 * self.n_max).to(rows.device)
+        blocks = rows.flatten(1, 2).split([2 * l + 1 for l in range(self.l_max + 1)], dim=-1)
+        spectra = [math.pi * math.sqrt(8 / c.shape[-1]) * c @ c.mT for c in blocks]
+        return torch.cat([spectrum[:, first, second] for spectrum in spectra], dim=1)
 
     def coefficients(
         self,
@@ -94,7 +90,8 @@ class PowerSpectrum(_Expansion):
         centers: Tensor | None = None,
     ) -> Tensor:
         """c, (n, 2, n_max, (l_max + 1)²): the orbital's and the total density's, by l and then m."""
-        return apply(self._bind_coefficients, orbital_densities, total_density, cell, centers)
+        plain = _Expansion(self.n_max, self.l_max, self.r_min, self.r_max, self.length_unit)
+        return plain.forward(orbital_densities, total_density, cell, centers)
 
     def reconstruct(
         self, coefficients: Tensor, cell: Tensor, center: Tensor, shape: Sequence[int]
@@ -119,9 +116,8 @@ class Monopoles(_Expansion):
         super().__init__(n_max, 0, r_min, r_max, length_unit)
         self.features = [Feature(f"c[{channel}]", "monopoles") for channel in self.channels]
 
-    def bind(self, total_density: Tensor, cell: Tensor) -> Kernel:
-        expand = self._bind_coefficients(total_density, cell)
-        return lambda orbitals, centers: expand(orbitals, centers).flatten(1)
+    def combine(self, rows: Tensor, total_density: Tensor, cell: Tensor) -> Tensor:
+        return rows.flatten(1)
 
 
 @lru_cache(maxsize=2)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from koopnet.core.grid import frequencies, reciprocal
+from koopnet.descriptors.base import Batch
 from koopnet.descriptors.basis import GaussianBasis
 from koopnet.descriptors.harmonics import solid_harmonics
 
@@ -21,7 +22,9 @@ class ReciprocalProjector:
     grouped by length, and each group meets only the Gaussians that reach that far.
     """
 
-    def __init__(self, basis: GaussianBasis, cell: Tensor, shape: Sequence[int], like: Tensor) -> None:
+    def __init__(
+        self, basis: GaussianBasis, cell: Tensor, shape: Sequence[int], like: Tensor
+    ) -> None:
         indices, vectors, weights = _half_space(cell, shape)
         g2, gammas, reach = vectors.square().sum(1), basis.exponents(), _reach(basis)
         # A stable sort into few groups keeps memory access in order.
@@ -32,7 +35,10 @@ class ReciprocalProjector:
         # For each parity the (l, n), farthest first, so that a chunk's rows are the first few.
         ranked = [divmod(k, basis.n_max) for k in reach.flatten().argsort(descending=True).tolist()]
         shells = [[(l, n) for l, n in ranked if l % 2 == parity] for parity in (0, 1)]
-        slots = [[n * len(gammas) ** 2 + l * l + m for l, n in s for m in range(2 * l + 1)] for s in shells]
+        slots = [
+            [n * len(gammas) ** 2 + l * l + m for l, n in s for m in range(2 * l + 1)]
+            for s in shells
+        ]
         self.sizes, self.n_max = [len(slot) for slot in slots], basis.n_max
         self.unsort = torch.tensor(slots[0] + slots[1]).argsort().to(like.device)
 
@@ -40,25 +46,33 @@ class ReciprocalProjector:
         for chunk in order.split(_CHUNK):
             active = (reach >= g2[chunk].min()).tolist()
             tables = [
-                _transforms([(l, float(gammas[l, n])) for l, n in s if active[l][n]], vectors[chunk])
+                _transforms(
+                    [(l, float(gammas[l, n])) for l, n in s if active[l][n]], vectors[chunk]
+                )
                 for s in shells
             ]
             tables = [(table * weights[chunk]).to(like) for table in tables]
-            self.chunks.append((indices[chunk].to(like.device), vectors[chunk].T.to(like).contiguous(), tables))
+            self.chunks.append(
+                (indices[chunk].to(like.device), vectors[chunk].T.to(like).contiguous(), tables)
+            )
 
     def prepare(self, total: Tensor) -> tuple[Tensor, ...]:
-        spectrum = torch.fft.rfftn(total).flatten()
-        return tuple(torch.view_as_real(spectrum[indices]).T.contiguous() for indices, *_ in self.chunks)
+        spectrum = torch.fft.rfftn(total, norm="forward").flatten()
+        return tuple(
+            torch.view_as_real(spectrum[indices]).T.contiguous() for indices, *_ in self.chunks
+        )
 
-    def __call__(self, orbitals: Sequence[Tensor], total: tuple[Tensor, ...], centers: Tensor) -> Tensor:
+    def __call__(self, batch: Batch, total: tuple[Tensor, ...], centers: Tensor) -> Tensor:
         """(b, 2, n_max, (l_max + 1)²), for the orbitals and for the total density around them."""
-        spectra = [torch.fft.rfftn(orbital).flatten() for orbital in orbitals]
+        spectra = [spectrum.flatten() for spectrum in batch.spectra]
         sums = [centers.new_zeros(2, len(centers), size) for size in self.sizes]
         for (indices, vectors, (even, odd)), shared in zip(self.chunks, total, strict=True):
             angles = centers @ vectors
             cos, sin = angles.cos(), angles.sin()
             own = torch.stack([spectrum.index_select(0, indices) for spectrum in spectra])
-            for k, (real, imag) in enumerate([(own.real.contiguous(), own.imag.contiguous()), shared]):
+            for k, (real, imag) in enumerate(
+                [(own.real.contiguous(), own.imag.contiguous()), shared]
+            ):
                 sums[0][k, :, : len(even)] += (real * cos).addcmul_(imag, sin, value=-1) @ even.T
                 sums[1][k, :, : len(odd)] += (real * sin).addcmul_(imag, cos) @ odd.T
         overlaps = torch.cat(sums, dim=2).index_select(2, self.unsort)
@@ -88,7 +102,7 @@ def _half_space(cell: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor, Ten
         axes.append((index, m, weight))
     indices, integers, weights = (torch.cartesian_prod(*parts) for parts in zip(*axes, strict=True))
     strides = torch.tensor([shape[1] * (shape[2] // 2 + 1), shape[2] // 2 + 1, 1])
-    return indices @ strides, integers @ reciprocal(cell), weights.prod(1).double() / math.prod(shape)
+    return indices @ strides, integers @ reciprocal(cell), weights.prod(1).double()
 
 
 def _transforms(shells: list[tuple[int, float]], vectors: Tensor) -> Tensor:

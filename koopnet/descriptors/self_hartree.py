@@ -1,13 +1,11 @@
 """The self-Hartree energy."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
-from koopnet.core.grid import coulomb_kernel, madelung, squared_wavenumbers, volume
 from koopnet.core.units import BOHR, HARTREE
-from koopnet.descriptors.base import Descriptor, Feature, Kernel
+from koopnet.descriptors.base import Batch, Descriptor, Feature, Kernel
+from koopnet.descriptors.electrostatics import Grid
 
 
 class SelfHartree(Descriptor):
@@ -18,16 +16,14 @@ class SelfHartree(Descriptor):
         self.features = [Feature("self_hartree", "self_hartree")]
 
     def bind(self, total_density: Tensor, cell: Tensor) -> Kernel:
-        shape = total_density.shape
-        weights = coulomb_kernel(squared_wavenumbers(cell, shape)) * volume(cell) / 2
-        weights[..., 1 : (shape[2] + 1) // 2] *= 2  # these stand for −G as well
-        weights, images = weights.flatten().to(total_density), madelung(cell) / 2
+        grid = Grid(cell, total_density.shape, total_density)
+        coulomb = BOHR**6 * grid.coulomb  # for both densities, which are in Å⁻³
 
-        def energy(orbital: Tensor) -> Tensor:
-            spectrum = torch.fft.rfftn(orbital, norm="forward").flatten()
-            return spectrum.real.square().addcmul(spectrum.imag, spectrum.imag) @ weights + images
-
-        def kernel(orbitals: Sequence[Tensor], centers: Tensor) -> Tensor:
-            return HARTREE * BOHR * torch.stack([energy(orbital) for orbital in orbitals])[:, None]
+        def kernel(batch: Batch) -> Tensor:
+            pairs = zip(batch.densities, batch.spectra, strict=True)
+            energies = [
+                grid.self_energy(n.flatten(), grid.to_values(coulomb * s)) for n, s in pairs
+            ]
+            return HARTREE * torch.stack(energies)[:, None]
 
         return kernel

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from koopnet.core.grid import crop_spectrum, reciprocal
+from koopnet.descriptors.base import Batch
 from koopnet.descriptors.basis import GaussianBasis
 from koopnet.descriptors.harmonics import polynomials, rotation
 
@@ -25,10 +26,14 @@ _WINDOW_TOLERANCE = 2e-5
 class SeparableProjector:
     """Overlaps with the primitive Gaussians, on the device and in the dtype of ``like``."""
 
-    def __init__(self, basis: GaussianBasis, cell: Tensor, shape: Sequence[int], like: Tensor) -> None:
+    def __init__(
+        self, basis: GaussianBasis, cell: Tensor, shape: Sequence[int], like: Tensor
+    ) -> None:
         lengths = cell.norm(dim=1)
         self.reciprocal = reciprocal(cell).to(like)
-        tables = [_harmonic_table(l, cell / lengths[:, None]).to(like) for l in range(basis.l_max + 1)]
+        tables = [
+            _harmonic_table(l, cell / lengths[:, None]).to(like) for l in range(basis.l_max + 1)
+        ]
         axes = [_Axis(basis, float(length), n) for length, n in zip(lengths, shape, strict=True)]
 
         windows = [[axis.window(slice(k + 1)) for axis in axes[:2]] for k in range(basis.n_max - 1)]
@@ -36,15 +41,18 @@ class SeparableProjector:
         self.narrow = _Shells(axes, slice(split), tables, windows[split - 1]) if split else None
         self.wide = _Shells(axes, slice(split, None), tables)
         self.coarse_shape = [axis.bandwidth(slice(split, None)) for axis in axes]
-        coarse = [_Axis(basis, float(a), n) for a, n in zip(lengths, self.coarse_shape, strict=True)]
+        coarse = [
+            _Axis(basis, float(a), n) for a, n in zip(lengths, self.coarse_shape, strict=True)
+        ]
         self.coarse = _Shells(coarse, slice(split, None), tables)
 
     def prepare(self, total: Tensor) -> tuple[Tensor, Tensor]:
         spectrum = crop_spectrum(torch.fft.rfftn(total, norm="forward"), self.coarse_shape)
         return total, torch.fft.irfftn(spectrum, self.coarse_shape, norm="forward")
 
-    def __call__(self, orbitals: Sequence[Tensor], total: tuple[Tensor, ...], centers: Tensor) -> Tensor:
+    def __call__(self, batch: Batch, total: tuple[Tensor, ...], centers: Tensor) -> Tensor:
         """(b, 2, n_max, (l_max + 1)²), for the orbitals and for the total density around them."""
+        orbitals = batch.densities
         angles, count = centers @ self.reciprocal.T, len(orbitals)
         overlaps = torch.cat([self.wide(orbitals, angles), self.coarse([total[1]] * count, angles)])
         if self.narrow:
@@ -106,7 +114,9 @@ class _Shells:
         """(b, shells, (l_max + 1)²), for centres at ``angles`` (b, 3) = 2π × fractional position."""
         x, y, z = (
             torch.fft.irfft(spectra * torch.exp(-1j * angle[:, None, None] * m), n)
-            for spectra, angle, m, n in zip(self.spectra, angles.T, self.frequencies, self.shape, strict=True)
+            for spectra, angle, m, n in zip(
+                self.spectra, angles.T, self.frequencies, self.shape, strict=True
+            )
         )
         if self.offsets:
             i, j = (

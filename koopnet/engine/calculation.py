@@ -14,7 +14,7 @@ from koopnet.core.errors import KoopnetError
 from koopnet.core.grid import madelung
 from koopnet.core.hamiltonian import KIHamiltonian
 from koopnet.core.limits import check_orbital_count
-from koopnet.core.snapshot import Response, check_alphas
+from koopnet.core.snapshot import RESPONSE_SHIFTS, Response, check_alphas
 from koopnet.core.units import HARTREE
 from koopnet.engine.coulomb import Coulomb
 from koopnet.engine.dscf import relaxed_curvature
@@ -23,7 +23,7 @@ from koopnet.engine.ground_state import solve_ground_state
 from koopnet.engine.localization import localize_empty, localize_occupied
 from koopnet.engine.perturbation import FrozenOrbitals
 from koopnet.engine.record import Record
-from koopnet.engine.response import SHIFTS, coupled_response, uncoupled_response
+from koopnet.engine.response import coupled_response, uncoupled_response
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.susceptibility import Susceptibility
 from koopnet.engine.system import System
@@ -59,7 +59,9 @@ class Calculation:
         with self._timed("orbitals"):
             canonical = system.evaluate(ground.coefficients.float())
             if earlier:
-                self.rotation = ground.coefficients.T @ ground.overlap @ earlier.coefficients.double()
+                self.rotation = (
+                    ground.coefficients.T @ ground.overlap @ earlier.coefficients.double()
+                )
             else:
                 self.rotation = self._variational_orbitals(canonical)
             self.orbitals = self.rotation.T.float() @ canonical
@@ -91,7 +93,9 @@ class Calculation:
         occupied, virtual = canonical[: ground.n_occupied], canonical[ground.n_occupied :]
         n_empty = settings.n_empty or min(default_n_empty(atoms), len(virtual))
         if n_empty > len(virtual):
-            raise KoopnetError(f"engine.n_empty={n_empty}, but the basis has {len(virtual)} virtuals")
+            raise KoopnetError(
+                f"engine.n_empty={n_empty}, but the basis has {len(virtual)} virtuals"
+            )
         check_orbital_count(len(occupied) + n_empty)
         if settings.orbitals == "kohn_sham":
             return torch.eye(len(canonical), len(occupied) + n_empty, dtype=torch.float64)
@@ -112,7 +116,8 @@ class Calculation:
         diagonal = HARTREE * (curvature + self.madelung) / 2
         empty = (HARTREE * couplings[n:].T).diagonal_scatter(diagonal[n:])
         hamiltonian = KIHamiltonian(
-            [dft[:n, :n].float(), dft[n:, n:].float()], [-diagonal[:n].diag().float(), empty.float()]
+            [dft[:n, :n].float(), dft[n:, n:].float()],
+            [-diagonal[:n].diag().float(), empty.float()],
         )
         return Record(
             system=self.system,
@@ -126,7 +131,9 @@ class Calculation:
 
     def _blocks(self, indices: Tensor) -> Sequence[Tensor]:
         """Equal blocks of orbitals whose response fits in the memory allowed."""
-        needed = 4 * len(indices) * (_GRIDS_PER_ORBITAL * self.chi.n_points + 3 * self.chi.gaps.numel())
+        needed = (
+            4 * len(indices) * (_GRIDS_PER_ORBITAL * self.chi.n_points + 3 * self.chi.gaps.numel())
+        )
         count = min(len(indices), math.ceil(needed / (self.settings.memory_gb * 1e9)))
         return indices.tensor_split(count) if count else []
 
@@ -135,7 +142,7 @@ class Calculation:
         with self._timed("hamiltonian"):
             curvature, couplings, potentials = self._perturb(block)
         by_response = solve and self.settings.screening != "dscf"
-        uncoupled = torch.zeros(len(block), 2, len(SHIFTS), dtype=torch.float64)
+        uncoupled = torch.zeros(len(block), 2, len(RESPONSE_SHIFTS), dtype=torch.float64)
         tolerance = self.settings.tolerance * (curvature + self.madelung)
         screened = curvature.clone() if solve else torch.full_like(curvature, torch.nan)
 

@@ -16,7 +16,11 @@ def relaxed_curvature(ground: GroundState, orbital: Tensor, occupied: bool) -> f
     and all others relax orthogonal to it.
     """
     solver, count = ground.solver.to_uks(), ground.n_occupied
-    canonical, vector, energies = ground.coefficients.numpy(), orbital.numpy(), ground.energies.numpy()
+    canonical, vector, energies = (
+        ground.coefficients.numpy(),
+        orbital.numpy(),
+        ground.energies.numpy(),
+    )
     complement = scipy.linalg.null_space(vector[None])
     spaces = [canonical @ complement, canonical]
     counts = [count - occupied, count]
@@ -31,7 +35,9 @@ def relaxed_curvature(ground: GroundState, orbital: Tensor, occupied: bool) -> f
         density[0] += frozen
         potential = solver.get_veff(dm=density)
         focks = [q.T @ (core + v) @ q for q, v in zip(spaces, potential, strict=True)]
-        error = np.concatenate([f @ p - p @ f for f, p in zip(focks, projectors, strict=True)], None)
+        error = np.concatenate(
+            [f @ p - p @ f for f, p in zip(focks, projectors, strict=True)], None
+        )
         if error @ error < solver.conv_tol:
             change = solver.energy_tot(density, core, potential) - ground.solver.e_tot
             return 2 * float(change - (-1 if occupied else 1) * (vector**2 @ energies))

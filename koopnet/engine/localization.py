@@ -17,7 +17,9 @@ from koopnet.engine.elements import ANGULAR
 from koopnet.engine.ground_state import GroundState
 from koopnet.engine.system import System
 
-_FROZEN_WINDOW = 1.0 / HARTREE  # virtuals this close to the lowest stay whole: they are the band edge
+_FROZEN_WINDOW = (
+    1.0 / HARTREE
+)  # virtuals this close to the lowest stay whole: they are the band edge
 _DAMPING = 0.1  # hartree
 
 
@@ -75,7 +77,9 @@ def _best_columns(matrix: Tensor) -> Tensor:
 def spread_wavevectors(cell: Tensor) -> tuple[Tensor, Tensor]:
     """The shortest reciprocal lattice vectors (m, 3), and weights (m,), with Σ w G Gᵀ = 1."""
     basis = np.array(minkowski_reduce(reciprocal(cell).numpy())[0])
-    vectors = np.array([m for m in itertools.product((-1, 0, 1), repeat=3) if m > (0, 0, 0)]) @ basis
+    vectors = (
+        np.array([m for m in itertools.product((-1, 0, 1), repeat=3) if m > (0, 0, 0)]) @ basis
+    )
     i, j = np.triu_indices(3)
     cost = (vectors**2).sum(1) ** 2
     weights = linprog(cost, A_eq=(vectors[:, i] * vectors[:, j]).T, b_eq=np.eye(3)[i, j]).x
@@ -114,7 +118,11 @@ def _descend(matrices: Tensor) -> tuple[Tensor, float]:
     noise = torch.randn(scale.shape, dtype=scale.dtype, generator=torch.Generator().manual_seed(0))
     generator = (1e-4 * noise).requires_grad_()
     optimizer = torch.optim.LBFGS(
-        [generator], max_iter=80, history_size=20, tolerance_change=1e-11, line_search_fn="strong_wolfe"
+        [generator],
+        max_iter=80,
+        history_size=20,
+        tolerance_change=1e-11,
+        line_search_fn="strong_wolfe",
     )
 
     def rotation() -> Tensor:

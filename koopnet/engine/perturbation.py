@@ -32,7 +32,9 @@ class FrozenOrbitals:
     def finite(self, density: Tensor, occupied: bool) -> Perturbation:
         """The whole change of occupation."""
         sign = -1 if occupied else 1
-        chunks = zip((self.half + sign * density).split(_CHUNK), self.half.split(_CHUNK), strict=True)
+        chunks = zip(
+            (self.half + sign * density).split(_CHUNK), self.half.split(_CHUNK), strict=True
+        )
         pieces = zip(*(lda.energy_and_potentials(*chunk) for chunk in chunks), strict=True)
         energy, up, down = map(torch.cat, pieces)
         hartree = self.coulomb(density)

@@ -90,7 +90,9 @@ class Record:
             atoms = Atoms(header["symbols"], positions, cell=cell, pbc=header["periodic"])
             # Only numbers go to PySCF: it would take text for a file to parse, with eval().
             basis = {
-                symbol: [[int(l), *([float(x) for x in row] for row in rows)] for l, *rows in shells]
+                symbol: [
+                    [int(l), *([float(x) for x in row] for row in rows)] for l, *rows in shells
+                ]
                 for symbol, shells in header["basis"].items()
             }
             check_choice("pseudo", header["pseudo"], {pseudo for _, pseudo in FUNCTIONALS.values()})

@@ -6,10 +6,8 @@ import torch
 from torch import Tensor
 
 from koopnet.core.errors import KoopnetError
+from koopnet.core.snapshot import RESPONSE_SHIFTS
 from koopnet.engine.susceptibility import Susceptibility
-
-# Added to the transition energies, in hartree, to resolve the uncoupled response by energy.
-SHIFTS = (0.0, 0.25, 1.0, 4.0)
 
 _MAX_STEPS = 30
 
@@ -17,7 +15,9 @@ _MAX_STEPS = 30
 def uncoupled_response(chi: Susceptibility, elements: Tensor) -> Tensor:
     """R without the kernel, (k, shifts), from the potentials' matrix elements."""
     squares = 4 * elements.square()
-    return torch.stack([(squares / (chi.gaps + shift)).sum((0, 2)) for shift in SHIFTS], dim=1)
+    return torch.stack(
+        [(squares / (chi.gaps + shift)).sum((0, 2)) for shift in RESPONSE_SHIFTS], dim=1
+    )
 
 
 def coupled_response(
@@ -67,7 +67,9 @@ def coupled_response(
         for block, image in zip(weights.split(len(potentials)), images, strict=True):
             trials.addmm_(block.T.float().to(image.device), image, alpha=-1)
         elements = chi.matrix_elements(trials)
-    raise KoopnetError(f"the response did not converge in {_MAX_STEPS} steps. Raise engine.tolerance.")
+    raise KoopnetError(
+        f"the response did not converge in {_MAX_STEPS} steps. Raise engine.tolerance."
+    )
 
 
 def _integrals(left: Tensor, right: Tensor, voxel: float) -> Tensor:

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ class RunFolder:
 
     def begin(self, settings: Mapping[str, Any], geometries: Mapping[str, str]) -> None:
         """Start a run, or resume one. ``geometries`` maps each snapshot's name to its hash."""
-        if (self.path / MANIFEST).exists():
+        if (self.path / MANIFEST).exists() and any(map(self.has, self._manifest()["snapshots"])):
             stored = self._manifest()
             for key, value in json.loads(json.dumps(settings)).items():
                 if stored["engine"].get(key, value) != value:
@@ -35,7 +35,9 @@ class RunFolder:
                         f"{self.path} holds a {name} that this trajectory does not have. "
                         "Resume with the same trajectory, or choose another output."
                     )
-        write_json(self.path / MANIFEST, {**stamp(_KIND), "engine": settings, "snapshots": geometries})
+        write_json(
+            self.path / MANIFEST, {**stamp(_KIND), "engine": settings, "snapshots": geometries}
+        )
 
     def has(self, name: str) -> bool:
         return self._file(name).exists()
@@ -49,6 +51,12 @@ class RunFolder:
 
     def fail(self, name: str, message: str) -> None:
         write_atomically(self._file(name, ".failed"), message + "\n")
+
+    def failures(self, names: Iterable[str]) -> dict[str, str]:
+        notes = {name: self._file(name, ".failed") for name in names}
+        return {
+            name: note.read_text("utf-8").strip() for name, note in notes.items() if note.exists()
+        }
 
     def snapshots(self) -> list[Snapshot | Unfinished]:
         found: list[Snapshot | Unfinished] = []
@@ -68,7 +76,9 @@ class RunFolder:
         with reading(self.path / MANIFEST, _KIND):
             manifest: dict[str, Any] = json.loads((self.path / MANIFEST).read_bytes())
             check_stamp(_KIND, manifest)
-            if not all(re.fullmatch(r"snapshot-\d+", name) for name in manifest["snapshots"].keys()):  # noqa: SIM118
+            if not all(
+                re.fullmatch(r"snapshot-\d+", name) for name in manifest["snapshots"].keys()
+            ):  # noqa: SIM118
                 raise KoopnetError("damaged: snapshots must be named snapshot-N")
             return manifest | {"engine": dict(manifest["engine"])}
 

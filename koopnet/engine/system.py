@@ -1,7 +1,7 @@
 """A checked geometry with its basis and grid, and orbitals evaluated on that grid."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -139,6 +139,19 @@ class System:
         )
 
 
+def check_frames(frames: Mapping[str, Atoms], settings: EngineSettings) -> None:
+    """Refuse at once a trajectory of which not one frame can be set up, naming the first."""
+    errors = []
+    for name, atoms in frames.items():
+        try:
+            System.build(atoms, settings)
+        except KoopnetError as error:
+            errors.append(f"{name}: {error}")
+        else:
+            return
+    raise KoopnetError(errors[0])
+
+
 def _boxed(atoms: Atoms, settings: EngineSettings) -> Atoms:
     """A copy of the geometry that is fully periodic, or else centred in a box of vacuum."""
     if len(atoms) == 0 or not np.isfinite(atoms.positions).all():
@@ -146,7 +159,9 @@ def _boxed(atoms: Atoms, settings: EngineSettings) -> Atoms:
     periodic = settings.periodic
     if periodic is None:
         if atoms.pbc.any() and not atoms.pbc.all():
-            raise KoopnetError("periodic in some directions only. Set engine.periodic=true or false.")
+            raise KoopnetError(
+                "periodic in some directions only. Set engine.periodic=true or false."
+            )
         periodic = atoms.pbc.all() or settings.cell is not None or (settings.eps_inf or 1) != 1
     boxed = Atoms(atoms.numbers, atoms.positions, pbc=bool(periodic))
     if not periodic:

@@ -41,7 +41,9 @@ def parse_cube(text: str) -> list[Field]:
     sites = [row() for _ in range(abs(n_atoms))]
     if any(len(site) not in (4, 5) or not 0 <= site[0] <= 118 for site in sites):
         raise KoopnetError(f"announces {abs(n_atoms)} atoms, but does not list as many")
-    atoms = Atoms(whole(np.array([s[0] for s in sites])), unit * np.reshape([s[-3:] for s in sites], (-1, 3)))
+    atoms = Atoms(
+        whole(np.array([s[0] for s in sites])), unit * np.reshape([s[-3:] for s in sites], (-1, 3))
+    )
 
     values = numbers(text[end:])
     n_fields = whole(first[4:])[0] if len(first) == 5 else 1
@@ -49,10 +51,14 @@ def parse_cube(text: str) -> list[Field]:
         (n_fields,) = whole(values[:1])
         values = values[1 + n_fields :]
     if n_fields < 1 or len(values) != n_fields * math.prod(shape):
-        raise KoopnetError(f"holds {len(values)} values, and its header announces {n_fields * math.prod(shape)}")
+        raise KoopnetError(
+            f"holds {len(values)} values, and its header announces {n_fields * math.prod(shape)}"
+        )
     cell = torch.tensor(unit * axes[:, 1:] * np.array(shape)[:, None])
     grids = torch.from_numpy(values).view(*shape, n_fields).unbind(-1)
-    return [Field(grid.contiguous(), cell, torch.tensor(unit * first[1:4]), atoms) for grid in grids]
+    return [
+        Field(grid.contiguous(), cell, torch.tensor(unit * first[1:4]), atoms) for grid in grids
+    ]
 
 
 def _header_start(text: str) -> int:
@@ -61,7 +67,11 @@ def _header_start(text: str) -> int:
     filled = [(index, line) for index, line in enumerate(lines) if line[0].strip()]
     widths = [_count_numbers(line[0]) for _, line in filled]
     for position, (index, line) in enumerate(filled[:8]):
-        if index >= 2 and widths[position] in (4, 5) and widths[position + 1 : position + 4] == [4] * 3:
+        if (
+            index >= 2
+            and widths[position] in (4, 5)
+            and widths[position + 1 : position + 4] == [4] * 3
+        ):
             return line.start()
     raise KoopnetError(
         "not a cube file: two comment lines must be followed by the origin and three axes, "

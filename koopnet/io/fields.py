@@ -37,5 +37,7 @@ def read_field(path: PathLike, index: int | None = None) -> Field:
     """
     fields = read_fields(as_path(path))
     if not (len(fields) == 1 if index is None else -len(fields) <= index < len(fields)):
-        raise KoopnetError(f"{path}: holds {len(fields)} fields. Choose one with index=0 to {len(fields) - 1}.")
+        raise KoopnetError(
+            f"{path}: holds {len(fields)} fields. Choose one with index=0 to {len(fields) - 1}."
+        )
     return fields[index or 0]

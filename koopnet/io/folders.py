@@ -19,7 +19,9 @@ def subfolders(folder: Path, pattern: str = "[^.].*") -> list[Path]:
     with blame(folder):
         found = [p for p in folder.iterdir() if re.fullmatch(pattern, p.name) and p.is_dir()]
     real = {path.resolve() for path in found if not path.is_symlink()}
-    return sorted((p for p in found if not (p.is_symlink() and p.resolve() in real)), key=natural_key)
+    return sorted(
+        (p for p in found if not (p.is_symlink() and p.resolve() in real)), key=natural_key
+    )
 
 
 def hash_files(paths: Iterable[Path]) -> str:

@@ -91,7 +91,9 @@ def _xml_planes(path: Path) -> np.ndarray:
     root = read_xml(path)
     info = next(root.iter("INFO"))
     texts = {e.tag: e.text or "" for e in root.iter() if e.tag.startswith("z.")}
-    planes = _allocate([int(info.attrib[f"nr{i}"]) for i in (1, 2, 3)], sum(map(len, texts.values())))
+    planes = _allocate(
+        [int(info.attrib[f"nr{i}"]) for i in (1, 2, 3)], sum(map(len, texts.values()))
+    )
     for index, plane in enumerate(planes, start=1):
         values = numbers(texts.get(f"z.{index}", ""))
         if values.size != plane.size:

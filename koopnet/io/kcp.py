@@ -39,7 +39,11 @@ class KcpCalculation:
         outdir = Path(self.settings.get("outdir", "."))
         # An absolute outdir points at the old place once a run is moved or copied.
         nearby = input_file.parent / outdir.name / name
-        self.save = nearby if outdir.is_absolute() and nearby.is_dir() else input_file.parent / outdir / name
+        self.save = (
+            nearby
+            if outdir.is_absolute() and nearby.is_dir()
+            else input_file.parent / outdir / name
+        )
 
     def structure(self) -> tuple[Atoms, str]:
         """The geometry, and the name of the base functional."""
@@ -73,9 +77,13 @@ class KcpCalculation:
         if (trial_alphas == 0).any():
             raise KoopnetError("a trial α is 0, so the KI potential cannot be recovered")
         count = len(trial_alphas)
-        sizes = Counter(zip(self.spin[:count].tolist(), self.occupied[:count].tolist(), strict=True))
+        sizes = Counter(
+            zip(self.spin[:count].tolist(), self.occupied[:count].tolist(), strict=True)
+        )
         dft, correction = [], []
-        for (spin, filled), alphas in zip(sizes, trial_alphas.split([*sizes.values()]), strict=True):
+        for (spin, filled), alphas in zip(
+            sizes, trial_alphas.split([*sizes.values()]), strict=True
+        ):
             suffix = f"{'' if filled else '_emp'}{spin + 1}.xml"
             h, ki = (self._block(f"hamiltonian{zero}{suffix}", len(alphas)) for zero in ("0", ""))
             dft.append(_upper_triangle(h))

@@ -22,7 +22,9 @@ def snapshot_folders(path: Path) -> list[Path]:
     """Those of a run, or ``path`` itself if it is one. Empty if it is no ``koopmans`` folder."""
     if subfolders(path, _SCREENING):
         return [path]
-    folders = [f for f in subfolders(path) if re.fullmatch(_SNAPSHOT, f.name) or subfolders(f, _SCREENING)]
+    folders = [
+        f for f in subfolders(path) if re.fullmatch(_SNAPSHOT, f.name) or subfolders(f, _SCREENING)
+    ]
     return folders or ([path] if re.fullmatch(_SNAPSHOT, path.name) else [])
 
 

@@ -62,7 +62,11 @@ def load_yaml(path: Path, loader: Any = yaml.SafeLoader) -> Any:
         if any(isinstance(event, yaml.AliasEvent) for event in yaml.parse(text, loader)):
             raise KoopnetError("YAML aliases (*name) are not supported")
         root = yaml.compose(text, loader)
-        keys = [key.value.lower() for key, _ in root.value] if isinstance(root, yaml.MappingNode) else []
+        keys = (
+            [key.value.lower() for key, _ in root.value]
+            if isinstance(root, yaml.MappingNode)
+            else []
+        )
         if repeated := [key for key in keys if keys.count(key) > 1]:
             raise KoopnetError(f"'{repeated[0]}' is given twice")
         return yaml.load(text, loader) or {}
@@ -94,7 +98,9 @@ def _convert(key: str, value: Any, folder: Path) -> Any:
             return [np.nan if word.lower() in _MISSING else numbers(word).item() for word in value]
         case "hamiltonian":
             blocks = [_mapping(block, ["dft", "correction"]) for block in value]
-            return KIHamiltonian(*([_matrix(b[k], folder) for b in blocks] for k in ("dft", "correction")))
+            return KIHamiltonian(
+                *([_matrix(b[k], folder) for b in blocks] for k in ("dft", "correction"))
+            )
     return value
 
 

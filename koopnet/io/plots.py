@@ -71,7 +71,9 @@ def read_snapshot(folder: Path) -> Snapshot | Unfinished:
         alphas=manifest.alphas,
         hamiltonian=manifest.hamiltonian,
         source=manifest.source,
-        fingerprint=lambda: json.dumps([hash_files([total_file, *files]), scale, manifest.quantity]),
+        fingerprint=lambda: json.dumps(
+            [hash_files([total_file, *files]), scale, manifest.quantity]
+        ),
     )
 
 
@@ -81,7 +83,9 @@ def _assign_files(folder: Path, manifest: Manifest) -> tuple[Path | None, list[P
     named = folder / manifest.total_density if manifest.total_density else None
     orbitals = [folder / name for name in manifest.orbitals]
     if not orbitals:
-        plots = {p: match for p in found if p != named and (match := _WANNIER_PLOT.fullmatch(p.name))}
+        plots = {
+            p: match for p in found if p != named and (match := _WANNIER_PLOT.fullmatch(p.name))
+        }
         if len({(match[1].lower(), plain_suffix(p)) for p, match in plots.items()}) > 1:
             raise KoopnetError(f"several sets of plots. List the 'orbitals', in order, in {NAME}.")
         indices = [int(match[2]) for match in plots.values()]
@@ -117,13 +121,17 @@ def _onto_own_cell(total: Field, cell: Tensor, shape: tuple[int, ...]) -> Tensor
     return onto_cell(total, cell, shape) / (volume(total.cell) / volume(cell)).round()
 
 
-def _density_scale(total: Field, cell: Tensor, electrons: int, manifest: Manifest, path: Path) -> float:
+def _density_scale(
+    total: Field, cell: Tensor, electrons: int, manifest: Manifest, path: Path
+) -> float:
     """The factor to Å⁻³. The units differ 6.7-fold, so the electron count tells them apart."""
     integral = float(total.values.mean() * volume(cell))
     charges = {unit: integral * scale for unit, scale in _TO_ANGSTROM.items()}
     if manifest.density_unit != "auto":
         charges = {manifest.density_unit: charges[manifest.density_unit]}
-    fitting = [unit for unit, charge in charges.items() if abs(charge - electrons) < 0.02 * electrons]
+    fitting = [
+        unit for unit, charge in charges.items() if abs(charge - electrons) < 0.02 * electrons
+    ]
     if not fitting:
         # Only some orbitals were plotted: the charge must still be whole, and no more than the nuclei's.
         most = total.atoms.numbers.sum() + 2.5 if len(total.atoms) else np.inf
@@ -163,5 +171,7 @@ def _orbital_density(field: Field, cell: Tensor, shape: tuple[int, ...], quantit
         )
     if len(errors) == 2 and max(errors.values()) < max(0.02, 3 * errors[kind]):
         raise KoopnetError(f"could be an amplitude or a density. Give the 'quantity' in {NAME}.")
-    density = onto_cell(replace(field, values=values.square() if kind == "amplitude" else values), cell, shape)
+    density = onto_cell(
+        replace(field, values=values.square() if kind == "amplitude" else values), cell, shape
+    )
     return density / (density.mean() * size)

@@ -54,9 +54,13 @@ def _interpolate(field: Field, cell: Tensor, shape: Sequence[int]) -> Tensor:
     if (high - low > 8 * torch.tensor(shape)).any():
         raise KoopnetError("its box is many times the size of the cell. Check its unit of length.")
     check_grid((high - low).tolist())
-    indices = torch.cartesian_prod(*(torch.arange(int(a), int(b)) for a, b in zip(low, high, strict=True)))
+    indices = torch.cartesian_prod(
+        *(torch.arange(int(a), int(b)) for a, b in zip(low, high, strict=True))
+    )
     points = indices.double() / torch.tensor(shape) @ cell - field.origin
     voxels = points @ torch.linalg.inv(field.cell) * torch.tensor(field.values.shape)
-    samples = map_coordinates(field.values.numpy(), np.array(voxels.T.numpy()), mode="grid-constant")
+    samples = map_coordinates(
+        field.values.numpy(), np.array(voxels.T.numpy()), mode="grid-constant"
+    )
     wrapped = tuple((indices % torch.tensor(shape)).T)
     return cell.new_zeros(*shape).index_put_(wrapped, torch.from_numpy(samples), accumulate=True)

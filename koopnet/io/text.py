@@ -32,7 +32,9 @@ def read_bytes(path: Path) -> bytes:
         while chunk := file.read(_CHUNK):
             chunks.append(chunk)
             size += len(chunk)
-            if size > MAX_TEXT_BYTES or (zipped and size > max(_CHUNK * 4, 500 * path.stat().st_size)):
+            if size > MAX_TEXT_BYTES or (
+                zipped and size > max(_CHUNK * 4, 500 * path.stat().st_size)
+            ):
                 raise KoopnetError("too large for a text file: over 4 GiB, or packed over 500 to 1")
     return b"".join(chunks)
 
@@ -67,7 +69,9 @@ def numbers(text: str) -> np.ndarray:
     try:
         values = np.fromstring(text, sep=" ")
     except (ValueError, DeprecationWarning):
-        values = np.array([_number(word) for word in _TOUCHING.sub(" ", standard_exponents(text)).split()])
+        values = np.array(
+            [_number(word) for word in _TOUCHING.sub(" ", standard_exponents(text)).split()]
+        )
     if not np.isfinite(values).all():
         raise KoopnetError("holds values that are not finite")
     return values

@@ -67,7 +67,9 @@ def _is_site(line: str) -> bool:
 def _tidy_comment(line: str) -> str:
     """Keep the keys that define the geometry, in the letter case that ASE expects."""
     kept = []
-    for key, value in re.findall(r"""(\w+)\s*=\s*("[^"]*"|'[^']*'|\{[^}]*\}|\[.*?\]+(?=\s*\w+\s*=|\s*$)|\S+)""", line):
+    for key, value in re.findall(
+        r"""(\w+)\s*=\s*("[^"]*"|'[^']*'|\{[^}]*\}|\[.*?\]+(?=\s*\w+\s*=|\s*$)|\S+)""", line
+    ):
         if key.lower() == "properties":
             value = re.sub(r":[srilSRIL]:|\bz\b", lambda match: match[0].upper(), value.lower())
         if key.lower() in _XYZ_KEYS:

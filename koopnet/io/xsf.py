@@ -70,4 +70,6 @@ def _repeats_first_plane(span: np.ndarray, atoms: Atoms, planes: Tensor) -> bool
     if atoms.cell.rank < 3:
         return bool(planes[0].any()) and planes[0].equal(planes[-1])
     multiples = atoms.cell.scaled_positions(span)
-    return bool(np.abs(multiples - multiples.round()).max() < 0.1 / len(planes) and multiples.round().any())
+    return bool(
+        np.abs(multiples - multiples.round()).max() < 0.1 / len(planes) and multiples.round().any()
+    )

@@ -1,0 +1,3 @@
+# Dask worker processes on this machine.
+kind: local
+workers: 2

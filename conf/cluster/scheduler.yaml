@@ -1,0 +1,3 @@
+# A running Dask scheduler.
+kind: scheduler
+address: ???

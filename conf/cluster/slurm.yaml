@@ -1,0 +1,10 @@
+# SLURM jobs, through dask-jobqueue.
+kind: slurm
+workers: 8  # jobs
+slurm:  # arguments of dask_jobqueue.SLURMCluster
+  queue: null
+  account: null
+  cores: 1
+  processes: 1
+  memory: 8GB
+  walltime: "04:00:00"

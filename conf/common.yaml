@@ -1,0 +1,24 @@
+defaults:
+  - cluster: serial
+  - _self_
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+output: null      # the folder to write; by default outputs/COMMAND-TIME
+overwrite: false  # if the output exists, rename it to OUTPUT.old1 rather than stop
+seed: 0
+device: auto      # cpu, cuda, mps; auto takes CUDA if there is one
+precision: float64  # of the descriptors, or float32
+batch_gb: 0.1     # orbital densities in memory at a time
+cache: true       # descriptors: true for $KOOPNET_CACHE or ~/.cache/koopnet, a folder, or false
+allow: []         # modules to import, for a checkpoint with your own learner or descriptor
+
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: ${output}
+    subdir: ${hydra.job.num}
+  job:
+    chdir: false

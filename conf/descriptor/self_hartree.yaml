@@ -1,0 +1,2 @@
+# The self-Hartree energy.
+_target_: koopnet.descriptors.SelfHartree

@@ -1,0 +1,2 @@
+# The engine's uncoupled response.
+_target_: koopnet.descriptors.UncoupledResponse

@@ -1,0 +1,85 @@
+"""``--help``, made from the comments in ``conf/`` so that the two cannot drift apart."""
+
+import itertools
+import re
+from pathlib import Path
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel carries conf/ inside the package. A checkout keeps it at the top level.
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+COMMANDS = {
+    "compare": "try every learner, with learning curves and a report",
+    "train": "fit one learner, or sweep over many with -m",
+    "evaluate": "measure a model's errors on labelled snapshots",
+    "predict": "α, eigenvalues and gaps for new snapshots",
+    "suggest": "rank the orbitals most worth computing next",
+    "featurize": "compute descriptors into a features.h5",
+    "run": "from a trajectory file to gaps, with the built-in engine",
+}
+
+NEXT_STEPS = """\
+Try next:
+  koopnet train data.path=YOUR_KOOPMANS_RUN output=model
+  koopnet predict checkpoint=model/model.safetensors data.path=YOUR_OTHER_RUN
+  koopnet run trajectory=md.xyz engine.eps_inf=1.78     # no koopmans needed
+  koopnet train experiment=learners                     # a sweep, for TensorBoard"""
+
+
+def overview() -> str:
+    commands = "\n".join(f"  {name:<10} {purpose}" for name, purpose in COMMANDS.items())
+    return (
+        "koopnet learns the screening parameters α of Koopmans functionals from orbital densities.\n\n"
+        f"Usage: koopnet [COMMAND] [SETTING=VALUE ...]\n\n{commands}\n\n"
+        "With no command, it runs compare on the bundled liquid water.\n"
+        f"`koopnet COMMAND --help` lists a command's settings.\n\n{NEXT_STEPS}"
+    )
+
+
+def command_help(command: str) -> str:
+    text = _read(CONF / f"{command}.yaml")
+    groups = list(dict.fromkeys(re.findall(r"- (\w+)[:@]", text)))
+    blocks = ["\n".join(_heading(text)), "Settings, with their defaults:"]
+    settings = [_settings(text)]
+    for group, name in (("data", "default"), ("engine", "pyscf")):
+        if group in groups:
+            settings.append(
+                re.sub(r"(?m)^(?=\w)", f"{group}.", _read(CONF / group / f"{name}.yaml"))
+            )
+    blocks += [
+        _indent(block) for block in [*settings, _settings(_read(CONF / "common.yaml"))] if block
+    ]
+
+    for group in ("model", "descriptor", "cluster", "experiment"):
+        shown = command == "train" if group == "experiment" else group in [*groups, "cluster"]
+        if shown and not (group == "model" and command == "compare"):
+            files = sorted((CONF / group).glob("*.yaml"))
+            lines = [
+                f"{file.stem:<15} {_heading(_read(file))[0].removeprefix('train: ')}"
+                for file in files
+            ]
+            blocks.append(f"{group}=NAME\n" + _indent("\n".join(lines)))
+    blocks.append(
+        "Add `--cfg job` to see every setting of the choices made, such as model.regularization."
+    )
+    return "\n\n".join(blocks)
+
+
+def _read(path: Path) -> str:
+    return path.read_text(encoding="utf-8").removeprefix("# @package _global_\n")
+
+
+def _heading(text: str) -> list[str]:
+    return [
+        line[2:]
+        for line in itertools.takewhile(lambda line: line.startswith("#"), text.splitlines())
+    ]
+
+
+def _settings(text: str) -> str:
+    """What stands between the defaults list and Hydra's own block."""
+    return text.partition("\n\n")[2].partition("\nhydra:")[0].strip()
+
+
+def _indent(block: str) -> str:
+    return "\n".join(f"  {line}" for line in block.strip().splitlines())

@@ -1,0 +1,107 @@
+"""Handing a checked command line to Hydra, for one job or a sweep."""
+
+import itertools
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from unittest.mock import patch
+
+import hydra
+import yaml
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from koopnet.cli.arguments import (
+    check_keys,
+    explain,
+    parse_flags,
+    preview,
+    quoted,
+    swept_keys,
+    tidy_configs,
+)
+from koopnet.cli.help import CONF
+from koopnet.core.errors import KoopnetError
+from koopnet.core.files import as_path
+from koopnet.workflows.output import check_output, set_aside
+
+
+def launch(command: str, arguments: Sequence[str]) -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        try:
+            _launch(command, arguments, Path(scratch))
+        except (
+            HydraException,
+            OmegaConfBaseException,
+            MissingConfigException,
+            yaml.YAMLError,
+        ) as error:
+            raise KoopnetError(explain(error).replace(scratch + os.sep, "")) from None
+
+
+def _launch(command: str, arguments: Sequence[str], scratch: Path) -> None:
+    flags, overrides = parse_flags(arguments)
+    if flags.config_dir:
+        tidy_configs(as_path(flags.config_dir), scratch)
+        overrides.append(f"hydra.searchpath=[{quoted(f'file://{scratch}')}]")
+    config = preview(command, overrides, flags.multirun)
+    check_keys(command, config)
+    settings = OmegaConf.masked_copy(config, [key for key in config if key != "hydra"])
+    if flags.cfg:
+        shown = {"job": settings, "hydra": config.hydra, "all": config}[flags.cfg]
+        print(OmegaConf.to_yaml(shown, resolve=flags.resolve and flags.cfg == "job"))
+        return
+    if missing := sorted(OmegaConf.missing_keys(settings)):
+        raise KoopnetError(f"{missing[0]}=... is required: see koopnet {command} --help")
+
+    output = _default_output(command) if config.output is None else as_path(str(config.output))
+    overrides = [
+        *(o for o in overrides if not o.startswith("output=")),
+        f"output={quoted(str(output))}",
+    ]
+    sweep = flags.multirun or config.hydra.mode == RunMode.MULTIRUN
+    resumes = command == "run" and (output / "multirun.yaml").exists() and not config.overwrite
+    if sweep and not resumes:
+        check_output(output, config.overwrite, input_paths(config))
+        set_aside(output)
+
+    def job(config: DictConfig) -> float | None:
+        from koopnet.cli.commands import run_job  # and with it torch
+
+        return run_job(command, config)
+
+    argv = ["koopnet", *["--multirun"] * sweep, *overrides]
+    try:
+        # Hydra reads its arguments from sys.argv, and would print tracebacks in place of raising.
+        with patch.object(sys, "argv", argv), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
+            hydra.main(str(CONF), command, version_base="1.3")(job)()
+    finally:
+        if (
+            sweep
+            and output.is_dir()
+            and [path.name for path in output.iterdir()] == ["multirun.yaml"]
+        ):
+            (output / "multirun.yaml").unlink()  # no job started, so the folder is free again
+    if sweep:
+        from koopnet.workflows.sweep import summarize_sweep
+
+        if failed := summarize_sweep(output, swept_keys(overrides, config)):
+            raise KoopnetError(f"{failed} job(s) of the sweep failed")
+
+
+def input_paths(config: DictConfig) -> list[Path]:
+    paths = [OmegaConf.select(config, key) for key in ("data.path", "checkpoint")]
+    return [
+        as_path(str(path)) for path in paths if path is not None and as_path(str(path)).exists()
+    ]
+
+
+def _default_output(command: str) -> Path:
+    stem = f"outputs/{command}-{time.strftime('%Y%m%d-%H%M%S')}"
+    paths = (Path(stem + f"-{number}" * (number > 1)) for number in itertools.count(1))
+    return next(path for path in paths if not path.exists())

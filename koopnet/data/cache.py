@@ -1,0 +1,64 @@
+"""Descriptors on disk, keyed by the densities' content, the settings and the code."""
+
+import contextlib
+import inspect
+import json
+import os
+import sys
+from pathlib import Path
+
+from torch import Tensor
+
+from koopnet.core.errors import KoopnetError, warn
+from koopnet.core.files import as_path, reading
+from koopnet.core.snapshot import Snapshot
+from koopnet.core.tensor_files import digest, load_tensors, save_tensors
+from koopnet.core.version import __version__
+from koopnet.descriptors import Composite
+
+_KIND = "cache entry"
+
+
+def default_cache_folder() -> Path:
+    if folder := os.environ.get("KOOPNET_CACHE"):
+        return as_path(folder)
+    return as_path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "koopnet"
+
+
+class CacheEntry:
+    """Entries are written atomically and never changed, so processes can share a folder."""
+
+    def __init__(
+        self, folder: Path, snapshot: Snapshot, descriptor: Composite, precision: str
+    ) -> None:
+        settings = json.dumps(descriptor.settings(), sort_keys=True)
+        code = [_source(type(part)) for part in descriptor.parts]
+        weights = descriptor.state_dict().values()
+        key = digest(snapshot.fingerprint(), settings, precision, __version__, *code, *weights)
+        self.path = folder / key[:2] / f"{key}.safetensors"
+
+    def load(self) -> Tensor | None:
+        """Nothing, if the entry is missing or damaged."""
+        with contextlib.suppress(KoopnetError), reading(self.path, _KIND):
+            return load_tensors(self.path, _KIND)[1]["features"]
+        return None
+
+    def save(self, features: Tensor) -> None:
+        try:
+            save_tensors(self.path, _KIND, {}, {"features": features})
+        except KoopnetError as error:
+            cause = str(error).rpartition(": ")[2]
+            warn(
+                f"cannot write to the cache in {self.path.parents[1]} ({cause}). Going on without it."
+            )
+
+
+def _source(kind: type) -> str:
+    """So that editing a descriptor invalidates its entries. A notebook's class has only bytecode."""
+    with contextlib.suppress(OSError, TypeError):
+        return inspect.getsource(sys.modules[kind.__module__])
+    codes = [value.__code__ for value in vars(kind).values() if inspect.isfunction(value)]
+    for code in codes:  # grows as nested functions are found
+        codes += [constant for constant in code.co_consts if inspect.iscode(constant)]
+    constants = [c for code in codes for c in code.co_consts if not inspect.iscode(c)]
+    return repr([constants, [(code.co_code, code.co_names) for code in codes]])

@@ -1,0 +1,172 @@
+"""Descriptor vectors with their labels and the snapshots that they belong to."""
+
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from koopnet.core.devices import widest_float
+from koopnet.core.errors import KoopnetError, check_choice, check_number
+from koopnet.core.hamiltonian import KIHamiltonian
+from koopnet.descriptors import Feature
+
+COLUMNS = ("features", "alphas", "unrelaxed", "occupied", "spin", "snapshot")
+
+
+@dataclass(frozen=True, eq=False)
+class SnapshotInfo:
+    name: str
+    geometry_id: str
+    source: str
+    n_orbitals: int
+    hamiltonian: KIHamiltonian | None
+
+
+@dataclass(frozen=True)
+class Part:
+    """One descriptor's settings, and the features that it gave."""
+
+    settings: dict[str, Any]
+    features: list[Feature]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OrbitalDataset(Dataset[dict[str, Tensor]]):
+    """One item for each orbital, snapshot after snapshot.
+
+    Attributes:
+        features: (n, d).
+        alphas: (n,), the ab initio values, NaN where there is none.
+        unrelaxed: (n,), α before anything in the cell relaxes. It holds the image correction where
+            the data tells it, and is 1 otherwise.
+        occupied: (n,).
+        spin: (n,).
+        snapshot: (n,), indices into ``snapshots``.
+        snapshots: Each snapshot's name, source and Hamiltonian.
+        parts: The descriptors behind the columns of ``features``.
+    """
+
+    features: Tensor
+    alphas: Tensor
+    unrelaxed: Tensor
+    occupied: Tensor
+    spin: Tensor
+    snapshot: Tensor
+    snapshots: Sequence[SnapshotInfo]
+    parts: Sequence[Part]
+
+    def __len__(self) -> int:
+        return len(self.features)
+
+    def __getitem__(self, index: int) -> dict[str, Tensor]:
+        return {name: getattr(self, name)[index] for name in COLUMNS}
+
+    def __repr__(self) -> str:
+        count, width = self.features.shape
+        return (
+            f"OrbitalDataset({len(self.snapshots)} snapshots, {count} orbitals, {width} features)"
+        )
+
+    @property
+    def columns(self) -> list[Feature]:
+        """The name and group of each feature."""
+        return [feature for part in self.parts for feature in part.features]
+
+    @property
+    def groups(self) -> list[str]:
+        return list(dict.fromkeys(feature.group for feature in self.columns))
+
+    def fillings(self) -> dict[str, Tensor]:
+        """The indices of the ``occupied`` and of the ``empty`` orbitals, where there are any."""
+        masks = {"occupied": self.occupied, "empty": ~self.occupied}
+        return {name: mask.nonzero()[:, 0] for name, mask in masks.items() if mask.any()}
+
+    def rows(self, chosen: Tensor | slice) -> "OrbitalDataset":
+        """The chosen orbitals. Snapshots that are left with none drop out."""
+        values = {name: getattr(self, name)[chosen] for name in COLUMNS}
+        kept, values["snapshot"] = values["snapshot"].unique(return_inverse=True)
+        return replace(self, snapshots=[self.snapshots[i] for i in kept.tolist()], **values)
+
+    def labelled(self) -> "OrbitalDataset":
+        known = self.alphas.isfinite()
+        return self if known.all() else self.rows(known)
+
+    def select(self, snapshots: Iterable[int]) -> "OrbitalDataset":
+        """The snapshots with these indices, in the dataset's order."""
+        return self.rows(torch.isin(self.snapshot, self.snapshot.new_tensor(list(snapshots))))
+
+    def by_snapshot(self) -> Iterator["OrbitalDataset"]:
+        ends = self.snapshot.bincount().cumsum(0).tolist()
+        return (self.rows(slice(start, end)) for start, end in zip([0, *ends], ends, strict=False))
+
+    def split(self, n_train: int) -> tuple["OrbitalDataset", "OrbitalDataset"]:
+        """The first ``n_train`` snapshots, and the rest."""
+        check_number("data.n_train", n_train, 1, len(self.snapshots), whole=True)
+        end = int((self.snapshot < n_train).sum())
+        return self.rows(slice(end)), self.rows(slice(end, None))
+
+    def with_groups(self, groups: Iterable[str]) -> "OrbitalDataset":
+        """Only the features of these groups."""
+        groups = list(groups)
+        for group in groups:
+            check_choice("group", group, self.groups)
+        parts = [Part(p.settings, [f for f in p.features if f.group in groups]) for p in self.parts]
+        return self.with_parts([part for part in parts if part.features])
+
+    def with_parts(self, parts: Sequence[Part]) -> "OrbitalDataset":
+        """Only these features, in this order."""
+        if list(parts) == list(self.parts):
+            return self
+        position = {key: index for index, key in enumerate(_keys(self.parts))}
+        for part in parts:
+            if not all(key in position for key in _keys([part])):
+                raise KoopnetError(
+                    f"holds {' + '.join(map(_describe, self.parts))}, but {_describe(part)} is needed. "
+                    "Point data.path at the densities, or featurize them again."
+                )
+        features = self.features[:, [position[key] for key in _keys(parts)]]
+        return replace(self, features=features, parts=parts)
+
+    def to(self, device: torch.device) -> "OrbitalDataset":
+        values = {name: getattr(self, name) for name in COLUMNS}
+        for name, value in values.items():
+            values[name] = (
+                value.to(widest_float(device)) if value.is_floating_point() else value
+            ).to(device)
+        return replace(self, **values)
+
+    @staticmethod
+    def concatenate(datasets: Sequence["OrbitalDataset"]) -> "OrbitalDataset":
+        """The snapshots of all the datasets, with the features of the first."""
+        pieces, snapshots = [], list[SnapshotInfo]()
+        for data in datasets:
+            pieces.append(
+                replace(data.with_parts(datasets[0].parts), snapshot=data.snapshot + len(snapshots))
+            )
+            snapshots += data.snapshots
+        values = {name: torch.cat([getattr(piece, name) for piece in pieces]) for name in COLUMNS}
+        return OrbitalDataset(snapshots=snapshots, parts=datasets[0].parts, **values)
+
+
+def _keys(parts: Sequence[Part]) -> list[tuple[str, str]]:
+    settings = [json.dumps(part.settings, sort_keys=True) for part in parts]
+    return [(key, f.name) for key, part in zip(settings, parts, strict=True) for f in part.features]
+
+
+def _describe(part: Part) -> str:
+    arguments = ", ".join(
+        f"{key}={value}" for key, value in part.settings.items() if key != "_target_"
+    )
+    return f"{part.settings['_target_'].rpartition('.')[2]}({arguments})"
+
+
+def encode_parts(parts: Sequence[Part]) -> list[dict[str, Any]]:
+    return [{"settings": part.settings, "features": part.features} for part in parts]
+
+
+def decode_parts(entries: Sequence[dict[str, Any]]) -> list[Part]:
+    return [Part(dict(e["settings"]), [Feature(*pair) for pair in e["features"]]) for e in entries]

@@ -1,0 +1,135 @@
+"""From snapshots, or from whatever a path holds, to a dataset."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from koopnet.core.devices import pick_device, widest_float
+from koopnet.core.errors import KoopnetError, blame, check_choice, check_number
+from koopnet.core.files import PathLike, as_path
+from koopnet.core.snapshot import Snapshot
+from koopnet.data.cache import CacheEntry, default_cache_folder
+from koopnet.data.cluster import Cluster
+from koopnet.data.dataset import OrbitalDataset, Part, SnapshotInfo
+from koopnet.data.reading import holds_only_features, locate, read, stores_features
+from koopnet.data.storage import read_dataset
+from koopnet.descriptors import Composite, Descriptor, UncoupledResponse, default_descriptor
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where and how descriptors are computed.
+
+    Attributes:
+        device: ``auto``, ``cpu``, ``cuda`` or ``mps``.
+        precision: ``float64`` or ``float32``. MPS always gets the latter.
+        batch_gb: The orbital densities loaded at a time.
+        cache: A folder, true for the default one, or false for none.
+        cluster: Spreads the snapshots over workers.
+    """
+
+    device: str = "cpu"
+    precision: str = "float64"
+    batch_gb: float = 0.1
+    cache: PathLike | bool = True
+    cluster: Cluster = field(default_factory=Cluster)
+
+    def __post_init__(self) -> None:
+        check_choice("precision", self.precision, ["float64", "float32"])
+        check_number("batch_gb", self.batch_gb, 1e-6)
+
+    def cache_folder(self) -> Path | None:
+        if isinstance(self.cache, bool):
+            return default_cache_folder().absolute() if self.cache else None
+        return as_path(self.cache).absolute()
+
+
+def featurize(
+    snapshots: Sequence[Snapshot],
+    descriptor: Descriptor | None = None,
+    resources: Resources | None = None,
+) -> OrbitalDataset:
+    """The snapshots as a dataset. Parts of the descriptor that some snapshot lacks are left out."""
+    resources = resources or Resources()
+    parts = Composite([descriptor or default_descriptor()]).parts
+    chosen = Composite([p for p in parts if all(map(p.fits, snapshots))] or parts)
+    describe = partial(_describe, chosen, resources, resources.cache_folder())
+    features = torch.cat(resources.cluster.map(describe, snapshots, "Descriptors"))
+
+    ones = [torch.ones(len(s.occupied), dtype=torch.float64) for s in snapshots]
+    pairs = list(zip(snapshots, ones, strict=True))
+    return OrbitalDataset(
+        features=features,
+        alphas=torch.cat([torch.nan * one if s.alphas is None else s.alphas for s, one in pairs]),
+        unrelaxed=torch.cat(
+            [s.response.unrelaxed_alphas() if s.response else one for s, one in pairs]
+        ),
+        occupied=torch.cat([s.occupied for s in snapshots]),
+        spin=torch.cat([s.spin for s in snapshots]),
+        snapshot=torch.repeat_interleave(torch.tensor([len(one) for one in ones])),
+        snapshots=[
+            SnapshotInfo(s.name, s.geometry_id, s.source, len(one), s.hamiltonian)
+            for s, one in pairs
+        ],
+        parts=_parts(chosen.parts),
+    )
+
+
+def load_dataset(
+    path: PathLike,
+    descriptor: Descriptor | None = None,
+    resources: Resources | None = None,
+    *,
+    skip_unfinished: bool = False,
+) -> OrbitalDataset:
+    """The dataset at ``path``: a ``features.h5``, or anything that :func:`koopnet.read` opens.
+
+    Without a ``descriptor``, a ``features.h5`` gives what it holds, and densities the default one.
+    """
+    found = locate(path)
+    if stores_features(found):
+        file = found if found.is_file() else found / "features.h5"
+        data = read_dataset(file)
+        if descriptor is None:
+            return data
+        parts = Composite([descriptor]).parts
+        if "uncoupled" not in data.groups:
+            parts = [part for part in parts if not isinstance(part, UncoupledResponse)] or parts
+        try:
+            with blame(file):
+                return data.with_parts(_parts(parts))
+        except KoopnetError:
+            if holds_only_features(found):
+                raise
+    return featurize(read(path, skip_unfinished=skip_unfinished), descriptor, resources)
+
+
+def _parts(descriptors: Sequence[Descriptor]) -> list[Part]:
+    return [Part(descriptor.settings(), descriptor.features) for descriptor in descriptors]
+
+
+def _describe(
+    descriptor: Composite, resources: Resources, cache: Path | None, snapshot: Snapshot
+) -> Tensor:
+    device = pick_device(resources.device)
+    dtype = torch.float32 if resources.precision == "float32" else widest_float(device)
+    entry = CacheEntry(cache, snapshot, descriptor, str(dtype)) if cache else None
+    if entry and (stored := entry.load()) is not None:
+        return stored
+    with torch.no_grad(), blame(snapshot.name):
+        features = (
+            descriptor.describe(snapshot, device, dtype, resources.batch_gb * 1e9).cpu().double()
+        )
+        if features.shape != (len(snapshot.occupied), len(descriptor.features)):
+            raise KoopnetError(
+                f"the descriptor names {len(descriptor.features)} features, but gave {tuple(features.shape)}"
+            )
+        if not features.isfinite().all():
+            raise KoopnetError("its descriptors are not finite. Check its densities.")
+    if entry:
+        entry.save(features)
+    return features

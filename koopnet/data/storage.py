@@ -1,0 +1,88 @@
+"""``features.h5``: a dataset on disk."""
+
+import io
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+import torch
+from torch import Tensor
+
+from koopnet.core.errors import KoopnetError
+from koopnet.core.files import PathLike, as_path, check_stamp, reading, stamp, write_atomically
+from koopnet.core.hamiltonian import KIHamiltonian
+from koopnet.core.snapshot import check_alphas
+from koopnet.core.tensor_files import digest
+from koopnet.data.dataset import COLUMNS, OrbitalDataset, SnapshotInfo, decode_parts, encode_parts
+
+_INFO = ("name", "geometry_id", "source", "n_orbitals")
+
+
+def save_dataset(data: OrbitalDataset, path: PathLike) -> None:
+    tensors = {name: getattr(data, name).cpu() for name in COLUMNS}
+    header = {
+        "descriptor": encode_parts(data.parts),
+        "snapshots": [{key: getattr(info, key) for key in _INFO} for info in data.snapshots],
+    }
+    # In memory first: HDF5 cannot recover from a full disk.
+    buffer = io.BytesIO()
+    with h5py.File(buffer, "w") as file:
+        file.attrs.update(stamp("dataset"))
+        file["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
+        for name, values in tensors.items():
+            file[name] = values.numpy()
+        hamiltonians = file.create_group("hamiltonians")
+        for index, info in enumerate(data.snapshots):
+            for name, block in (info.hamiltonian.to_tensors() if info.hamiltonian else {}).items():
+                hamiltonians[f"{index}/{name}"] = block.numpy()
+        file.attrs["checksum"] = _checksum(data)
+    write_atomically(as_path(path), buffer.getvalue())
+
+
+def read_dataset(path: Path) -> OrbitalDataset:
+    # Through a Python file, HDF5 takes no lock, which read-only and network disks refuse.
+    with reading(path, "koopnet dataset"), path.open("rb") as raw, h5py.File(raw, "r") as file:
+        check_stamp("dataset", dict(file.attrs))
+        size = path.stat().st_size
+        header = json.loads(_array(file, "header", size).numpy().tobytes())
+        hamiltonians, snapshots = _member(file, "hamiltonians"), []
+        for index, entry in enumerate(header["snapshots"]):
+            hamiltonian = None
+            if str(index) in hamiltonians:
+                group = _member(hamiltonians, str(index))
+                hamiltonian = KIHamiltonian.from_tensors(
+                    {key: _array(group, key, size) for key in group}
+                )
+            snapshots.append(
+                SnapshotInfo(hamiltonian=hamiltonian, **{key: entry[key] for key in _INFO})
+            )
+        tensors = {name: _array(file, name, size) for name in COLUMNS}
+        data = OrbitalDataset(
+            snapshots=snapshots, parts=decode_parts(header["descriptor"]), **tensors
+        )
+        if not data.features.isfinite().all():
+            raise KoopnetError("holds features that are not finite")
+        if file.attrs["checksum"] != _checksum(data):
+            raise KoopnetError("damaged: the numbers in it do not match its checksum")
+        check_alphas(data.alphas, path)
+        return data
+
+
+def _member(group: h5py.Group, name: str) -> h5py.HLObject:
+    if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+        raise KoopnetError(f"'{name}' is missing, or is a link to somewhere else")
+    return group[name]
+
+
+def _array(group: h5py.Group, name: str, file_size: int) -> Tensor:
+    array = _member(group, name)
+    if array.is_virtual or array.external or array.nbytes > file_size:
+        raise KoopnetError(f"damaged: '{name}' claims data that the file does not hold")
+    return torch.from_numpy(array[()])
+
+
+def _checksum(data: OrbitalDataset) -> str:
+    stored = [info.hamiltonian.to_tensors() for info in data.snapshots if info.hamiltonian]
+    blocks = [tensors[key] for tensors in stored for key in sorted(tensors)]
+    return digest(*(getattr(data, name) for name in COLUMNS), *blocks)

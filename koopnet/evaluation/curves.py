@@ -1,0 +1,51 @@
+"""Learning curves."""
+
+import copy
+from collections.abc import Iterable
+
+import pandas as pd
+
+from koopnet.core.errors import KoopnetError
+from koopnet.data import OrbitalDataset
+from koopnet.evaluation.metrics import Errors, dataset_errors, summarize, with_any_label
+from koopnet.models import Learner
+from koopnet.models.model import device_for
+
+
+def learning_curve(
+    learner: Learner,
+    training: OrbitalDataset,
+    test: OrbitalDataset,
+    sizes: Iterable[int] | None = None,
+    device: str = "cpu",
+) -> pd.DataFrame:
+    """The errors on ``test`` after training on the first few snapshots of ``training``.
+
+    Each row is one size, ``n_train``. Each quantity has the columns ``_mae``, ``_max`` and
+    ``_spread``: the standard deviation of the mean absolute error over the test snapshots.
+    """
+    test, where = with_any_label(test), device_for(learner, device)
+    if {s.geometry_id for s in training.snapshots} & {s.geometry_id for s in test.snapshots}:
+        raise KoopnetError("some training snapshots are among the test snapshots")
+    rows = []
+    for size in default_sizes(len(training.snapshots)) if sizes is None else sizes:
+        fitted = copy.deepcopy(learner).fit(training.split(size)[0].to(where))
+        rows.append(curve_row(size, dataset_errors(test, fitted.predict(test.to(where)))))
+    return pd.DataFrame(rows)
+
+
+def default_sizes(largest: int) -> list[int]:
+    steps = [1, 2, 3, 5, 7, *(digit * 10**power for power in range(1, 6) for digit in (1, 2, 5))]
+    return [size for size in steps if size < largest] + [largest]
+
+
+def curve_row(size: int, errors: list[Errors]) -> dict[str, float]:
+    row: dict[str, float] = {"n_train": size}
+    for name, entry in summarize(errors).items():
+        each = pd.Series([float(e[name].abs().mean()) for e in errors if name in e])
+        row |= {
+            f"{name}_mae": entry["mae"],
+            f"{name}_max": entry["max"],
+            f"{name}_spread": each.std(ddof=0),
+        }
+    return row

@@ -1,0 +1,123 @@
+"""Errors against ab initio results, through the KI Hamiltonian."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from koopnet.core.errors import KoopnetError, warn
+from koopnet.data import OrbitalDataset
+from koopnet.models import Learner, Model, Prediction
+from koopnet.models.folds import held_out_predictions
+from koopnet.models.prediction import edge_weights
+
+QUANTITIES = ("alpha", "eigenvalues_meV", "vbm_meV", "cbm_meV", "gap_meV")
+LEVELS = (0.5, 0.68, 0.8, 0.9, 0.95, 0.99)
+
+Errors = dict[str, Tensor]
+
+
+def snapshot_errors(data: OrbitalDataset, alphas: Tensor) -> Errors:
+    """Predicted minus ab initio for one snapshot. Energies need all labels and a Hamiltonian."""
+    known, info = data.alphas.isfinite(), data.snapshots[0]
+    errors = {"alpha": (alphas - data.alphas)[known]}
+    if (
+        info.hamiltonian is None
+        or int(known.sum()) < info.n_orbitals
+        or not alphas.isfinite().all()
+    ):
+        return errors
+    predicted, reference = (1000 * info.hamiltonian.eigenvalues(a) for a in (alphas, data.alphas))
+    errors["eigenvalues_meV"] = predicted - reference
+    for name, weights in edge_weights(reference, data.occupied).items():
+        own = edge_weights(predicted, data.occupied)[name]
+        errors[f"{name}_meV"] = (own @ predicted - weights @ reference)[None]
+    return errors
+
+
+def dataset_errors(data: OrbitalDataset, alphas: Tensor) -> list[Errors]:
+    pieces = alphas.detach().cpu().double().split(data.snapshot.bincount().tolist())
+    return [snapshot_errors(*pair) for pair in zip(data.by_snapshot(), pieces, strict=True)]
+
+
+def pooled(errors: Iterable[Errors]) -> Errors:
+    lists = defaultdict(list)
+    for entry in errors:
+        for name, values in entry.items():
+            lists[name].append(values)
+    return {name: torch.cat(values) for name, values in lists.items()}
+
+
+def summarize(errors: Iterable[Errors]) -> dict[str, Any]:
+    """The mean and the largest absolute error of each quantity."""
+    return {
+        name: {"mae": float(values.abs().mean()), "max": float(values.abs().max())}
+        for name, values in pooled(errors).items()
+        if len(values) and values.isfinite().all()
+    }
+
+
+def calibration(predictions: Sequence[Prediction]) -> dict[str, list[float]]:
+    """The share of true values within the central intervals of each nominal level."""
+    scores = []
+    for p in predictions:
+        errors = snapshot_errors(p.data, p.alphas)
+        stds = {"alpha": p.std[p.data.alphas.isfinite()]}
+        if "eigenvalues_meV" in errors:
+            stds["eigenvalues_meV"] = 1000 * p.eigenvalue_std
+        if "gap_meV" in errors:
+            stds["gap_meV"] = torch.tensor(1000 * p.edges()["gap"].std)
+        scores.append(
+            {name.removesuffix("_meV"): errors[name].abs() / std for name, std in stds.items()}
+        )
+    bounds = 2**0.5 * torch.tensor(LEVELS).erfinv()
+    shares = {
+        name: (z[:, None] <= bounds).double().mean(0).tolist() for name, z in pooled(scores).items()
+    }
+    return {"nominal": list(LEVELS), **shares}
+
+
+def score(predictions: Sequence[Prediction]) -> dict[str, Any]:
+    """The content of ``metrics.json``."""
+    return summarize(snapshot_errors(p.data, p.alphas) for p in predictions) | {
+        "calibration": calibration(predictions),
+        "test_snapshots": [p.info.name for p in predictions],
+        "flagged_snapshots": [p.info.name for p in predictions if p.flagged],
+    }
+
+
+def with_any_label(data: OrbitalDataset) -> OrbitalDataset:
+    return data.select(data.snapshot[data.alphas.isfinite()].unique().tolist())
+
+
+def unseen(model: Model, data: OrbitalDataset) -> OrbitalDataset:
+    """The labelled snapshots that the model was not trained on. Failing those, with a warning, all."""
+    data = with_any_label(data)
+    if len(data) == 0:
+        raise KoopnetError("no snapshot has ab initio screening parameters to compare with")
+    seen = model.has_seen(data)
+    if len(seen) == len(data.snapshots):
+        warn("every snapshot is among the model's training snapshots, so these errors are too low")
+    elif seen:
+        names = ", ".join(data.snapshots[index].name for index in seen[:3]) + ", …" * (
+            len(seen) > 3
+        )
+        warn(f"leaving {len(seen)} training snapshot(s) out of the test set: {names}")
+        return data.select(set(range(len(data.snapshots))) - set(seen))
+    return data
+
+
+def evaluate(model: Model, data: OrbitalDataset) -> dict[str, Any]:
+    """Errors and calibration on the labelled snapshots of ``data`` that the model has not seen."""
+    return score(model.estimate(unseen(model, data)))
+
+
+def cross_validate(learner: Learner, data: OrbitalDataset, device: torch.device) -> dict[str, Any]:
+    """Errors on held-out training snapshots, in up to five folds. Empty if there are too few."""
+    data = data.labelled()
+    try:
+        return summarize(dataset_errors(data, held_out_predictions(learner, data.to(device))))
+    except KoopnetError:
+        return {}

@@ -1,0 +1,92 @@
+"""Active learning: which α to compute next."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+
+from koopnet.data import OrbitalDataset
+from koopnet.models import Model, Prediction
+
+_MAX_CANDIDATES = 4000  # their joint covariance is held in memory
+
+
+class Choice(NamedTuple):
+    snapshot: int
+    orbital: int
+    share: float  # of the eigenvalues' total variance that this label removes
+    remaining_meV: float  # the mean eigenvalue error to expect once it, and those before, are known
+
+
+def rank_orbitals(model: Model, predictions: Sequence[Prediction]) -> Iterator[Choice]:
+    """Unlabelled orbitals, each the one that most reduces the variance of all eigenvalues.
+
+    The variance after a label does not depend on the label's value, so each choice can allow for
+    those before it. Of a long trajectory, only the most uncertain snapshots take part.
+    """
+    pool = _most_uncertain(predictions)
+    data = OrbitalDataset.concatenate([predictions[index].data for index in pool])
+    covariance = model.covariance(data).detach().clone()
+    sizes = [len(predictions[index].alphas) for index in pool]
+    blocks = zip(pool, covariance.split(sizes), strict=True)
+    cross = torch.cat(
+        [predictions[index].sensitivity @ rows for index, rows in blocks]
+    )  # cov(ε, α)
+    diagonal = [rows.split(sizes, 1)[k] for k, rows in enumerate(cross.split(sizes))]
+    variance = torch.cat(
+        [(d * predictions[i].sensitivity).sum(1) for i, d in zip(pool, diagonal, strict=True)]
+    )
+
+    def reveal(orbital: int) -> float:
+        scale = covariance[orbital, orbital].clamp(min=1e-20).rsqrt()
+        column, effect = covariance[orbital] * scale, cross[:, orbital] * scale
+        covariance.addr_(column, column, alpha=-1)
+        cross.addr_(effect, column, alpha=-1)
+        variance.sub_(effect.square()).clamp_(min=0)
+        return float(effect.square().sum())
+
+    known = data.alphas.isfinite()
+    for orbital in known.nonzero()[:, 0].tolist():
+        reveal(orbital)
+    total = max(float(variance.sum()), 1e-30)
+    # A learner's own variance can miss that an orbital is unlike any that it has seen.
+    urgency = torch.cat([predictions[index].novelty for index in pool]).clamp(1, 10)
+    places = [
+        (index, orbital) for index, size in zip(pool, sizes, strict=True) for orbital in range(size)
+    ]
+    while not known.all():
+        gains = urgency * cross.square().sum(0) / covariance.diag().clamp(min=1e-20)
+        best = int(gains.masked_fill(known, -1).argmax())
+        known[best] = True
+        share = reveal(best) / total
+        yield Choice(
+            *places[best], share, 1000 * math.sqrt(2 / math.pi) * float(variance.sqrt().mean())
+        )
+
+
+def _most_uncertain(predictions: Sequence[Prediction]) -> list[int]:
+    errors = [prediction.with_labels().expected_error_meV for prediction in predictions]
+    pool, count = list[int](), 0
+    for index in sorted(range(len(errors)), key=lambda i: -errors[i]):
+        count += len(predictions[index].alphas)
+        if pool and (count > _MAX_CANDIDATES or errors[index] == 0):
+            break
+        pool.append(index)
+    return sorted(pool)
+
+
+def diverse_orbitals(data: OrbitalDataset, count: int) -> list[int]:
+    """Up to ``count`` orbitals of each filling that are unlike one another: the first labels."""
+    chosen = []
+    for rows in data.fillings().values():
+        features = data.features[rows]
+        points = (features - features.mean(0)) / (features.std(0, correction=0) + 1e-30)
+        distances = -points.norm(dim=1)  # so that the most typical orbital comes first
+        for step in range(min(count, len(rows))):
+            best = int(distances.argmax())
+            chosen.append(int(rows[best]))
+            fresh = (points - points[best]).norm(dim=1)
+            distances = torch.minimum(distances, fresh) if step else fresh
+            distances[best] = -1
+    return chosen

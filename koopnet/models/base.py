@@ -1,0 +1,63 @@
+"""The interface that every learner shares."""
+
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from koopnet.core.errors import KoopnetError
+from koopnet.core.plugins import Plugin
+from koopnet.data import OrbitalDataset
+
+
+class Learner(Plugin):
+    """Maps descriptor vectors to screening parameters.
+
+    A subclass defines :meth:`fit` and :meth:`predict`. It keeps each constructor argument as an
+    attribute of the same name, and all that it learns as tensors in ``state``. Those two make its
+    checkpoint.
+    """
+
+    state: dict[str, Tensor]
+    needs_float64 = True  # if so, it runs on the CPU when the device has no float64
+    can_save = True
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    def fit(self, data: OrbitalDataset) -> Self:
+        """Learn from the labelled orbitals of ``data``, forgetting any earlier fit."""
+        raise NotImplementedError
+
+    def predict(self, data: OrbitalDataset) -> Tensor:
+        """α, (n,). The labels of ``data`` must not be used."""
+        raise NotImplementedError
+
+    def covariance(self, data: OrbitalDataset) -> Tensor | None:
+        """That of the errors in α, (n, n). Without it, cross-validation supplies the error bars."""
+        return None
+
+    def loss_curves(self) -> dict[str, list[float]]:
+        """Named values for each epoch of the last fit, if it had epochs."""
+        return {}
+
+    def load_state(self, state: dict[str, Tensor]) -> None:
+        self.state = state
+
+
+def labelled(data: OrbitalDataset) -> OrbitalDataset:
+    if len(known := data.labelled()) == 0:
+        raise KoopnetError("no orbital has an ab initio screening parameter to train on")
+    return known
+
+
+def standardizer(features: Tensor) -> dict[str, Tensor]:
+    """Each feature's mean and standard deviation. One that is constant to rounding keeps its scale."""
+    scale, mean = torch.std_mean(features, dim=0, correction=0)
+    constant = scale <= len(features) * torch.finfo(features.dtype).eps * mean.abs()
+    return {"mean": mean, "scale": torch.where(constant, 1, scale)}
+
+
+def standardize(features: Tensor, state: dict[str, Tensor]) -> Tensor:
+    return (features - state["mean"]).div_(state["scale"])

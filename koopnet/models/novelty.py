@@ -1,0 +1,52 @@
+"""How far an orbital lies from the training orbitals, whatever the learner."""
+
+import torch
+from torch import Tensor
+
+from koopnet.data import OrbitalDataset
+
+_MAX_REFERENCES = 1000  # for each filling
+_QUANTILE = 0.99
+_MARGIN = 1.5
+
+
+def fit_novelty(data: OrbitalDataset) -> dict[str, Tensor]:
+    """Reference orbitals, scaled so that an orbital farther than 1 from all of them is unfamiliar.
+
+    Features are standardized, and every group counts the same. The unit is a margin beyond the
+    distance that training orbitals keep from the nearest one in another snapshot.
+    """
+    groups = [feature.group for feature in data.columns]
+    sizes = torch.tensor([groups.count(group) for group in groups]).double()
+    state = {}
+    for name, rows in data.fillings().items():
+        rows = rows[
+            torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[:_MAX_REFERENCES]
+        ]
+        features, snapshot = data.features[rows], data.snapshot[rows]
+        spread, mean = torch.std_mean(features, dim=0, correction=0)
+        # A percent of each feature is the least that counts, as equivalent orbitals have no spread.
+        spread = spread + 0.01 * mean.abs() + 1e-9 * features.abs().max() + 1e-30
+        gain = 1 / (spread * (sizes * len(data.groups)).sqrt())
+        points = (features - mean) * gain
+
+        units = snapshot if len(snapshot.unique()) > 1 else rows
+        distances = torch.cdist(points, points).masked_fill(units[:, None] == units, torch.inf)
+        typical = distances.amin(1).nan_to_num(posinf=1).quantile(_QUANTILE)
+        radius = _MARGIN * typical.clamp(min=0.3)
+        state |= {
+            f"{name}.mean": mean,
+            f"{name}.gain": gain / radius,
+            f"{name}.points": (points / radius).float(),
+        }
+    return state
+
+
+def novelty(state: dict[str, Tensor], data: OrbitalDataset) -> Tensor:
+    """(n,), above 1 outside the training distribution. A filling never seen is infinitely far."""
+    scores = torch.full_like(data.unrelaxed, torch.inf)
+    for name, rows in data.fillings().items():
+        if f"{name}.points" in state:
+            points = (data.features[rows].detach() - state[f"{name}.mean"]) * state[f"{name}.gain"]
+            scores[rows] = torch.cdist(points, state[f"{name}.points"].double()).amin(1)
+    return scores

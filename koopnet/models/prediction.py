@@ -1,0 +1,120 @@
+"""One snapshot's α with its uncertainty, carried through the Hamiltonian to the spectrum."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from koopnet.core.errors import KoopnetError
+from koopnet.data import OrbitalDataset
+from koopnet.data.dataset import SnapshotInfo
+
+_FLAGGED_SHARE = 0.1  # of unfamiliar orbitals, beyond which the snapshot is flagged
+
+
+class Value(NamedTuple):
+    """An energy and its standard deviation, in eV."""
+
+    value: float
+    std: float
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """All tensors are in the order of the snapshot's orbitals.
+
+    Attributes:
+        data: The snapshot's features, and its ab initio α if it has any.
+        alphas: (n,).
+        covariance: (n, n), of the errors in α.
+        novelty: (n,), above 1 for an orbital outside the training distribution.
+        computed: (n,), true where ``alphas`` holds the ab initio value.
+    """
+
+    data: OrbitalDataset
+    alphas: Tensor
+    covariance: Tensor
+    novelty: Tensor
+    computed: Tensor
+
+    @property
+    def info(self) -> SnapshotInfo:
+        return self.data.snapshots[0]
+
+    @property
+    def std(self) -> Tensor:
+        return self.covariance.diag().clamp(min=0).sqrt()
+
+    @property
+    def unfamiliar(self) -> Tensor:
+        """(n,), true for a predicted orbital outside the training distribution."""
+        return (self.novelty > 1) & ~self.computed
+
+    @property
+    def flagged(self) -> bool:
+        return bool(self.unfamiliar.double().mean() > _FLAGGED_SHARE)
+
+    @cached_property
+    def eigenvalues(self) -> Tensor:
+        """(n,) in eV."""
+        if self.info.hamiltonian is None:
+            raise KoopnetError(f"{self.info.name} has no Hamiltonian, so it has no eigenvalues")
+        return self.info.hamiltonian.eigenvalues(self.alphas)
+
+    @cached_property
+    def sensitivity(self) -> Tensor:
+        """∂ε/∂α, (n, n) in eV. Without a Hamiltonian it is the identity."""
+        if self.info.hamiltonian is None:
+            return torch.eye(len(self.alphas), dtype=self.alphas.dtype)
+        return self.info.hamiltonian.jacobian(self.alphas.detach())
+
+    @property
+    def eigenvalue_std(self) -> Tensor:
+        """(n,) in eV, to first order in the errors of α."""
+        return ((self.sensitivity @ self.covariance) * self.sensitivity).sum(1).clamp(min=0).sqrt()
+
+    @property
+    def expected_error_meV(self) -> float:
+        """The mean absolute error to expect in the eigenvalues."""
+        return 1000 * math.sqrt(2 / math.pi) * float(self.eigenvalue_std.mean())
+
+    def edges(self) -> dict[str, Value]:
+        """``vbm``, ``cbm`` and ``gap``, as far as the snapshot has the states for them."""
+        if self.info.hamiltonian is None:
+            return {}
+        result = {}
+        for name, weights in edge_weights(self.eigenvalues, self.data.occupied).items():
+            slope = weights @ self.sensitivity
+            std = (slope @ self.covariance @ slope).clamp(min=0).sqrt()
+            result[name] = Value(float(weights @ self.eigenvalues), float(std))
+        return result
+
+    def with_labels(self) -> "Prediction":
+        """Take the ab initio α where there is one, and update the others for what that reveals."""
+        known = self.data.alphas.isfinite() & ~self.computed
+        if not known.any():
+            return self
+        gain = self.covariance[:, known] @ torch.linalg.pinv(
+            self.covariance[known][:, known], hermitian=True
+        )
+        alphas = self.alphas + gain @ (self.data.alphas - self.alphas)[known]
+        covariance = (self.covariance - gain @ self.covariance[known]) * ~(known[:, None] | known)
+        alphas = torch.where(known, self.data.alphas, alphas)
+        return replace(self, alphas=alphas, covariance=covariance, computed=self.computed | known)
+
+
+def edge_weights(eigenvalues: Tensor, occupied: Tensor) -> dict[str, Tensor]:
+    """Vectors whose products with the eigenvalues are the VBM, the CBM and the gap, over both spins."""
+    levels, weights = torch.arange(len(eigenvalues)), {}
+    if occupied.any():
+        weights["vbm"] = (
+            levels == eigenvalues.masked_fill(~occupied, -torch.inf).argmax()
+        ).double()
+    if not occupied.all():
+        weights["cbm"] = (levels == eigenvalues.masked_fill(occupied, torch.inf).argmin()).double()
+    if len(weights) == 2:
+        weights["gap"] = weights["cbm"] - weights["vbm"]
+    return weights

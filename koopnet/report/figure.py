@@ -1,0 +1,61 @@
+"""A figure together with its caption and its numbers."""
+
+import io
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import matplotlib.figure
+import pandas as pd
+
+from koopnet.core.files import write_atomically
+from koopnet.report.tables import write_csv
+
+# Okabe and Ito's palette, which stays distinct under colour blindness. Markers differ too.
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
+MARKERS = "osD^vPX"
+GREY = "#888888"
+
+
+@dataclass(frozen=True, eq=False)
+class Plot:
+    name: str
+    caption: str
+    figure: matplotlib.figure.Figure
+    numbers: pd.DataFrame
+
+    def render(self, kind: str) -> bytes:
+        buffer = io.BytesIO()
+        metadata = {"CreationDate": None} if kind == "pdf" else {"Software": None}
+        self.figure.savefig(buffer, format=kind, dpi=150, metadata=metadata)
+        return buffer.getvalue()
+
+    def save(self, folder: Path) -> None:
+        write_atomically(folder / f"{self.name}.pdf", self.render("pdf"))
+        write_csv(folder / f"{self.name}.csv", self.numbers)
+
+
+def canvas(
+    panels: int = 1, width: float = 4.4, height: float = 3.4
+) -> tuple[matplotlib.figure.Figure, list[Any]]:
+    """A row of axes, apart from pyplot, so that no backend or global style is touched."""
+    figure = matplotlib.figure.Figure((width * panels, height), layout="constrained")
+    axes = list(figure.subplots(1, panels, squeeze=False)[0])
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.grid(color="#e8e8e8", linewidth=0.6)
+        ax.set_axisbelow(True)
+    return figure, axes
+
+
+def style(index: int) -> dict[str, Any]:
+    return {
+        "color": COLORS[index % len(COLORS)],
+        "marker": MARKERS[index % len(MARKERS)],
+        "markersize": 4,
+    }
+
+
+def legend(ax: Any, **options: Any) -> None:
+    for text in ax.legend(frameon=False, fontsize=8, **options).get_texts():
+        text.set_parse_math(False)  # a user's label may hold a $

@@ -1,0 +1,161 @@
+"""Tables for the terminal, for the report and for CSV files."""
+
+import csv
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import rich.box
+import rich.table
+from rich.console import Console
+from rich.text import Text
+
+from koopnet.core.files import write_atomically
+from koopnet.models import Prediction
+
+_HEADINGS = {"eigenvalues_meV": "all", "vbm_meV": "VBM", "cbm_meV": "CBM", "gap_meV": "gap"}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Text, ready to be shown. The first column names the rows."""
+
+    caption: str
+    header: list[str]
+    rows: list[list[str]]
+
+    def print(self) -> None:
+        table = rich.table.Table(
+            title=Text(self.caption), box=rich.box.SIMPLE_HEAD, padding=(0, 1, 0, 0)
+        )
+        for index, heading in enumerate(self.header):
+            table.add_column(Text(heading), justify="right" if index else "left", overflow="fold")
+        for row in self.rows:
+            table.add_row(*map(Text, row))
+        console = Console()
+        (console if console.is_terminal else Console(width=200)).print(table)
+
+
+def error_table(rows: Sequence[tuple[str, int, Mapping[str, Any]]], where: str) -> Table:
+    """The layout of the paper's Table 1, from (model, training snapshots, metrics)."""
+    names = [name for name in _HEADINGS if any(name in metrics for *_, metrics in rows)]
+    header = [
+        "model",
+        "n",
+        "α\nmean",
+        *(f"{_HEADINGS[n]}\n{s}" for n in names for s in ("mean", "max")),
+    ]
+    body = [
+        [model, str(size), f"{metrics['alpha']['mae']:.4f}"]
+        + [f"{metrics[n][s]:.1f}" if n in metrics else "" for n in names for s in ("mae", "max")]
+        for model, size, metrics in rows
+    ]
+    return Table(
+        f"Absolute errors {where} after n training snapshots (energies in meV)", header, body
+    )
+
+
+def edge_table(predictions: Sequence[Prediction], limit: int) -> Table:
+    rows = []
+    for p in predictions[:limit]:
+        edges = p.edges()
+        energies = [
+            f"{edges[n].value:.3f}" + f" ± {edges[n].std:.3f}" * (not p.computed.all())
+            if n in edges
+            else ""
+            for n in ("vbm", "cbm", "gap")
+        ]
+        rows.append([p.info.name, origin(p), *energies, "FLAGGED" * p.flagged])
+    more = f" (the first {limit}; snapshots.csv has all)" * (len(predictions) > limit)
+    return Table(
+        f"Band edges in eV ± one standard deviation{more}",
+        ["snapshot", "α", "VBM", "CBM", "gap", ""],
+        rows,
+    )
+
+
+def origin(prediction: Prediction) -> str:
+    return (
+        "computed"
+        if prediction.computed.all()
+        else "mixed"
+        if prediction.computed.any()
+        else "predicted"
+    )
+
+
+def write_csv(path: Path, frame: pd.DataFrame) -> None:
+    write_atomically(
+        path,
+        frame.map(_as_text).to_csv(index=False, quoting=csv.QUOTE_MINIMAL, lineterminator="\n"),
+    )
+
+
+def _as_text(cell: object) -> object:
+    """A spreadsheet would run a name that starts like a formula."""
+    if not isinstance(cell, str):
+        return cell
+    cell = cell.replace("\r", " ")
+    return (
+        "'" + cell
+        if cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith("\t")
+        else cell
+    )
+
+
+def alpha_frame(predictions: Sequence[Prediction]) -> pd.DataFrame:
+    frames = [
+        _orbitals(p, "orbital").assign(
+            alpha=p.alphas.numpy(),
+            alpha_std=p.std.numpy(),
+            origin=["computed" if known else "predicted" for known in p.computed],
+            alpha_ab_initio=p.data.alphas.numpy(),
+            novelty=p.novelty.numpy(),
+            flagged=p.unfamiliar.numpy(),
+        )
+        for p in predictions
+    ]
+    return pd.concat(frames, ignore_index=True)
+
+
+def eigenvalue_frame(predictions: Sequence[Prediction]) -> pd.DataFrame:
+    frames = [
+        _orbitals(p, "state").assign(
+            eigenvalue_eV=p.eigenvalues.numpy(),
+            eigenvalue_std_eV=p.eigenvalue_std.numpy(),
+            origin=origin(p),
+        )
+        for p in predictions
+        if p.info.hamiltonian
+    ]
+    return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
+
+
+def snapshot_frame(predictions: Sequence[Prediction]) -> pd.DataFrame:
+    rows = []
+    for p in predictions:
+        row: dict[str, object] = {
+            "snapshot": p.info.name,
+            "origin": origin(p),
+            "labels": int(p.computed.sum()),
+        }
+        for name, edge in p.edges().items():
+            row |= {f"{name}_eV": edge.value, f"{name}_std_eV": edge.std}
+        if p.info.hamiltonian:
+            row["expected_error_meV"] = p.expected_error_meV
+        rows.append(row | {"flagged_orbitals": int(p.unfamiliar.sum()), "flagged": p.flagged})
+    return pd.DataFrame(rows)
+
+
+def _orbitals(prediction: Prediction, counter: str) -> pd.DataFrame:
+    data = prediction.data
+    return pd.DataFrame(
+        {
+            "snapshot": prediction.info.name,
+            counter: range(1, len(data) + 1),
+            "spin": data.spin.numpy(),
+            "occupied": data.occupied.numpy(),
+        }
+    )

@@ -1,0 +1,79 @@
+"""Labelling a trajectory one orbital at a time, until the expected error meets a tolerance."""
+
+from dataclasses import replace
+
+from koopnet.data import OrbitalDataset, Resources, featurize
+from koopnet.data.cluster import Cluster
+from koopnet.descriptors import Descriptor
+from koopnet.engine.calculation import Calculation
+from koopnet.engine.record import Record
+from koopnet.evaluation.selection import diverse_orbitals, rank_orbitals
+from koopnet.models import Learner, Model, train
+
+_FIRST_LABELS = 4  # of each filling, before the model's error bars are believed
+_ROUND = 8  # labels between fits: at least this many, or a quarter of those so far
+
+
+class ActiveLabeller:
+    """Holds the features and the labels of the snapshots so far, and a model fitted to them."""
+
+    def __init__(
+        self,
+        learner: Learner,
+        descriptor: Descriptor | None,
+        resources: Resources,
+        tolerance_meV: float,
+    ) -> None:
+        self.learner, self.descriptor, self.tolerance = learner, descriptor, tolerance_meV
+        self.resources = replace(resources, cluster=Cluster())
+        self.data: dict[str, OrbitalDataset] = {}
+        self._model: Model | None = None
+
+    def add(self, name: str, record: Record) -> None:
+        if name in self.data:
+            self.data[name] = replace(self.data[name], alphas=record.alphas)
+        else:
+            self.data[name] = featurize([record.snapshot(name)], self.descriptor, self.resources)
+        if record.alphas.isfinite().any():
+            self._model = None
+
+    def refine(self, name: str, calculation: Calculation) -> Record:
+        """Label this snapshot's orbitals until it meets the tolerance."""
+        self.add(name, record := calculation.run(label=False))
+        while orbitals := self.wanted(name):
+            self.add(name, record := calculation.run(label=orbitals))
+        return record
+
+    def wanted(self, name: str) -> list[int]:
+        """The orbitals to label next. None, once the snapshot meets the tolerance."""
+        data = self.data[name]
+        unknown = data.alphas.isnan().nonzero()[:, 0]
+        labels = sum(int(other.alphas.isfinite().sum()) for other in self.data.values())
+        if len(unknown) == 0:
+            return []
+        if labels < 2 * _FIRST_LABELS:
+            return unknown[diverse_orbitals(data.rows(unknown), _FIRST_LABELS)].tolist()
+        (prediction,) = self.model().estimate(data)
+        if prediction.with_labels().expected_error_meV <= self.tolerance:
+            return []
+        orbitals = []
+        for choice in rank_orbitals(self.model(), [prediction]):
+            orbitals.append(choice.orbital)
+            if choice.remaining_meV <= self.tolerance or len(orbitals) >= max(_ROUND, labels // 4):
+                break
+        return orbitals
+
+    def first_unmet(self) -> str | None:
+        return next((name for name in self.data if self.wanted(name)), None)
+
+    def forget(self, name: str) -> None:
+        self.data.pop(name, None)
+        self._model = None
+
+    def model(self) -> Model:
+        if self._model is None:
+            known = [self.data[name].labelled() for name in sorted(self.data)]
+            self._model = train(
+                OrbitalDataset.concatenate(known), self.learner, self.resources.device
+            )
+        return self._model

@@ -1,0 +1,77 @@
+"""Output folders that appear whole or not at all, and never replace anything unasked."""
+
+import itertools
+import re
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from koopnet.core.errors import KoopnetError, blame
+
+SETTINGS_FILE = "config.yaml"
+FAILURE_FILE = "failed.txt"
+
+
+def check_output(destination: Path, overwrite: bool, inputs: Iterable[Path]) -> None:
+    target = destination.resolve()
+    for source in (path.resolve() for path in inputs):
+        if target.is_relative_to(source) or (source.is_relative_to(target) and source.exists()):
+            raise KoopnetError(
+                f"output={destination} overlaps the input {source}. Choose another output."
+            )
+    with blame(destination):
+        if not target.exists() or (target.is_dir() and not any(target.iterdir())):
+            return
+        if not overwrite:
+            raise KoopnetError(
+                f"{destination} already exists. Choose another output, or set overwrite=true."
+            )
+        if not any((target / name).exists() for name in (SETTINGS_FILE, "multirun.yaml")):
+            raise KoopnetError(
+                f"{destination} is not a koopnet output, so overwrite=true will not replace it"
+            )
+
+
+@contextmanager
+def staged(destination: Path, overwrite: bool, inputs: Iterable[Path]) -> Iterator[Path]:
+    """A hidden folder that becomes ``destination`` if the block succeeds."""
+    check_output(destination, overwrite, inputs)
+    target = destination.resolve()
+    stage = target.with_name(f".{uuid.uuid4().hex}.partial")
+    with blame(destination):
+        stage.mkdir(parents=True)
+    try:
+        yield stage
+        with blame(destination):
+            if overwrite:
+                set_aside(target)
+            stage.replace(target)
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
+
+
+def set_aside(folder: Path) -> None:
+    """Rename an earlier output rather than delete it: it may hold files of the user's own."""
+    folder = folder.resolve()
+    if folder.exists() and any(folder.iterdir()):
+        names = (folder.with_name(f"{folder.name}.old{number}") for number in itertools.count(1))
+        print(
+            f"The earlier output is now {folder.rename(next(n for n in names if not n.exists()))}"
+        )
+
+
+def folder_names(names: Iterable[str], reserved: Iterable[str]) -> list[str]:
+    """One distinct, harmless folder name for each snapshot."""
+    taken, result = {name.casefold() for name in reserved}, []
+    for name in names:
+        plain = (
+            re.sub(r"^\.|[/\\\x00-\x1f]", "_", name).encode()[:200].decode(errors="ignore") or "_"
+        )
+        candidates = itertools.chain(
+            [plain], (f"{plain}-{number}" for number in itertools.count(2))
+        )
+        result.append(next(c for c in candidates if c.casefold() not in taken))
+        taken.add(result[-1].casefold())
+    return result

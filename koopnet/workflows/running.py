@@ -1,0 +1,134 @@
+"""``run``: from a trajectory file to Koopmans eigenvalues."""
+
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from koopnet.core.errors import KoopnetError, check_number
+from koopnet.core.files import write_json
+from koopnet.core.snapshot import geometry_id
+from koopnet.data import featurize
+from koopnet.descriptors import Descriptor
+from koopnet.engine.settings import EngineSettings
+from koopnet.engine.store import RunFolder, snapshot_name
+from koopnet.engine.system import check_frames
+from koopnet.io.trajectory import read_trajectory
+from koopnet.models import Learner, train
+from koopnet.report.tables import Table, write_csv
+from koopnet.workflows.job import Job
+from koopnet.workflows.labelling import ActiveLabeller
+from koopnet.workflows.predicting import write_predictions
+from koopnet.workflows.trajectory import Computer, label_actively, label_first
+from koopnet.workflows.wording import count, flag_sentence, gap_sentence, mean_gap
+
+
+def run_trajectory(
+    job: Job,
+    trajectory: Path,
+    settings: EngineSettings,
+    descriptor: Descriptor | None,
+    learner: Learner,
+    n_labelled: int | str,
+    tolerance_meV: float | None,
+) -> None:
+    if n_labelled != "all":
+        check_number("n_labelled", n_labelled, 1, whole=True)
+    if tolerance_meV is not None:
+        check_number("tolerance_meV", tolerance_meV, 0)
+    frames = {
+        snapshot_name(index): atoms for index, atoms in enumerate(read_trajectory(trajectory))
+    }
+    check_frames(frames, settings)
+    folder = RunFolder(job.folder.absolute())
+    folder.begin(settings.physical(), {name: geometry_id(atoms) for name, atoms in frames.items()})
+    job.save_settings()
+    computer = Computer(folder, settings, job.resources.device)
+    if tolerance_meV is None:
+        wanted = len(frames) if isinstance(n_labelled, str) else n_labelled
+        label_first(computer, frames, wanted, job.resources.cluster)
+    else:
+        labeller = ActiveLabeller(learner, descriptor, job.resources, tolerance_meV)
+        label_actively(computer, frames, labeller, job.resources.cluster)
+
+    failures = folder.failures(frames)
+    if finished := [name for name in frames if folder.has(name)]:
+        _analyse(job, folder, finished, failures, descriptor, learner)
+    if failures:
+        lines = [f"\n  {name}: {cause}" for name, cause in list(failures.items())[:10]]
+        raise KoopnetError(
+            f"{len(failures)} of {count(len(frames), 'snapshot')} failed:{''.join(lines)}"
+        )
+
+
+def _analyse(
+    job: Job,
+    folder: RunFolder,
+    names: Sequence[str],
+    failures: Mapping[str, str],
+    descriptor: Descriptor | None,
+    learner: Learner,
+) -> None:
+    records = {name: folder.load(name) for name in names}
+    start = time.perf_counter()
+    data = featurize(
+        [record.snapshot(name) for name, record in records.items()], descriptor, job.resources
+    )
+    described = time.perf_counter()
+    model = train(data, learner, job.resources.device)
+    predictions = [prediction.with_labels() for prediction in model.estimate(data)]
+    shared = {"descriptors": described - start, "learning": time.perf_counter() - described}
+    if learner.can_save:
+        model.save(job.folder / "model.safetensors")
+
+    times = pd.DataFrame(
+        [record.seconds for record in records.values()], index=pd.Index(names, name="snapshot")
+    )
+    times = times.assign(**{step: seconds / len(names) for step, seconds in shared.items()})
+    write_csv(job.folder / "timings.csv", times.round(3).reset_index())
+    rows = [
+        [str(step).replace("_", " "), str(t.count()), f"{t.mean():.2f}", f"{t.sum():.1f}"]
+        for step, t in times.items()
+    ]
+    timings = Table("Measured time in seconds", ["step", "snapshots", "each", "in all"], rows)
+    shown = write_predictions(job, predictions)
+    timings.print()
+
+    labels = len(data.labelled())
+    write_json(
+        job.folder / "summary.json",
+        {
+            "snapshots": len(names),
+            "orbitals": len(data),
+            "labels": labels,
+            "gap_eV": mean_gap(predictions),
+            "flagged": [p.info.name for p in predictions if p.flagged],
+            "failed": failures,
+            "seconds": times.sum().round(2).to_dict(),
+        },
+    )
+    answer = [
+        gap_sentence(predictions),
+        f"{labels} of {len(data)} screening parameters were computed ab initio.",
+    ]
+    if labels < len(data):
+        worst = max(p.expected_error_meV for p in predictions)
+        answer[-1] += (
+            f" {learner.name} predicted the rest, and expects a mean eigenvalue error "
+            f"of at most {worst:.1f} meV in any snapshot."
+        )
+        answer.append(flag_sentence(predictions))
+    sections = {"Snapshots": shown, "Time": [timings]}
+    if failures:
+        answer.append(
+            f"{count(len(failures), 'snapshot')} failed: {', '.join(list(failures)[:10])}."
+        )
+        sections["Failures"] = [
+            Table(
+                "Run the command again to retry them.",
+                ["snapshot", "cause"],
+                list(map(list, failures.items())),
+            )
+        ]
+    job.report("Koopmans calculation", answer, sections, model)

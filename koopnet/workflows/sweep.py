@@ -1,0 +1,105 @@
+"""Reading a finished sweep."""
+
+import json
+import shlex
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from koopnet.core.errors import KoopnetError
+from koopnet.core.files import PathLike, as_path, reading
+from koopnet.evaluation.metrics import QUANTITIES
+from koopnet.io.folders import subfolders
+from koopnet.io.manifest import load_yaml
+from koopnet.report.tables import Table, write_csv
+from koopnet.workflows.output import FAILURE_FILE, SETTINGS_FILE
+from koopnet.workflows.training import objective
+
+
+def load_sweep(path: PathLike) -> pd.DataFrame:
+    """One row for each job of a multirun, the lowest validation error first.
+
+    The columns are ``job``, ``status``, ``error`` (why it failed), ``objective``, each setting by
+    its dotted name, and errors such as ``validation.gap_meV.mae`` and ``test.eigenvalues_meV.max``.
+    """
+    path = as_path(path)
+    rows = [_row(folder) for folder in subfolders(path) if (folder / SETTINGS_FILE).exists()]
+    if not rows:
+        raise KoopnetError(f"{path}: holds no jobs of a koopnet sweep")
+    return pd.DataFrame(rows).sort_values("objective", kind="stable", ignore_index=True)
+
+
+def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in settings.items():
+        flat |= (
+            flatten(value, f"{prefix}{key}.")
+            if isinstance(value, dict)
+            else {f"{prefix}{key}": value}
+        )
+    return flat
+
+
+def _row(folder: Path) -> dict[str, Any]:
+    row: dict[str, Any] = {
+        "job": folder.name,
+        "status": "done",
+        "error": None,
+        "objective": float("nan"),
+    }
+    with reading(folder / SETTINGS_FILE, "settings file"):
+        row |= flatten(load_yaml(folder / SETTINGS_FILE))
+    row |= {
+        key.removeprefix("choices."): row.pop(key)
+        for key in list(row)
+        if key.startswith("choices.")
+    }
+    if (folder / FAILURE_FILE).exists():
+        return row | {
+            "status": "failed",
+            "error": (folder / FAILURE_FILE).read_text("utf-8").strip(),
+        }
+    if (folder / "metrics.json").exists():
+        with reading(folder / "metrics.json", "metrics file"):
+            metrics = json.loads((folder / "metrics.json").read_bytes())
+        test = {name: metrics[name] for name in QUANTITIES if name in metrics}
+        row |= flatten({"validation": metrics.get("validation", {}), "test": test})
+        row["objective"] = (
+            objective(metrics["validation"]) if "validation" in metrics else float("nan")
+        )
+    return row
+
+
+def summarize_sweep(path: Path, swept: Sequence[str]) -> int:
+    """Print the ranking and write ``summary.csv``. Returns the number of jobs that failed."""
+    frame = load_sweep(path)
+    write_csv(path / "summary.csv", frame)
+    done, failed = frame[frame.status == "done"], frame[frame.status == "failed"]
+    keys = [key for key in swept if key in frame]
+    quantity = "eigenvalues_meV" if "validation.eigenvalues_meV.mae" in frame else "alpha"
+    errors = [
+        column
+        for column in (f"validation.{quantity}.mae", f"test.{quantity}.mae")
+        if column in frame
+    ]
+    rows = [
+        [job["job"], *(str(job[k]) for k in keys), *(f"{job[e]:.4g}" for e in errors)]
+        for job in done.head(30).to_dict("records")
+    ]
+    header = ["job", *keys, *(column.partition(".")[0] for column in errors)]
+    caption = (
+        f"Jobs ranked by validation error in {quantity.replace('_meV', ' (meV)')}"
+        if errors
+        else "Jobs"
+    )
+    Table(caption, header, rows).print()
+    for job in failed.to_dict("records"):
+        print(
+            f"Job {job['job']} failed ({' '.join(f'{key}={job[key]}' for key in keys)}): {job['error']}"
+        )
+    print(
+        f"Summary: {path / 'summary.csv'}\nTensorBoard: tensorboard --logdir {shlex.quote(str(path))}"
+    )
+    return len(failed)

@@ -1,0 +1,63 @@
+"""The sentences that open a report."""
+
+import math
+import statistics
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from koopnet.models import Prediction
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
+def error_phrase(metrics: Mapping[str, Any]) -> str:
+    if "eigenvalues_meV" not in metrics:
+        return f"{metrics['alpha']['mae']:.4f} in α"
+    gap = f" and {metrics['gap_meV']['mae']:.1f} meV in the gap" if "gap_meV" in metrics else ""
+    return f"{metrics['eigenvalues_meV']['mae']:.1f} meV in the eigenvalues{gap}"
+
+
+def coverage_sentence(metrics: Mapping[str, Any]) -> str:
+    table = metrics["calibration"]
+    return f"The 95% intervals cover {table['alpha'][table['nominal'].index(0.95)]:.0%} of the ab initio α."
+
+
+def flag_sentence(predictions: Sequence[Prediction]) -> str:
+    flagged = [p.info.name for p in predictions if p.flagged]
+    if not flagged:
+        return "No snapshot is flagged as outside the training distribution."
+    names = ", ".join(flagged[:5]) + ", …" * (len(flagged) > 5)
+    return (
+        f"Do not trust {len(flagged)} of {count(len(predictions), 'snapshot')}, flagged as outside "
+        f"the training distribution: {names}. `koopnet suggest` ranks the labels that would help."
+    )
+
+
+def mean_gap(predictions: Sequence[Prediction]) -> dict[str, float]:
+    """In eV. The sampling error takes the snapshots to be independent."""
+    gaps = [edges["gap"] for p in predictions if "gap" in (edges := p.edges())]
+    if not gaps:
+        return {}
+    values = [gap.value for gap in gaps]
+    # Errors of the model are shared between snapshots, so they are not taken to average out.
+    result = {
+        "mean": statistics.fmean(values),
+        "model_error": statistics.fmean(gap.std for gap in gaps),
+    }
+    if len(values) > 1:
+        result["sampling_error"] = statistics.stdev(values) / math.sqrt(len(values))
+    return result
+
+
+def gap_sentence(predictions: Sequence[Prediction]) -> str:
+    snapshots = count(len(predictions), "snapshot")
+    if not (gap := mean_gap(predictions)):
+        return f"Predicted α for {snapshots}. A gap needs a Hamiltonian with occupied and empty states."
+    errors = "".join(
+        f" ± {gap[key]:.3f} ({key.removesuffix('_error')})"
+        for key in ("sampling_error", "model_error")
+        if gap.get(key)
+    )
+    return f"The mean KI gap of {snapshots} is {gap['mean']:.3f}{errors} eV."
