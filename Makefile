@@ -25,7 +25,11 @@ lint: install
 package: install
 	bash .ci/package
 
-bench: install
-	$(BIN)/python benchmarks/descriptors.py
+.venv/koopmans: | install
+	$(PYTHON) -m venv $@
+	$@/bin/pip install --quiet koopmans==1.2.0 || { rm -r $@; false; }
+
+bench: install .venv/koopmans
+	$(BIN)/python benchmarks/descriptors.py --koopmans .venv/koopmans/bin/python
 	$(BIN)/python benchmarks/growth.py
 	$(BIN)/python benchmarks/engine.py

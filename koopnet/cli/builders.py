@@ -2,11 +2,12 @@
 
 import importlib
 import inspect
+import pkgutil
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hydra.errors import InstantiationException
-from hydra.utils import get_object, instantiate
+from hydra.utils import instantiate
 
 from koopnet.core.errors import KoopnetError, did_you_mean
 from koopnet.descriptors import Composite, Descriptor
@@ -43,8 +44,8 @@ def import_allowed(modules: Sequence[str] | str) -> None:
 
 def _instantiate(settings: dict[str, Any], label: str) -> Any:
     try:
-        parameters = inspect.signature(get_object(settings["_target_"])).parameters
-    except (ImportError, ValueError, KeyError, TypeError):
+        parameters = inspect.signature(pkgutil.resolve_name(settings["_target_"])).parameters
+    except (ImportError, AttributeError, ValueError, KeyError, TypeError):
         raise KoopnetError(
             f"cannot import {label}._target_={settings.get('_target_')}. Is it installed, or on PYTHONPATH?"
         ) from None

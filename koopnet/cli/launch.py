@@ -70,10 +70,16 @@ def _launch(command: str, arguments: Sequence[str], scratch: Path) -> None:
         check_output(output, config.overwrite, input_paths(config))
         set_aside(output)
 
+    errors = []
+
     def job(config: DictConfig) -> float | None:
         from koopnet.cli.commands import run_job  # and with it torch
 
-        return run_job(command, config)
+        try:
+            return run_job(command, config)
+        except Exception as error:  # raised again below, without Hydra's commentary
+            errors.append(error)
+            return None
 
     argv = ["koopnet", *["--multirun"] * sweep, *overrides]
     try:
@@ -86,7 +92,10 @@ def _launch(command: str, arguments: Sequence[str], scratch: Path) -> None:
             and output.is_dir()
             and [path.name for path in output.iterdir()] == ["multirun.yaml"]
         ):
-            (output / "multirun.yaml").unlink()  # no job started, so the folder is free again
+            (output / "multirun.yaml").unlink()  # no job started
+            output.rmdir()
+    if errors:
+        raise errors[0]
     if sweep:
         from koopnet.workflows.sweep import summarize_sweep
 

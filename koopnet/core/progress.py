@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Iterable, Iterator, Sized
+from contextlib import contextmanager
 from typing import TypeVar
 
 from rich.console import Console
@@ -13,6 +14,14 @@ T = TypeVar("T")
 _LINE_EVERY = 5.0  # seconds
 
 
+@contextmanager
+def timed(seconds: dict[str, float], step: str) -> Iterator[None]:
+    """Add the time that the block takes to ``seconds[step]``."""
+    start = time.perf_counter()
+    yield
+    seconds[step] = seconds.get(step, 0.0) + time.perf_counter() - start
+
+
 def progress(items: Iterable[T], description: str, total: int | None = None) -> Iterator[T]:
     total = len(items) if isinstance(items, Sized) else total
     if sys.stderr.isatty():
@@ -21,6 +30,6 @@ def progress(items: Iterable[T], description: str, total: int | None = None) -> 
     last = time.monotonic()
     for done, item in enumerate(items, start=1):
         yield item
-        if time.monotonic() - last > _LINE_EVERY:
+        if time.monotonic() - last > _LINE_EVERY and total != 1:
             print(f"{description}: {done} of {total}", file=sys.stderr, flush=True)
             last = time.monotonic()

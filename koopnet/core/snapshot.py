@@ -1,8 +1,10 @@
 """One geometry, with its orbital densities and whatever is known about their screening."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any, TypeVar, overload
 
 import numpy as np
@@ -79,6 +81,7 @@ class Snapshot:
         source: What computed the snapshot, such as ``kcp.x/PBE``. Labels of different sources
             do not belong in one model.
         response: The engine's uncoupled response.
+        files: Those of the total density and of each orbital, for error messages to name.
         fingerprint: Hashes what the densities are made from, if that is quicker than hashing them.
     """
 
@@ -95,6 +98,7 @@ class Snapshot:
         hamiltonian: KIHamiltonian | None = None,
         source: str = "unknown",
         response: Response | None = None,
+        files: Sequence[Path] = (),
         fingerprint: Callable[[], str] | None = None,
     ) -> None:
         self.name, self.atoms, self.source = name, atoms, source
@@ -105,7 +109,7 @@ class Snapshot:
         self.alphas = None if alphas is None else torch.as_tensor(alphas, dtype=torch.float64)
         if self.alphas is not None and self.alphas.isnan().all():
             self.alphas = None
-        self._total, self._fingerprint = total_density, fingerprint
+        self._total, self._files, self._fingerprint = total_density, files, fingerprint
         self.orbital_densities: Sequence[Tensor] = LazySequence(
             lambda index: self._checked_orbital(index, orbital_densities), len(orbital_densities)
         )
@@ -119,10 +123,10 @@ class Snapshot:
     @property
     def total_density(self) -> Tensor:
         """(n1, n2, n3). It is loaded on every access, so that a trajectory takes no memory."""
-        with blame(self.name):
+        with blame(self._files[0] if self._files else f"{self.name}, total density"):
             density = _as_grid(self._total() if callable(self._total) else self._total)
-            if not density.sum().isfinite():
-                raise KoopnetError("the total density holds values that are not finite")
+            if _finite_mean(density) <= 0:
+                raise KoopnetError("holds no electrons")
         return density
 
     @cached_property
@@ -142,9 +146,11 @@ class Snapshot:
         return digest(self.cell, self.total_density, *map(digest, self.orbital_densities))
 
     def _checked_orbital(self, index: int, densities: Sequence[Tensor] | Tensor) -> Tensor:
-        with blame(self.name):
+        with blame(self._files[index + 1] if self._files else f"{self.name}, orbital {index + 1}"):
             density = _as_grid(densities[index])
-            check_normalized(density, self.cell, f"orbital {index + 1}")
+            charge = _finite_mean(density) * float(volume(self.cell))
+            if abs(charge - 1) > 0.02:
+                raise KoopnetError(f"the orbital's density integrates to {charge:.4g}, not 1")
         return density
 
     def _check(self) -> None:
@@ -183,18 +189,18 @@ def geometry_id(atoms: Atoms) -> str:
     return digest(torch.tensor(atoms.numbers), (coordinates * 1e4).round().long())
 
 
-def check_normalized(density: Tensor, cell: Tensor, subject: object) -> None:
-    charge = float(density.detach().mean()) * float(volume(cell))
-    if not abs(charge - 1) < 0.02:
-        raise KoopnetError(f"{subject} integrates to {charge:.4g}, not 1")
-
-
 def check_alphas(alphas: Tensor, subject: object) -> None:
     known = alphas[~alphas.isnan()]
     if len(wrong := known[(known < -0.5) | (known > 2)]):
         raise KoopnetError(f"{subject}: α = {wrong[0]:.4g} is far outside (0, 1]")
     if len(odd := known[(known <= 0) | (known > 1.1)]):
         warn(f"{subject}: α = {odd[0]:.4g} is outside (0, 1]. Did its calculation converge?")
+
+
+def _finite_mean(density: Tensor) -> float:
+    if not math.isfinite(mean := float(density.detach().mean())):
+        raise KoopnetError("holds values that are not finite")
+    return mean
 
 
 def _as_grid(values: Any) -> Tensor:

@@ -49,7 +49,9 @@ class Cluster:
                 client.submit(_Task.run, task, pure=False): i for i, task in enumerate(tasks)
             }
             results = {}
-            for future in progress(as_completed(futures), description, len(items)):
+            for future in progress(
+                as_completed(futures, loop=client.loop), description, len(items)
+            ):
                 try:
                     results[futures[future]], messages = future.result()
                 except KilledWorker:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from koopnet.core.errors import KoopnetError, blame, did_you_mean, warn
+from koopnet.core.errors import KoopnetError, blame, warn
 from koopnet.core.files import PathLike, as_path
 from koopnet.core.progress import progress
 from koopnet.core.snapshot import Snapshot, Unfinished
@@ -21,7 +21,7 @@ def locate(path: PathLike) -> Path:
             return local.resolve()
     if str(path) in BUNDLED:
         return BUNDLED[str(path)]
-    hint = f" As for the bundled data: {did_you_mean(path, BUNDLED)}" * (len(local.parts) == 1)
+    hint = f" The bundled datasets are {' and '.join(BUNDLED)}." * (len(local.parts) == 1)
     raise KoopnetError(f"{path}: no such file or folder.{hint}")
 
 

@@ -28,7 +28,7 @@ class Grid:
         self.voxel = self.volume / math.prod(shape)
         self.madelung = madelung(cell / BOHR)
         self.g2 = squared_wavenumbers(cell / BOHR, shape).to(like)
-        self.coulomb = coulomb_kernel(self.g2)
+        self.coulomb = coulomb_kernel(self.g2) + 0j  # or every product would convert it
 
     @classmethod
     def coarse(cls, cell: Tensor, like: Tensor) -> "Grid":

@@ -2,7 +2,7 @@
 
 Each basis function is a sum of products of band-limited 1-D factors, and a centre is a phase on
 those. Three things keep the products small. The factors have low numerical rank, so a grid is first
-contracted to a small core. Narrow Gaussians see only a column of the grid around the centre. Wide
+contracted to a small core. Narrow Gaussians see only a window of the grid around the centre. Wide
 ones see only the total density's long waves, which a coarse grid holds.
 """
 
@@ -18,8 +18,8 @@ from koopnet.descriptors.basis import GaussianBasis
 from koopnet.descriptors.harmonics import polynomials, rotation
 
 # What may be dropped of a factor, relative to its norm after orthonormalization. Densities overlap
-# so little with what is dropped that the coefficients stay good to about 1e-7.
-_RANK_TOLERANCE = 1e-6
+# so little with what is dropped that the coefficients stay good to a few 1e-7.
+_RANK_TOLERANCE = 4e-6
 _WINDOW_TOLERANCE = 2e-5
 
 
@@ -36,8 +36,8 @@ class SeparableProjector:
         ]
         axes = [_Axis(basis, float(length), n) for length, n in zip(lengths, shape, strict=True)]
 
-        windows = [[axis.window(slice(k + 1)) for axis in axes[:2]] for k in range(basis.n_max - 1)]
-        split = sum(4 * math.prod(window) < shape[0] * shape[1] for window in windows)
+        windows = [[axis.window(slice(k + 1)) for axis in axes] for k in range(basis.n_max - 1)]
+        split = sum(8 * math.prod(window) < math.prod(shape) for window in windows)
         self.narrow = _Shells(axes, slice(split), tables, windows[split - 1]) if split else None
         self.wide = _Shells(axes, slice(split, None), tables)
         self.coarse_shape = [axis.bandwidth(slice(split, None)) for axis in axes]
@@ -85,7 +85,7 @@ class _Axis:
 
     def bandwidth(self, shells: slice) -> int:
         """The smallest grid that holds these shells."""
-        needed = self.weighted[shells].abs().amax((0, 1)) > _RANK_TOLERANCE / 10
+        needed = self.weighted[shells].abs().amax((0, 1)) > _RANK_TOLERANCE / 2
         return min(self.n, 2 * int(needed.nonzero().max()) + 3)
 
     def window(self, shells: slice) -> int:
@@ -97,7 +97,7 @@ class _Axis:
 
 
 class _Shells:
-    """Contracts grids with some of the radial shells, within a window along x and y if given one."""
+    """Contracts grids with some of the radial shells, within a window if given one."""
 
     def __init__(
         self, axes: list[_Axis], shells: slice, tables: list[Tensor], window: Sequence[int] = ()
@@ -119,13 +119,16 @@ class _Shells:
             )
         )
         if self.offsets:
-            i, j = (
+            i, j, k = (
                 ((angle[:, None] * (n / (2 * math.pi))).floor().long() + offsets) % n
-                for angle, n, offsets in zip(angles.T, self.shape, self.offsets, strict=False)
+                for angle, n, offsets in zip(angles.T, self.shape, self.offsets, strict=True)
             )
-            x, y = x.take_along_dim(i[:, None], 2), y.take_along_dim(j[:, None], 2)
+            x, y, z = (f.take_along_dim(at[:, None], 2) for f, at in ((x, i), (y, j), (z, k)))
             rows = (i[:, :, None] * self.shape[1] + j[:, None]).flatten(1)
-            grids = [g.flatten(0, 1).index_select(0, r) for g, r in zip(grids, rows, strict=True)]
+            grids = [
+                g.flatten(0, 1).index_select(0, r).gather(1, c.expand(len(r), -1))
+                for g, r, c in zip(grids, rows, k, strict=True)
+            ]
 
         cores = torch.stack(
             [

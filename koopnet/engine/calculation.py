@@ -1,9 +1,7 @@
 """The four steps for one snapshot: ground state, orbitals, screening, Hamiltonian."""
 
 import math
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
@@ -14,6 +12,7 @@ from koopnet.core.errors import KoopnetError
 from koopnet.core.grid import madelung
 from koopnet.core.hamiltonian import KIHamiltonian
 from koopnet.core.limits import check_orbital_count
+from koopnet.core.progress import timed
 from koopnet.core.snapshot import RESPONSE_SHIFTS, Response, check_alphas
 from koopnet.core.units import HARTREE
 from koopnet.engine.coulomb import Coulomb
@@ -53,10 +52,10 @@ class Calculation:
         self.system = system = earlier.system if earlier else System.build(atoms, settings)
         self.madelung = madelung(system.cell) if system.periodic else 0.0
 
-        with self._timed("ground_state"):
+        with timed(self.seconds, "ground_state"):
             guess = earlier.coefficients[:, : earlier.n_occupied].double() if earlier else None
             self.ground = ground = solve_ground_state(system, settings, guess)
-        with self._timed("orbitals"):
+        with timed(self.seconds, "orbitals"):
             canonical = system.evaluate(ground.coefficients.float())
             if earlier:
                 self.rotation = (
@@ -66,10 +65,10 @@ class Calculation:
                 self.rotation = self._variational_orbitals(canonical)
             self.orbitals = self.rotation.T.float() @ canonical
             self.orbitals /= self.orbitals.square().sum(1, keepdim=True).sqrt()
-        with self._timed("hamiltonian"):
+        with timed(self.seconds, "hamiltonian"):
             total = 2 * self.orbitals[: ground.n_occupied].square().sum(0).double() / system.voxel
             self.frozen = FrozenOrbitals(system, total)
-        with self._timed("uncoupled"):
+        with timed(self.seconds, "uncoupled"):
             grid = system.shape, system.voxel, settings.compression, self.device
             self.chi = Susceptibility(canonical, ground.energies, ground.n_occupied, *grid)
 
@@ -139,7 +138,7 @@ class Calculation:
 
     def _screen(self, block: Tensor, solve: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """For k orbitals: U (k,), ⟨i|Δv↑_j|j⟩ (k, empty), the uncoupled response and α (k,)."""
-        with self._timed("hamiltonian"):
+        with timed(self.seconds, "hamiltonian"):
             curvature, couplings, potentials = self._perturb(block)
         by_response = solve and self.settings.screening != "dscf"
         uncoupled = torch.zeros(len(block), 2, len(RESPONSE_SHIFTS), dtype=torch.float64)
@@ -147,15 +146,15 @@ class Calculation:
         screened = curvature.clone() if solve else torch.full_like(curvature, torch.nan)
 
         for channel, v in enumerate(potentials):
-            with self._timed("uncoupled"):
+            with timed(self.seconds, "uncoupled"):
                 elements = self.chi.matrix_elements(v)
                 uncoupled[:, channel] = uncoupled_response(self.chi, elements).cpu()
             if by_response:
-                with self._timed("response"):
+                with timed(self.seconds, "response"):
                     kernel = self._kernel(channel)
                     screened -= coupled_response(self.chi, kernel, v, elements, tolerance)
         if solve and not by_response:
-            with self._timed("response"):
+            with timed(self.seconds, "response"):
                 for k, i in enumerate(block.tolist()):
                     occupied = i < self.ground.n_occupied
                     screened[k] = relaxed_curvature(self.ground, self.rotation[:, i], occupied)
@@ -187,9 +186,3 @@ class Calculation:
             return local.mul
         coulomb = Coulomb(self.system, self.device, torch.float32)
         return lambda densities: coulomb(densities).addcmul_(local, densities)
-
-    @contextmanager
-    def _timed(self, step: str) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        self.seconds[step] = self.seconds.get(step, 0.0) + time.perf_counter() - start

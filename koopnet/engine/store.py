@@ -78,7 +78,7 @@ class RunFolder:
             check_stamp(_KIND, manifest)
             if not all(
                 re.fullmatch(r"snapshot-\d+", name) for name in manifest["snapshots"].keys()
-            ):  # noqa: SIM118
+            ):
                 raise KoopnetError("damaged: snapshots must be named snapshot-N")
             return manifest | {"engine": dict(manifest["engine"])}
 

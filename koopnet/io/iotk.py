@@ -48,27 +48,27 @@ def read_density(path: Path, scale: float = 1.0) -> Tensor:
     with reading(path, "kcp.x density"):
         with path.open("rb") as file:
             binary = file.read(4) == _MARKER.pack(4)
-        planes = _binary_planes(path) if binary else _xml_planes(path)
-        density = torch.from_numpy(planes).mul_(scale)
-        if not density.sum().isfinite():
-            raise KoopnetError("holds values that are not finite")
-        return density.permute(2, 1, 0)
+        with np.errstate(all="ignore"):  # the snapshot reports values that are not finite
+            planes = _binary_planes(path, scale) if binary else scale * _xml_planes(path)
+        return torch.from_numpy(planes).permute(2, 1, 0)
 
 
-def _binary_planes(path: Path) -> np.ndarray:
+def _binary_planes(path: Path, scale: float) -> np.ndarray:
     """Walk the Fortran records, reading each plane straight into its place."""
     size = path.stat().st_size
-    planes, done, expected, tag = None, 0, False, b""
+    planes, done, expected, tag, position = None, 0, False, b"", 0
     with path.open("rb") as file:
         while marker := file.read(4):
             (length,) = _MARKER.unpack(marker.ljust(4, b"\xff"))
-            if not 4 <= length <= size - file.tell() - 4:
+            position += length + 8
+            if length < 4 or position > size:
                 raise KoopnetError("truncated or damaged: a record runs past the end of the file")
             if expected:
                 if planes is None or done == len(planes) or length != 4 + planes[done].nbytes:
                     raise KoopnetError(f"damaged: plane {done + 1} does not fit the grid")
                 file.read(4)
                 file.readinto(planes[done])
+                planes[done] *= scale  # while it is still in cache
                 done, expected = done + 1, False
             elif length > 4:
                 tag = file.read(length)

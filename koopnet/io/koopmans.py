@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from koopnet.core.errors import KoopnetError, blame, warn
-from koopnet.core.snapshot import LazySequence, Snapshot, Unfinished, check_normalized
+from koopnet.core.snapshot import LazySequence, Snapshot, Unfinished
 from koopnet.core.units import BOHR
 from koopnet.io.alpha_files import read_alphas
 from koopnet.io.folders import hash_files, subfolders
@@ -48,12 +48,6 @@ def read_snapshot(folder: Path) -> Snapshot | Unfinished:
     if missing := [path for path in (total, *orbitals) if not path.exists()]:
         hint = " The run needs an 'ml' block to print densities." * (len(missing) >= count)
         raise KoopnetError(f"{missing[0]}: no such file.{hint}")
-    cell = torch.tensor(atoms.cell.array)
-
-    def orbital(index: int) -> Tensor:
-        density = read_density(orbitals[index], BOHR**-3)
-        check_normalized(density, cell, orbitals[index])
-        return density
 
     hamiltonian = None
     if kipz := "pz" in kcp.settings.get("which_orbdep", "").lower():
@@ -65,12 +59,13 @@ def read_snapshot(folder: Path) -> Snapshot | Unfinished:
         folder.name,
         atoms,
         lambda: read_density(total, BOHR**-3),
-        LazySequence(orbital, count),
+        LazySequence(lambda index: read_density(orbitals[index], BOHR**-3), count),
         kcp.occupied[:count],
         spin=kcp.spin[:count],
         alphas=None if alphas is None else alphas[:count],
         hamiltonian=hamiltonian,
         source=f"kcp.x/{functional}" + "/KIPZ" * kipz,
+        files=[total, *orbitals],
         fingerprint=lambda: hash_files([total, *orbitals]),
     )
 

@@ -33,8 +33,8 @@ def read_trajectory(path: Path) -> list[Atoms]:
         if is_text and compression in (None, "gz"):
             source = io.StringIO(_tidy_xyz(read_text(path)) if is_xyz else read_text(path))
         frames = ase.io.read(source, index=":", format=kind, do_not_split_by_at_sign=True)
-        if not frames:
-            raise KoopnetError("holds no frames")
+        if not frames or not all(map(len, frames)):
+            raise KoopnetError("holds no frames, or a frame with no atoms")
         return list(frames)
 
 

@@ -23,11 +23,14 @@ class BayesianLinear(Learner):
     Args:
         snapshot_noise: The variance of an error that a snapshot's orbitals of one filling have in
             common, relative to each one's own. It does not average out of the eigenvalues.
+        widening: A factor on the error bars. The posterior takes the fitted prior and noise as
+            known, which in cross-validation leaves its intervals a tenth too narrow.
     """
 
-    def __init__(self, snapshot_noise: float = 0.5) -> None:
+    def __init__(self, snapshot_noise: float = 0.5, widening: float = 1.1) -> None:
         check_number("model.snapshot_noise", snapshot_noise, 0, 100)
-        self.snapshot_noise = snapshot_noise
+        check_number("model.widening", widening, 0.01, 100)
+        self.snapshot_noise, self.widening = snapshot_noise, widening
 
     def fit(self, data: OrbitalDataset) -> Self:
         data = labelled(data)
@@ -70,7 +73,7 @@ class BayesianLinear(Learner):
         explained = torch.where(data.occupied, occupied, empty)
         noise = state["noise"][filling]
         common = self.snapshot_noise * noise * (same & (data.snapshot[:, None] == data.snapshot))
-        spread = state["spread"][filling]
+        spread = self.widening * state["spread"][filling]
         return (prior - explained.T @ explained + noise.diag() + common) * spread[:, None] * spread
 
     def _design(self, features: Tensor, filling: Tensor | int) -> Tensor:

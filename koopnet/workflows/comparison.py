@@ -19,7 +19,6 @@ from koopnet.workflows.job import DataSource, Job
 from koopnet.workflows.training import prediction_sections
 from koopnet.workflows.wording import count, coverage_sentence, error_phrase, flag_sentence
 
-
 _BASELINES = ("oneshot", "average", "self_hartree")  # one row each in the table, as in the paper
 
 

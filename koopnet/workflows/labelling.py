@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from koopnet.core.progress import timed
 from koopnet.data import OrbitalDataset, Resources, featurize
 from koopnet.data.cluster import Cluster
 from koopnet.descriptors import Descriptor
@@ -27,13 +28,17 @@ class ActiveLabeller:
         self.learner, self.descriptor, self.tolerance = learner, descriptor, tolerance_meV
         self.resources = replace(resources, cluster=Cluster())
         self.data: dict[str, OrbitalDataset] = {}
+        self.seconds = {"descriptors": 0.0, "learning": 0.0}
         self._model: Model | None = None
 
     def add(self, name: str, record: Record) -> None:
         if name in self.data:
             self.data[name] = replace(self.data[name], alphas=record.alphas)
         else:
-            self.data[name] = featurize([record.snapshot(name)], self.descriptor, self.resources)
+            with timed(self.seconds, "descriptors"):
+                self.data[name] = featurize(
+                    [record.snapshot(name)], self.descriptor, self.resources
+                )
         if record.alphas.isfinite().any():
             self._model = None
 
@@ -73,7 +78,8 @@ class ActiveLabeller:
     def model(self) -> Model:
         if self._model is None:
             known = [self.data[name].labelled() for name in sorted(self.data)]
-            self._model = train(
-                OrbitalDataset.concatenate(known), self.learner, self.resources.device
-            )
+            with timed(self.seconds, "learning"):
+                self._model = train(
+                    OrbitalDataset.concatenate(known), self.learner, self.resources.device
+                )
         return self._model

@@ -116,6 +116,8 @@ def run_suggest(job: Job, source: DataSource, checkpoint: Path, limit: int) -> N
         for r in rows[:20]
     ]
     header = ["snapshot", "orbital", "spin", "variance\nremoved", "error left\n(meV)"]
-    Table("Compute these next, in order", header, [list(map(str, row)) for row in body]).print()
+    shown = len(header) - orbitals.remaining_error_meV.isna().all()
+    cells = [[str(cell) for cell in row[:shown]] for row in body]
+    Table("Compute these next, in order", header[:shown], cells).print()
     print(f"If only whole snapshots can be computed, start with {snapshots.snapshot.iloc[0]}.")
     print(f"Rankings: {job.destination / 'suggested_orbitals.csv'} and suggested_snapshots.csv")

@@ -1,6 +1,5 @@
 """``run``: from a trajectory file to Koopmans eigenvalues."""
 
-import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -8,6 +7,7 @@ import pandas as pd
 
 from koopnet.core.errors import KoopnetError, check_number
 from koopnet.core.files import write_json
+from koopnet.core.progress import timed
 from koopnet.core.snapshot import geometry_id
 from koopnet.data import featurize
 from koopnet.descriptors import Descriptor
@@ -45,16 +45,18 @@ def run_trajectory(
     folder.begin(settings.physical(), {name: geometry_id(atoms) for name, atoms in frames.items()})
     job.save_settings()
     computer = Computer(folder, settings, job.resources.device)
+    seconds: dict[str, float] = {}
     if tolerance_meV is None:
         wanted = len(frames) if isinstance(n_labelled, str) else n_labelled
         label_first(computer, frames, wanted, job.resources.cluster)
     else:
         labeller = ActiveLabeller(learner, descriptor, job.resources, tolerance_meV)
         label_actively(computer, frames, labeller, job.resources.cluster)
+        seconds = labeller.seconds
 
     failures = folder.failures(frames)
     if finished := [name for name in frames if folder.has(name)]:
-        _analyse(job, folder, finished, failures, descriptor, learner)
+        _analyse(job, folder, finished, failures, descriptor, learner, seconds)
     if failures:
         lines = [f"\n  {name}: {cause}" for name, cause in list(failures.items())[:10]]
         raise KoopnetError(
@@ -69,16 +71,16 @@ def _analyse(
     failures: Mapping[str, str],
     descriptor: Descriptor | None,
     learner: Learner,
+    shared: dict[str, float],
 ) -> None:
     records = {name: folder.load(name) for name in names}
-    start = time.perf_counter()
-    data = featurize(
-        [record.snapshot(name) for name, record in records.items()], descriptor, job.resources
-    )
-    described = time.perf_counter()
-    model = train(data, learner, job.resources.device)
-    predictions = [prediction.with_labels() for prediction in model.estimate(data)]
-    shared = {"descriptors": described - start, "learning": time.perf_counter() - described}
+    with timed(shared, "descriptors"):
+        data = featurize(
+            [r.snapshot(name) for name, r in records.items()], descriptor, job.resources
+        )
+    with timed(shared, "learning"):
+        model = train(data, learner, job.resources.device)
+        predictions = [prediction.with_labels() for prediction in model.estimate(data)]
     if learner.can_save:
         model.save(job.folder / "model.safetensors")
 

@@ -1,0 +1,102 @@
+"""What each group of features buys and costs, the eigenvalue loss, and the kcp.x molecules.
+
+Cross-validation here never sees the liquid's ten test snapshots.
+"""
+
+import time
+
+import numpy as np
+import pandas as pd
+from study import BASELINES, DEFAULT, DENSITY_GROUPS, OURS, RECIPE, dataset, save
+
+import koopnet
+from koopnet import models
+from koopnet.data import OrbitalDataset
+from koopnet.descriptors import default_descriptor
+
+
+def rotated(
+    learner: koopnet.Learner, data: OrbitalDataset, size: int, repeats: int = 10
+) -> dict[str, float]:
+    """Train on each run of ``size`` of the ten snapshots in turn, and test on the others."""
+    errors, covered = [], []
+    for start in range(0, 10, 10 // repeats):
+        chosen = {(start + step) % 10 for step in range(size)}
+        metrics = koopnet.evaluate(
+            koopnet.train(data.select(chosen), learner), data.select(set(range(10)) - chosen)
+        )
+        errors.append(metrics["eigenvalues_meV"]["mae"])
+        covered.append(
+            metrics["calibration"]["alpha"][metrics["calibration"]["nominal"].index(0.95)]
+        )
+    return {f"mae_{size}": np.mean(errors), f"covered_{size}": np.mean(covered)}
+
+
+def row(
+    name: str,
+    learner: koopnet.Learner,
+    data: OrbitalDataset,
+    sizes: tuple[int, ...] = (1, 3, 9),
+    repeats: int = 10,
+) -> dict:
+    return {"model": name} | {
+        k: v for size in sizes for k, v in rotated(learner, data, size, repeats).items()
+    }
+
+
+training, test = dataset("water8").split(10)
+groups = training.groups
+choices = {f"+ {groups[k]}": groups[: k + 1] for k in range(len(groups))}
+choices |= {
+    f"densities - {g}": [other for other in DENSITY_GROUPS if other != g]
+    for g in DENSITY_GROUPS[:3]
+}
+save(
+    "ablation",
+    pd.DataFrame(
+        [row(name, DEFAULT, training.with_groups(chosen)) for name, chosen in choices.items()]
+    ),
+)
+
+snapshot, costs = koopnet.read("water8")[0], []
+for part in default_descriptor().parts:
+    part.describe(snapshot)  # builds its tables
+    start = time.perf_counter()
+    part.describe(snapshot)
+    costs.append(
+        {
+            "descriptor": type(part).__name__,
+            "features": len(part.features),
+            "seconds": time.perf_counter() - start,
+        }
+    )
+save("feature_cost", pd.DataFrame(costs))
+
+losses = [
+    row(loss, models.MLP(loss=loss), training, (3, 8), repeats=5)
+    for loss in ("alpha", "eigenvalues")
+]
+save("eigenvalue_loss", pd.DataFrame(losses))
+
+learners = {"average": BASELINES["average"], "paper's recipe": RECIPE, "default": DEFAULT}
+save(
+    "kcp_molecules",
+    pd.DataFrame(
+        [row(name, learner, koopnet.load_dataset("h2o-kcp")) for name, learner in learners.items()]
+    ),
+)
+
+rows = []
+for name, learner in OURS.items():
+    for size in (1, 3, 10):
+        metrics = koopnet.evaluate(koopnet.train(training.split(size)[0], learner), test)
+        covered = pd.DataFrame(metrics["calibration"]).set_index("nominal").loc[0.95]
+        rows.append(
+            {
+                "model": name,
+                "n_train": size,
+                **covered,
+                "flagged": len(metrics["flagged_snapshots"]),
+            }
+        )
+save("calibration", pd.DataFrame(rows))

@@ -1,0 +1,18 @@
+#!/usr/bin/env bash
+# Label the committed geometries with the engine, and rebuild the bundled liquid.
+# Finished snapshots are kept: delete a folder to compute it again. From nothing it takes about 80 minutes on one core.
+set -euo pipefail
+cd "$(dirname "$0")"
+
+label() { koopnet run "trajectory=geometries/$1.xyz" "output=runs/$2" n_labelled=all "${@:3}"; }
+
+for name in water8 water32 ice-xi; do label $name $name engine.eps_inf=1.78; done
+for name in cssni3-250K cssni3-450K cssni3-yellow; do label $name $name engine.eps_inf=6 engine.functional=pbesol; done
+label molecules molecules
+label acenes acenes-localized
+label acenes acenes-kohn-sham engine.orbitals=kohn_sham
+
+scratch=$(mktemp -d)
+koopnet featurize data.path=runs/water8 "output=$scratch"
+cp -r runs/water8/{run.json,snapshots} "$scratch/features.h5" ../koopnet/data/bundled/water8/
+rm -r "$scratch"

@@ -1,0 +1,65 @@
+"""What the studies share: their data, the learners of Table 1, and where results go."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+import koopnet
+from koopnet import models
+from koopnet.data import OrbitalDataset
+
+HERE = Path(__file__).parent
+DENSITY_GROUPS = ["power_spectrum", "monopoles", "field", "medium"]
+
+RECIPE = models.FeatureGroups(models.Ridge(), ["power_spectrum"])
+FROM_DENSITIES = models.FeatureGroups(models.BayesianLinear(), DENSITY_GROUPS)
+DEFAULT = models.BayesianLinear()
+OURS = {"paper's recipe": RECIPE, "densities only": FROM_DENSITIES, "default": DEFAULT}
+BASELINES = {
+    "oneshot": models.OneShot(),
+    "average": models.SplitByFilling(models.Average()),
+    "self-Hartree": models.SplitByFilling(models.SelfHartreeLine()),
+}
+
+
+def run(name: str) -> Path | str:
+    """The engine run of that name: the bundled liquid, or one under ``runs/``."""
+    return name if name == "water8" else HERE / "runs" / name
+
+
+def dataset(name: str) -> OrbitalDataset:
+    return koopnet.load_dataset(run(name))
+
+
+def curves(
+    learners: dict[str, koopnet.Learner],
+    training: OrbitalDataset,
+    test: OrbitalDataset,
+    sizes: Sequence[int] | None,
+) -> dict[str, pd.DataFrame]:
+    return {
+        name: koopnet.learning_curve(learner, training, test, sizes)
+        for name, learner in learners.items()
+    }
+
+
+def table_1(results: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    frame = pd.concat(results, names=["model"]).reset_index(level=0)
+    return frame.filter(regex="model|n_train|meV_ma").rename(
+        columns=lambda name: name.replace("_meV", "")
+    )
+
+
+def save(name: str, numbers: pd.DataFrame, figure: Figure | None = None, show: bool = True) -> None:
+    """The numbers go to ``results/``, and the figure to the docs."""
+    (HERE / "results").mkdir(exist_ok=True)
+    numbers.to_csv(HERE / "results" / f"{name}.csv", index=False, float_format="%.5g")
+    if figure:
+        (folder := HERE.parent / "docs" / "figures").mkdir(exist_ok=True)
+        figure.savefig(folder / f"{name}.png", dpi=110)
+    if show:
+        print(
+            f"\n{name}\n{numbers.to_string(index=False, float_format='{:.4g}'.format)}", flush=True
+        )

@@ -1,0 +1,94 @@
+import json
+import os
+import shutil
+import tarfile
+from pathlib import Path
+from typing import NamedTuple
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run side by side
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import koopnet
+from koopnet.cli.main import main
+
+DATA = Path(__file__).with_name("data")
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _sandbox(tmp_path, monkeypatch):
+    monkeypatch.setenv("KOOPNET_CACHE", str(tmp_path / "cache"))
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def runs(tmp_path_factory):
+    """The folder of the unpacked archives. Tests that change a run take a `copy_of` it."""
+    folder = tmp_path_factory.mktemp("runs")
+    for path in DATA.glob("*.tar.xz"):
+        with tarfile.open(path) as archive:
+            archive.extractall(folder, filter="data")
+    return folder
+
+
+@pytest.fixture
+def copy_of(runs, tmp_path):
+    return lambda name: Path(shutil.copytree(runs / name, tmp_path / Path(name).name))
+
+
+@pytest.fixture(scope="session")
+def expected():
+    return lambda name: json.loads((DATA / f"{name}.expected.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def liquid():
+    return koopnet.load_dataset("water8")
+
+
+@pytest.fixture(scope="session")
+def molecules():
+    return koopnet.load_dataset("h2o-kcp")
+
+
+@pytest.fixture(scope="session")
+def checkpoint(molecules, tmp_path_factory):
+    """The default model, trained on the first seven kcp.x molecules."""
+    path = tmp_path_factory.mktemp("model") / "model.safetensors"
+    koopnet.train(molecules.split(7)[0]).save(path)
+    return path
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command in this process, and checks its exit status."""
+
+    def run(*arguments, fails=False):
+        status = 0
+        try:
+            main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            status = stop.code
+        outcome = Outcome(status, *capsys.readouterr())
+        assert bool(status) == fails, outcome.err
+        assert "Traceback" not in outcome.err
+        return outcome
+
+    return run

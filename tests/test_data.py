@@ -1,0 +1,209 @@
+import json
+import shutil
+import sys
+
+import h5py
+import pytest
+import safetensors.torch
+import torch
+from conftest import DATA
+from torch.utils.data import DataLoader
+
+import koopnet
+from koopnet import KoopnetError, KoopnetWarning
+from koopnet.data import Resources, save_dataset
+from koopnet.descriptors import Monopoles
+
+FROZEN = DATA / "format-1"
+
+
+def test_a_data_loader_gives_batches(liquid):
+    batch = next(iter(DataLoader(liquid.split(1)[1], batch_size=50)))
+    assert batch["features"].equal(liquid.features[48:98])
+    assert batch["alphas"].equal(liquid.alphas[48:98])
+    assert batch["snapshot"].tolist() == [0] * 48 + [1] * 2
+
+
+def test_splits_keep_snapshots_whole(liquid):
+    training, test = liquid.split(3)
+    assert (len(training), len(test)) == (3 * 48, 17 * 48)
+    assert test.snapshots[0].name == "snapshot-0004"
+    assert len(liquid.split(20)[1].snapshots) == 0
+
+
+@pytest.mark.parametrize("index", [0, 13])
+def test_the_bundled_liquid_features_follow_from_its_densities(liquid, index):
+    fresh, stored = koopnet.featurize([koopnet.read("water8")[index]]), liquid.select([index])
+    assert fresh.parts == stored.parts
+    assert ((fresh.features - stored.features).abs() < 1e-3 * liquid.features.std(0) + 1e-9).all()
+    assert fresh.alphas.equal(stored.alphas)
+
+
+def test_the_bundled_kcp_features_follow_from_their_densities(molecules, runs):
+    fresh = koopnet.load_dataset(runs / "h2o-unlabelled")
+    order = [0, 2, 1, 3, 4, 5]  # this run lists the two lone pairs the other way round
+    torch.testing.assert_close(fresh.features[order], molecules.features[:6], rtol=1e-3, atol=1e-5)
+
+
+def test_other_settings_need_densities(liquid):
+    assert koopnet.load_dataset("water8", koopnet.PowerSpectrum()).features.equal(
+        liquid.features[:, :546]
+    )
+    assert koopnet.load_dataset("water8", Monopoles(2)).features.shape == (960, 4)
+    with pytest.raises(KoopnetError, match=r"features\.h5.*Monopoles\(n_max=2.* is needed"):
+        koopnet.load_dataset("h2o-kcp", Monopoles(2))
+
+
+class Counting(Monopoles):
+    calls = 0
+
+    def bind(self, total_density, cell):
+        Counting.calls += 1
+        return super().bind(total_density, cell)
+
+
+def test_the_cache_goes_by_content_and_settings(copy_of, runs, tmp_path):
+    def computes(path, n_max=2):
+        before = Counting.calls
+        assert koopnet.load_dataset(path, Counting(n_max)).features.shape == (6, 2 * n_max)
+        return Counting.calls > before
+
+    moved = copy_of("h2o-orthorhombic")
+    assert [computes(runs / "h2o-orthorhombic"), computes(moved), computes(moved, 3)] == [
+        True,
+        False,
+        True,
+    ]
+    first, second = sorted(moved.glob("**/02-iteration-2/**/*occ.0*"))[:2]
+    shutil.copy(first, second)
+    assert computes(moved)
+    for damage in (lambda data: data[:50], lambda data: data[:-3] + b"abc"):
+        for entry in tmp_path.glob("cache/*/*"):
+            entry.write_bytes(damage(entry.read_bytes()))
+        assert [computes(moved), computes(moved)] == [True, False]
+
+
+def test_an_unusable_cache_stops_nothing(runs, tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.warns(KoopnetWarning, match="cannot write to the cache"):
+        assert (
+            len(
+                koopnet.load_dataset(
+                    runs / "h2o-orthorhombic", Monopoles(), Resources(cache="file")
+                )
+            )
+            == 6
+        )
+
+
+def test_a_dataset_survives_a_round_trip(runs):
+    data = koopnet.load_dataset(runs / "o2-spin-polarized", Monopoles())
+    save_dataset(data, "features.h5")
+    again = koopnet.load_dataset("features.h5")
+    torch.testing.assert_close(again[slice(None)], data[slice(None)], rtol=0, atol=0)
+    assert (
+        again.snapshots[0]
+        .hamiltonian.eigenvalues(data.alphas)
+        .equal(data.snapshots[0].hamiltonian.eigenvalues(data.alphas))
+    )
+
+
+def test_files_of_format_1_still_open():
+    reference = json.loads((FROZEN / "expected.json").read_text())
+    (snapshot,), data = koopnet.read(FROZEN / "run"), koopnet.load_dataset(FROZEN / "features.h5")
+    assert snapshot.hamiltonian.eigenvalues(snapshot.alphas).tolist() == pytest.approx(
+        reference["eigenvalues"]
+    )
+    assert data.alphas.equal(snapshot.alphas)
+    for name, predicted in reference["predictions"].items():
+        model = koopnet.load_model(FROZEN / f"{name}.safetensors")
+        for source in (snapshot, data):
+            assert model.predict(source).tolist() == pytest.approx(predicted, abs=1e-4)
+
+
+def rewrite_header(source, target, change):
+    with safetensors.safe_open(source, "pt") as file:
+        header = json.loads(file.metadata()["koopnet"])
+    change(header)
+    safetensors.torch.save_file(
+        safetensors.torch.load_file(source), target, {"koopnet": json.dumps(header)}
+    )
+
+
+def test_newer_formats_are_refused_with_advice(tmp_path):
+    folder = shutil.copytree(FROZEN, tmp_path / "frozen")
+    with h5py.File(folder / "features.h5", "r+") as file:
+        file.attrs["format_version"] = 2
+    rewrite_header(
+        FROZEN / "ridge.safetensors",
+        folder / "new.safetensors",
+        lambda h: h.update(format_version=2),
+    )
+    manifest = folder / "run/run.json"
+    manifest.write_text(manifest.read_text().replace('"format_version": 1', '"format_version": 2'))
+    for load, name in [
+        (koopnet.load_dataset, "features.h5"),
+        (koopnet.load_model, "new.safetensors"),
+        (koopnet.read, "run"),
+    ]:
+        with pytest.raises(KoopnetError, match=f"{name}.*version 2.*Upgrade"):
+            load(folder / name)
+
+
+@pytest.mark.parametrize(
+    ("load", "name"),
+    [(koopnet.load_dataset, "features.h5"), (koopnet.load_model, "ridge.safetensors")],
+)
+@pytest.mark.parametrize("damage", [lambda d: d[: len(d) // 2], lambda d: b"", lambda d: b"text"])
+def test_damaged_files_are_named(tmp_path, load, name, damage):
+    (tmp_path / name).write_bytes(damage((FROZEN / name).read_bytes()))
+    with pytest.raises(KoopnetError, match=f"{name}: damaged"):
+        load(name)
+
+
+@pytest.mark.parametrize(
+    ("replacement", "message"),
+    [
+        (lambda file: file.__setitem__("alphas", h5py.ExternalLink("other.h5", "x")), "link"),
+        (lambda file: file.create_dataset("alphas", (10**12,), "f8", chunks=True), "does not hold"),
+        (lambda file: file.create_dataset("alphas", data=[0.5] * 6), "checksum"),
+    ],
+)
+def test_a_dataset_is_not_taken_on_trust(replacement, message):
+    with h5py.File(shutil.copy(FROZEN / "features.h5", "."), "r+") as file:
+        del file["alphas"]
+        replacement(file)
+    with pytest.raises(KoopnetError, match=message):
+        koopnet.load_dataset("features.h5")
+
+
+PLUGIN = """
+import koopnet
+
+class Mine(koopnet.models.Ridge):
+    pass
+"""
+
+
+def test_a_checkpoint_imports_nothing_unless_allowed(cli, tmp_path, monkeypatch):
+    (tmp_path / "theirs.py").write_text(PLUGIN)
+    monkeypatch.syspath_prepend(tmp_path)
+    rewrite_header(
+        FROZEN / "ridge.safetensors",
+        "a.safetensors",
+        lambda h: h["learner"].update(_target_="theirs.Mine"),
+    )
+    command = ["predict", "checkpoint=a.safetensors", f"data.path={FROZEN / 'features.h5'}"]
+    assert "allow=[theirs]" in cli(*command, fails=True).err
+    assert "theirs" not in sys.modules
+    assert "α comes from Mine" in cli(*command, "allow=[theirs]").out
+
+
+def test_an_engine_run_names_no_file_for_pyscf_to_open(tmp_path):
+    path = shutil.copytree(FROZEN / "run", tmp_path / "run") / "snapshots/snapshot-0001.safetensors"
+    for change in ({"basis": {"O": "basis.py"}}, {"pseudo": "pseudo.py"}):
+        rewrite_header(
+            FROZEN / path.relative_to(tmp_path), path, lambda header, c=change: header.update(c)
+        )
+        with pytest.raises(KoopnetError, match=path.name):
+            koopnet.read("run")

@@ -1,0 +1,212 @@
+import ase.io
+import numpy as np
+import pytest
+import torch
+from ase import Atoms
+from ase.build import molecule
+from oracles import CELLS
+from pyscf.dft import libxc
+from scipy.spatial.transform import Rotation
+
+import koopnet
+from koopnet import KoopnetError
+from koopnet.core.units import HARTREE
+from koopnet.engine import lda
+from koopnet.engine.calculation import Calculation
+from koopnet.engine.coulomb import Coulomb
+from koopnet.engine.elements import default_n_empty
+from koopnet.engine.localization import spread_wavevectors
+from koopnet.engine.response import coupled_response, uncoupled_response
+from koopnet.engine.settings import EngineSettings
+from koopnet.engine.susceptibility import Susceptibility
+from koopnet.engine.system import System
+
+
+def edges(record):
+    levels = record.hamiltonian.eigenvalues(record.alphas)
+    return levels[record.n_occupied - 1].item(), levels[record.n_occupied].item()
+
+
+def test_the_lda_matches_libxc():
+    up, down = 10 ** (
+        4 * torch.rand(2, 50, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) - 3.5
+    )
+    energy, potentials, *_ = libxc.eval_xc("slater,pw", (up.numpy(), down.numpy()), spin=1)
+    ours = torch.stack(lda.energy_and_potentials(up, down), 1)
+    np.testing.assert_allclose(
+        ours, np.column_stack([energy * (up + down).numpy(), potentials[0]]), rtol=1e-6
+    )
+    kernels = libxc.eval_xc("slater,pw", (up.numpy(), up.numpy()), spin=1, deriv=2)[2][0]
+    np.testing.assert_allclose(torch.stack(lda.kernels(2 * up), 1), kernels[:, :2], rtol=1e-5)
+
+
+def test_the_open_coulomb_potential_of_a_gaussian():
+    system = System.build(molecule("H2"), EngineSettings(vacuum=3, spacing=0.2))
+    r = (system.points() - system.cell.sum(0) / 2 + 0.01).norm(dim=1)
+    density = torch.exp(-(r**2)) / np.pi**1.5
+    torch.testing.assert_close(Coulomb(system)(density), torch.erf(r) / r, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", [*CELLS, "molecule"])
+def test_basis_functions_on_the_grid_match_pyscf(name):
+    atoms = molecule("H2O", cell=CELLS.get(name), pbc=name in CELLS)
+    system = System.build(atoms, EngineSettings(eps_inf=1, spacing=0.6))
+    mol = system.pyscf()
+    reference = mol.eval_gto("PBCGTOval" if system.periodic else "GTOval", system.points().numpy())
+    np.testing.assert_allclose(
+        system.evaluate(torch.eye(mol.nao).double()).T / system.voxel**0.5, reference, atol=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    "cell", [*CELLS.values(), np.array([[4.0, 0, 0], [9.5, 5, 0], [-1, 2, 6]])]
+)
+def test_the_spread_is_isotropic_in_any_cell(cell):
+    vectors, weights = spread_wavevectors(torch.tensor(cell))
+    torch.testing.assert_close(vectors.T * weights @ vectors, torch.eye(3).double())
+
+
+def test_default_numbers_of_empty_orbitals():
+    assert [default_n_empty(Atoms(formula)) for formula in ("H2O", "C6H6", "Cs8Sn8I24")] == [
+        2,
+        15,
+        24,
+    ]
+
+
+def test_the_block_solver_matches_a_dense_solution():
+    torch.manual_seed(0)
+    points, voxel = 13 * 12 * 5, 0.3
+    orbitals, energies = (
+        torch.linalg.qr(torch.randn(points, 16)).Q.T,
+        torch.linspace(-1, 2, 16).double(),
+    )
+    kernel, potentials = 200 * torch.rand(points), torch.randn(3, points)
+    chi = Susceptibility(orbitals, energies, 5, (13, 12, 5), voxel, 0, torch.device("cpu"))
+    elements = chi.matrix_elements(potentials)
+
+    pairs = (orbitals[:5, None] * orbitals[5:]).flatten(0, 1).double()
+    gaps, b = (energies[5:] - energies[:5, None]).flatten(), pairs @ potentials.double().T
+    dense = 4 * (b * torch.linalg.solve(gaps.diag() + 4 * pairs * kernel @ pairs.T / voxel, b)).sum(
+        0
+    )
+    ours = coupled_response(chi, kernel.mul, potentials, elements, torch.full((3,), 1e-7).double())
+    torch.testing.assert_close(ours, dense, rtol=1e-4, atol=0)
+    torch.testing.assert_close(
+        uncoupled_response(chi, elements)[:, 0].double(),
+        4 * (b.T**2 / gaps).sum(1),
+        rtol=1e-5,
+        atol=0,
+    )
+
+
+def test_against_kcp(runs, expected):
+    atoms = ase.io.read(runs / "h2o-unlabelled/snapshots.xyz")
+    kcp = next(iter(expected("h2o-trajectory").values()))
+    record = Calculation(atoms, EngineSettings(eps_inf=1.15)).run()
+    np.testing.assert_allclose(sorted(record.alphas[:4]), sorted(kcp["alphas"][:4]), atol=0.03)
+    assert np.diff(edges(record))[0] == pytest.approx(
+        kcp["eigenvalues_eV"][4] - kcp["eigenvalues_eV"][3], abs=0.3
+    )
+    assert record.snapshot("water").total_density.mean() * atoms.get_volume() == pytest.approx(
+        8, abs=1e-4
+    )
+
+
+def test_the_same_crystal_in_a_skewed_cell():
+    atoms = molecule("H2O", cell=[4.2, 4.2, 4.2], pbc=True)
+    atoms.positions = Rotation.random(random_state=0).apply(atoms.positions)
+    sheared = atoms.copy()
+    sheared.cell = [[0, 4.2, 0], [4.2, 4.2, 0], [0, 0, 4.2]]  # and left-handed
+    square, skewed = (Calculation(a, EngineSettings(eps_inf=1.3)).run() for a in (atoms, sheared))
+    np.testing.assert_allclose(sorted(skewed.alphas), sorted(square.alphas), atol=2e-3)
+    np.testing.assert_allclose(edges(skewed), edges(square), atol=0.02)
+
+
+def test_second_order_screening_is_the_curvature_of_scf_energies():
+    calculation = Calculation(
+        molecule("H2O"),
+        EngineSettings("lda", orbitals="kohn_sham", screening="second_order", vacuum=4),
+    )
+    record, solver = calculation.run([3]), calculation.ground.solver.to_uks()
+    solver.conv_tol = 1e-11
+
+    def energy(removed):
+        occupations = np.zeros((2, solver.mol.nao))
+        occupations[:, :4] = 1
+        occupations[0, 3] -= removed
+        solver.get_occ = lambda *_: occupations
+        return solver.kernel()
+
+    curvature = (energy(0.02) + energy(-0.02) - 2 * energy(0)) / 0.02**2
+    assert record.alphas[3] * record.response.curvature[3] == pytest.approx(curvature, rel=5e-3)
+
+
+@pytest.fixture(scope="module")
+def water():
+    return Calculation(molecule("H2O"), EngineSettings(vacuum=4)).run()
+
+
+def test_dscf_agrees_with_the_response(water):
+    dscf = Calculation(molecule("H2O"), EngineSettings(vacuum=4, screening="dscf")).run([0, 2, 4])
+    torch.testing.assert_close(dscf.alphas[[0, 2, 4]], water.alphas[[0, 2, 4]], rtol=0, atol=0.025)
+
+
+def test_localized_orbitals_come_in_equivalent_pairs(water):
+    assert water.alphas.sort().values.view(3, 2).diff().max() < 1e-3
+
+
+def test_labels_can_be_added_to_a_stored_snapshot_in_little_memory(water, tmp_path):
+    settings = EngineSettings(vacuum=4, memory_gb=0.01)
+    Calculation(molecule("H2O"), settings).run([1]).save(tmp_path / "part")
+    earlier = type(water).load(tmp_path / "part")
+    assert earlier.alphas.isfinite().tolist() == [False, True, False, False, False, False]
+    torch.testing.assert_close(
+        Calculation(molecule("H2O"), settings, earlier=earlier).run().alphas,
+        water.alphas,
+        rtol=0,
+        atol=1e-3,
+    )
+
+
+def test_the_ionization_potential_of_water():
+    record = Calculation(molecule("H2O"), EngineSettings(orbitals="kohn_sham", vacuum=4)).run()
+    assert -edges(record)[0] == pytest.approx(12.62, abs=0.25)  # experiment: see docs/validation.md
+    assert -record.hamiltonian.dft[0][3, 3] < 0.3 * HARTREE  # where PBE alone is over 4 eV off
+
+
+def test_the_liquid_is_near_the_papers_range():
+    alphas = torch.cat([s.alphas for s in koopnet.read("water8")])
+    assert 0.43 < alphas.min() < alphas.max() < 0.57
+
+
+@pytest.mark.parametrize(
+    ("atoms", "settings", "message"),
+    [
+        (molecule("OH"), {}, "odd number"),
+        (Atoms("H2", [[0, 0, 0], [0, 0, 0.1]]), {}, "atoms 1 and 2 overlap"),
+        (molecule("H2", pbc=True), {"eps_inf": 2}, "needs a cell"),
+        (molecule("H2"), {"eps_inf": 2}, "needs a cell"),
+        (molecule("H2", pbc=True, cell=[4, 4, 4]), {}, "engine.eps_inf"),
+        (molecule("H2", pbc=[1, 1, 0], cell=[4, 4, 4]), {}, "some directions"),
+        (
+            molecule("H2", pbc=True, cell=[4, 4, 4]),
+            {"eps_inf": 2, "screening": "dscf"},
+            "for molecules",
+        ),
+        (Atoms("Fm"), {}, "no basis .* for Fm"),
+        (molecule("H2"), {"basis": "nonsense"}, "no basis nonsense"),
+        (molecule("H2O"), {"max_cycles": 1}, "did not converge.*engine.max_cycles"),
+        (
+            Atoms("H2", [[0, 0, 0], [0, 0, 9]]),
+            {"max_cycles": 5, "vacuum": 2},
+            "gap vanishes|did not converge",
+        ),
+        (molecule("H2"), {"n_empty": 500, "vacuum": 2}, "n_empty=500"),
+        (molecule("H2"), {"projections": {"H": "f"}, "vacuum": 2}, "no 'f' shell"),
+        (molecule("H2"), {"functional": "pbsol"}, "Did you mean 'pbesol'"),
+    ],
+)
+def test_bad_input(atoms, settings, message):
+    with pytest.raises(KoopnetError, match=message):
+        Calculation(atoms, EngineSettings(**settings))

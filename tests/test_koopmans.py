@@ -1,0 +1,183 @@
+import contextlib
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import koopnet
+from koopnet import KoopnetError, KoopnetWarning
+from koopnet.io.alpha_files import read_alphas, write_alphas
+from koopnet.io.iotk import read_density
+
+ORBITAL = "real_space_orb_density.occ.0.00002.dat"
+
+
+def last(run, name):
+    """The file of that name in the last trial calculation."""
+    return max(run.glob(f"*/*screening*/*/01-ki/**/{name}"))
+
+
+@pytest.mark.parametrize("name", ["h2o-orthorhombic", "o2-spin-polarized"])
+def test_eigenvalues_match_those_that_kcp_printed(runs, expected, name):
+    (snapshot,) = koopnet.read(runs / name)
+    reference = expected(name)[snapshot.name]
+    assert snapshot.alphas.tolist() == reference["alphas"]
+    assert snapshot.spin[snapshot.occupied].bincount().tolist() == reference["n_occupied"]
+    np.testing.assert_allclose(
+        snapshot.hamiltonian.eigenvalues(snapshot.alphas),
+        reference["eigenvalues_eV"],
+        rtol=0,
+        atol=1e-4,
+    )
+
+
+def test_bundled_molecules_match_kcp(molecules, expected):
+    for data, reference in zip(
+        molecules.by_snapshot(), expected("h2o-trajectory").values(), strict=True
+    ):
+        eigenvalues = data.snapshots[0].hamiltonian.eigenvalues(data.alphas)
+        np.testing.assert_allclose(eigenvalues, reference["eigenvalues_eV"], rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize(("name", "weight"), [("h2o-orthorhombic", 2), ("o2-spin-polarized", 1)])
+def test_occupied_orbitals_add_up_to_the_total_density(runs, name, weight):
+    (s,) = koopnet.read(runs / name / "01-koopmans-dscf")
+    total = weight * sum(
+        density for density, filled in zip(s.orbital_densities, s.occupied, strict=True) if filled
+    )
+    torch.testing.assert_close(total, s.total_density, rtol=0, atol=1e-3)
+
+
+def test_axes_and_units_agree_with_pp_x(runs):
+    (s,), (plotted,) = (
+        koopnet.read(runs / "h2o-orthorhombic"),
+        koopnet.read(runs / "h2o-wannier90/xsf"),
+    )
+    np.testing.assert_allclose(s.atoms.positions, plotted.atoms.positions, atol=1e-6)
+    torch.testing.assert_close(s.total_density, plotted.total_density, rtol=0, atol=0.02)
+
+
+def test_predictions_are_not_taken_for_labels(runs):
+    assert koopnet.read(runs / "h2o-unlabelled")[0].alphas is None
+
+
+def test_xml_densities_equal_binary_ones(copy_of):
+    run = copy_of("h2o-orthorhombic")
+    before, path = koopnet.read(run)[0].orbital_densities[1], last(run, ORBITAL)
+    planes = [
+        f"<z.{k + 1}>{' '.join(map(repr, p.T.flatten().tolist()))}</z.{k + 1}>"
+        for k, p in enumerate(read_density(path).unbind(2))
+    ]
+    path.with_suffix(".xml").write_text(
+        f'<Root><EFFECTIVE-POTENTIAL><INFO nr1="27" nr2="32" nr3="36"/>{"".join(planes)}</EFFECTIVE-POTENTIAL></Root>'
+    )
+    path.unlink()
+    torch.testing.assert_close(koopnet.read(run)[0].orbital_densities[1], before)
+
+
+@pytest.mark.parametrize("name", ["h2o-orthorhombic", "o2-spin-polarized"])
+def test_alpha_files_are_written_as_koopmans_writes_them(runs, name, tmp_path):
+    (s,) = koopnet.read(runs / name)
+    write_alphas(tmp_path, s.alphas, s.occupied, s.spin)
+    for original in (runs / name).glob("*/*ki_final/file_alpharef*"):
+        assert (tmp_path / original.name).read_text().split() == original.read_text().split()
+    assert read_alphas(tmp_path, s.occupied.repeat(1 if s.spin.any() else 2))[
+        : len(s.alphas)
+    ].equal(s.alphas)
+
+
+def test_long_runs_sort_by_number_whatever_their_links(runs, tmp_path):
+    source = runs / "h2o-orthorhombic/01-koopmans-dscf"
+    names = [f"{n:02d}-koopmans-dscf-snapshot-{n}-of-101" for n in (9, 10, 99, 100, 101)]
+    for name in names:
+        (tmp_path / "run [1]" / name).mkdir(parents=True)
+        for step in source.iterdir():
+            (tmp_path / "run [1]" / name / step.name).symlink_to(step)
+    (tmp_path / "run [1]/latest").symlink_to(names[-1])
+    (tmp_path / "run [1]/dangling").symlink_to("nowhere")
+    assert [s.name for s in koopnet.read(tmp_path / "run [1]")] == names
+
+
+def test_unfinished_snapshots_are_named_and_skipped_only_on_request(copy_of):
+    run = copy_of("h2o-orthorhombic")
+    shutil.copytree(
+        run / "01-koopmans-dscf", run / "02-koopmans-dscf", ignore=shutil.ignore_patterns("*_final")
+    )
+    (run / "03-koopmans-dscf").mkdir()
+    with pytest.raises(KoopnetError, match=r"02-koopmans-dscf.*03-koopmans-dscf.*skip_unfinished"):
+        koopnet.read(run)
+    with pytest.warns(KoopnetWarning, match="02-koopmans-dscf"):
+        assert len(koopnet.read(run, skip_unfinished=True)) == 1
+
+
+def test_a_kipz_run_has_no_eigenvalues(copy_of):
+    path = last(run := copy_of("h2o-orthorhombic"), "ki.cpi")
+    path.write_text(path.read_text().replace("'nki'", "'nkipz'"))
+    with pytest.warns(KoopnetWarning, match="KIPZ"):
+        assert koopnet.read(run)[0].hamiltonian is None
+
+
+BOMB = b'<?xml version="1.0"?><!DOCTYPE a [<!ENTITY b SYSTEM "secret">]><a type="real" size="1">&b;</a>'
+
+
+@pytest.mark.parametrize(
+    ("name", "damage", "message"),
+    [
+        (ORBITAL, lambda data: data[:100_000], "truncated"),
+        (ORBITAL, lambda data: b"", "damaged"),
+        (
+            ORBITAL,
+            lambda data: data[:0x17B] + np.float64("nan").tobytes() + data[0x183:],
+            "not finite",
+        ),
+        (
+            ORBITAL,
+            lambda data: data.replace(
+                b'nr1="27" nr2="32" nr3="36"/>',
+                b'nr1="999"nr2="999"nr3="99"/>'.replace(b'"n', b'" n')[:28],
+            ),
+            "truncated|limit|fit",
+        ),
+        (ORBITAL, None, "no such file"),
+        ("charge-density.dat", lambda data: data[:-5], "truncated"),
+        ("hamiltonian1.xml", lambda data: data[:500], "damaged"),
+        ("hamiltonian01.xml", lambda data: BOMB, "never expands"),
+        ("hamiltonian_emp1.xml", None, "no such file"),
+        ("data-file.xml", lambda data: data[:3000], "damaged"),
+        ("file_alpharef.txt", lambda data: data[:-30], "announces 8"),
+        ("file_alpharef.txt", lambda data: b"1\n1 0.6 1.0\n", "1 values for 8"),
+        (
+            "ki.cpi",
+            lambda data: data.replace(b"nbnd             = 6", b"nbnd = 999999999"),
+            "limits",
+        ),
+    ],
+)
+def test_damage_is_named(copy_of, cli, tmp_path, name, damage, message):
+    path = last(run := copy_of("h2o-orthorhombic"), name)
+    path.write_bytes(damage(path.read_bytes())) if damage else path.unlink()
+    with pytest.raises(KoopnetError, match=f"{name}.*({message})"):
+        koopnet.load_dataset(run, koopnet.PowerSpectrum(2, 1))
+    assert (
+        name
+        in cli("train", f"data.path={run}", "descriptor=monopoles", "output=out", fails=True).err
+    )
+    assert not (tmp_path / "out").exists()
+
+
+@given(
+    edits=st.lists(
+        st.tuples(st.integers(0, 0x180) | st.integers(7200, 7500), st.integers(0, 255)), max_size=4
+    ),
+    cut=st.integers(0, 400),
+)
+def test_the_binary_reader_gives_the_right_shape_or_a_short_error(runs, tmp_path, edits, cut):
+    data = bytearray(last(runs / "h2o-orthorhombic", ORBITAL).read_bytes())
+    for position, value in edits:
+        data[position] = value
+    (tmp_path / "fuzzed.dat").write_bytes(data[: len(data) - cut])
+    with contextlib.suppress(KoopnetError):
+        assert read_density(tmp_path / "fuzzed.dat").shape == (27, 32, 36)
