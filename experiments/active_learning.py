@@ -76,7 +76,7 @@ for (name, data), seed in progress(
             rows.append(keys | errors(pool, chosen, unseen))
 
 grouped = pd.DataFrame(rows).groupby(["features", "strategy", "labels"])
-frame = grouped.mean().join(grouped.std(), rsuffix="_std").reset_index()
+frame = grouped.mean().join(grouped.std().add_suffix("_std")).reset_index()
 figure, axes = canvas(2)
 for ax, name in zip(axes, features, strict=True):
     for index, (strategy, part) in enumerate(frame[frame.features == name].groupby("strategy")):

@@ -17,8 +17,8 @@ from study import HERE, save
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.settings import EngineSettings
 
-# Vertical ionization energies in eV, the experimental column of the GW100 benchmark:
-# van Setten et al., J. Chem. Theory Comput. 11, 5665 (2015).
+# Vertical ionization energies in eV, from NIST as the GW100 project lists them:
+# github.com/setten/GW100, data/Experimental_HOMO_JCTC13-635-2017.json.
 EXPERIMENT = {"H2O": 12.62, "NH3": 10.82, "N2": 15.58, "CO": 14.01, "HF": 16.12, "C2H4": 10.68}
 
 
