@@ -36,7 +36,8 @@ def from_memory() -> float:
             for n in (1, 3)
         )
         print(
-            f"power spectrum from memory, {name}: {later / fft:.2f} FFTs an orbital ({first / fft:.2f} for a new cell)"
+            f"power spectrum from memory, {name}: "
+            f"{later / fft:.2f} FFTs an orbital ({first / fft:.2f} for a new cell)"
         )
     singles = [grid.float() for grid in distinct] * (ORBITALS // 48)
     single = seconds(lambda: descriptor(singles, total.float(), cubic, centers), 3) / ORBITALS
@@ -66,7 +67,8 @@ def from_files(root: Path, fft: float) -> float:
     spectra, default = timed(koopnet.PowerSpectrum()), timed(None)
     print(f"files to power spectra: {spectra:.2f} s, {spectra / plain:.1f} plain reads")
     print(
-        f"files to the default features: {default:.2f} s, {default / ORBITALS / fft:.1f} FFTs an orbital"
+        f"files to the default features: {default:.2f} s, "
+        f"{default / ORBITALS / fft:.1f} FFTs an orbital"
     )
     filling, hit = (timed(koopnet.PowerSpectrum(), root / "cache", 1) for _ in range(2))
     print(f"power spectra into an empty cache: {filling:.2f} s; out of the cache: {hit:.2f} s")
@@ -87,7 +89,8 @@ def against_koopmans(python: str, folder: Path, ours: float) -> None:
     each = (many - one) / 16
     total = one + (ORBITALS - 1) * each
     print(
-        f"koopmans: {one - each:.0f} s to set up, {each:.1f} s an orbital, {total:.0f} s in all: {total / ours:.0f} times ours"
+        f"koopmans: {one - each:.0f} s to set up, {each:.1f} s an orbital, {total:.0f} s in all: "
+        f"{total / ours:.0f} times ours"
     )
 
 

@@ -15,7 +15,7 @@ from koopnet.core.units import BOHR
 
 
 def orbital(index: int, points: int, side: float) -> Tensor:
-    """Three Gaussians close together, somewhere in a cubic cell of ``side`` Å. It integrates to 1."""
+    """Three Gaussians close together in a cubic cell of ``side`` Å. It integrates to 1."""
     rng = np.random.default_rng(index)
     density, x = (
         torch.zeros(points, points, points, dtype=torch.float64),
@@ -104,7 +104,7 @@ def seconds(work: Callable[[], object], repeats: int = 1) -> float:
 
 
 def peak_gb() -> float:
-    """This process's own peak. ``ru_maxrss`` is the fallback: it includes the parent's at the fork."""
+    """This process's own peak. ``ru_maxrss`` is a fallback, as it includes the parent's."""
     status = Path("/proc/self/status")
     if status.exists():
         return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1e6

@@ -1,4 +1,4 @@
-"""Table 1 for the paper's two systems. The first three snapshots train, and the other seven test."""
+"""Table 1 for the paper's two systems. The first three snapshots train, and seven test."""
 
 import pandas as pd
 from study import BASELINES, OURS, curves, dataset, save, table_1

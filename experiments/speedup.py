@@ -24,7 +24,7 @@ for index, name in enumerate(["water8", "water32", "cssni3-250K"]):
 
     ab_initio = steps.sum()
     row = {"system": name, **steps, "descriptors": descriptors}
-    # The response needs the uncoupled one first, so leaving that out saves time on predicted snapshots only.
+    # A labelled snapshot needs the uncoupled response in any case.
     for variant, skipped in (
         ("default", ["response"]),
         ("densities_only", ["response", "uncoupled"]),

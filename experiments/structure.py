@@ -33,7 +33,7 @@ for index, (name, pairs) in enumerate(PAIRS.items()):
         }
     )
 water.set(xlabel="r (Å)", ylabel="g(r)", xlim=(1.3, 4.7), ylim=(0, 3.6))
-perovskite.set(xlabel="r (Å)", ylabel="g(r)", xlim=(2.5, 4.7))
+perovskite.set(xlabel="r (Å)", ylabel="g(r)", xlim=(2.5, 4.7), ylim=(0, 11))
 for ax in (water, perovskite):
     legend(ax)
 save("structure", pd.DataFrame(rows), figure)

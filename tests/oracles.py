@@ -20,7 +20,7 @@ def wavevectors(cell, shape):
 
 
 def gaussians(cell, shape, centers, widths):
-    """A periodic sum of Gaussians that integrates to 1, cut off below the grid's highest frequency."""
+    """A periodic sum of Gaussians that integrates to 1, without the grid's highest frequency."""
     g = wavevectors(cell, shape)
     terms = [
         np.exp(-(g**2).sum(-1) * w**2 / 2 - 1j * g @ c)

@@ -305,7 +305,11 @@ def test_help_has_an_example_and_the_settings(cli, command):
 
 
 def test_help_and_typos_do_not_load_torch():
-    code = "import sys, contextlib\nfrom koopnet.cli.main import main\nmain(['--help'])\nwith contextlib.suppress(SystemExit): main(['train', 'sed=1'])\nsys.exit('torch' in sys.modules)"
+    code = (
+        "import sys, contextlib\nfrom koopnet.cli.main import main\nmain(['--help'])\nwith "
+        "contextlib.suppress(SystemExit): main(['train', 'sed=1'])\n"
+        "sys.exit('torch' in sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
 
 

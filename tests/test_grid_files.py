@@ -122,7 +122,10 @@ def test_any_grid_survives_a_round_trip(tmp_path, shape, per_row, kind, exponent
         f"{v:.16E}".replace("E", exponent) for v in values.flatten("C" if kind == "cube" else "F")
     ]
     body = "\n".join(" ".join(words[i : i + per_row]) for i in range(0, len(words), per_row))
-    header = f"atoms\no 0 0 0\nbegin_block_datagrid_3d\nname\ndatagrid_3d_x\n{' '.join(map(str, shape))}\n0 0 0\n1 0 0\n0 1 0\n0 0 1\n"
+    header = (
+        "atoms\no 0 0 0\nbegin_block_datagrid_3d\nname\ndatagrid_3d_x\n"
+        f"{' '.join(map(str, shape))}\n0 0 0\n1 0 0\n0 1 0\n0 0 1\n"
+    )
     (tmp_path / "grid").write_text(
         cube_text(counts=shape, body=body)
         if kind == "cube"

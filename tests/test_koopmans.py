@@ -72,7 +72,8 @@ def test_xml_densities_equal_binary_ones(copy_of):
         for k, p in enumerate(read_density(path).unbind(2))
     ]
     path.with_suffix(".xml").write_text(
-        f'<Root><EFFECTIVE-POTENTIAL><INFO nr1="27" nr2="32" nr3="36"/>{"".join(planes)}</EFFECTIVE-POTENTIAL></Root>'
+        '<Root><EFFECTIVE-POTENTIAL><INFO nr1="27" nr2="32" nr3="36"/>'
+        f"{''.join(planes)}</EFFECTIVE-POTENTIAL></Root>"
     )
     path.unlink()
     torch.testing.assert_close(koopnet.read(run)[0].orbital_densities[1], before)
@@ -120,7 +121,10 @@ def test_a_kipz_run_has_no_eigenvalues(copy_of):
         assert koopnet.read(run)[0].hamiltonian is None
 
 
-BOMB = b'<?xml version="1.0"?><!DOCTYPE a [<!ENTITY b SYSTEM "secret">]><a type="real" size="1">&b;</a>'
+BOMB = (
+    b'<?xml version="1.0"?><!DOCTYPE a [<!ENTITY b SYSTEM "secret">]><a type="real" size="1">'
+    b"&b;</a>"
+)
 
 
 @pytest.mark.parametrize(

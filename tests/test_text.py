@@ -17,10 +17,15 @@ from koopnet.io.manifest import read_manifest
 from koopnet.io.text import numbers
 from koopnet.io.trajectory import read_trajectory
 
-FRAME = '2\nLattice="4.0 0.0 0.0 0.0 4.0 0.0 0.0 0.0 5.0E+00" Properties=species:S:1:pos:R:3 pbc="T T T" by=é\nCl 0.0 0.0 0.0\nH 0.0 0.0 1.25E+00\n'
+FRAME = (
+    '2\nLattice="4.0 0.0 0.0 0.0 4.0 0.0 0.0 0.0 5.0E+00" Properties=species:S:1:pos:R:3 pbc="T '
+    'T T" by=é\nCl 0.0 0.0 0.0\nH 0.0 0.0 1.25E+00\n'
+)
 XSF = (
-    "# é\nCRYSTAL\nPRIMVEC\n2 0 0\n0 2 0\n0 0 2\nPRIMCOORD\n1 1\nCl 0 0 0\nBEGIN_BLOCK_DATAGRID_3D\nx\nBEGIN_DATAGRID_3D_x\n"
-    "2 2 2\n0 0 0\n1 0 0\n0 1 0\n0 0 1\n1.0E+00 2 3 4 5 6 7 8\nEND_DATAGRID_3D\nEND_BLOCK_DATAGRID_3D\n"
+    "# é\nCRYSTAL\nPRIMVEC\n2 0 0\n0 2 0\n0 0 2\nPRIMCOORD\n1 1\nCl 0 0 0\n"
+    "BEGIN_BLOCK_DATAGRID_3D\nx\nBEGIN_DATAGRID_3D_x\n"
+    "2 2 2\n0 0 0\n1 0 0\n0 1 0\n0 0 1\n1.0E+00 2 3 4 5 6 7 8\nEND_DATAGRID_3D\n"
+    "END_BLOCK_DATAGRID_3D\n"
 )
 
 

@@ -1,4 +1,4 @@
-"""Thermostatted molecular dynamics that yields snapshots and the evidence that they are independent."""
+"""Thermostatted molecular dynamics that yields snapshots, and evidence of their independence."""
 
 import json
 from pathlib import Path
@@ -58,7 +58,7 @@ def sample(
 
 
 def autocorrelation(distances: np.ndarray) -> list[float]:
-    """Correlation of the local environments (each atom's 8 shortest distances) up to one spacing."""
+    """Correlation of each atom's 8 shortest distances, up to one spacing."""
     shell = np.sort(distances, axis=-1)[..., 1:9].reshape(len(distances), -1)
     shell = (shell - shell.mean(0)) / shell.std(0)
     lags = range(FRAMES_PER_SNAPSHOT + 1)

@@ -109,7 +109,10 @@ def explain(error: Exception) -> str:
         hint = did_you_mean(name, error.options) if error.options else ""
         return f"there is no {group or 'config'} '{name}'. {hint}"
     if isinstance(error, OverrideParseException):
-        return f"cannot parse the setting {error.override}. Put quotes around a value with odd characters."
+        return (
+            f"cannot parse the setting {error.override}. "
+            "Put quotes around a value with odd characters."
+        )
     return " ".join(str(error).partition("\n    full_key")[0].split()[:60])
 
 
@@ -165,7 +168,7 @@ def tidy_configs(source: Path, target: Path) -> None:
     for path in [*source.glob("*.yaml"), *source.glob("*/*.yaml"), *source.glob("hydra/*/*.yaml")]:
         text = read_text(path).expandtabs(4)
         text = re.sub(
-            r"(?m)^([ -]*)(\w+)(?=:)", lambda m: m[1] + spelling.get(m[2].lower(), m[2]), text
+            r"(?m)^([ -]*)(\w+)(?=:)", lambda m: f"{m[1]}{spelling.get(m[2].lower(), m[2])}", text
         )
         text = re.sub(r"(?<=[\s,\[])([-+]?\d+\.?\d*)[dD]([-+]?\d+)(?=[\s,\]]|$)", r"\1e\2", text)
         copy = target / path.relative_to(source)

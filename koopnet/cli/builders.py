@@ -47,7 +47,8 @@ def _instantiate(settings: dict[str, Any], label: str) -> Any:
         parameters = inspect.signature(pkgutil.resolve_name(settings["_target_"])).parameters
     except (ImportError, AttributeError, ValueError, KeyError, TypeError):
         raise KoopnetError(
-            f"cannot import {label}._target_={settings.get('_target_')}. Is it installed, or on PYTHONPATH?"
+            f"cannot import {label}._target_={settings.get('_target_')}. Is it installed, "
+            "or on PYTHONPATH?"
         ) from None
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     for key in settings:

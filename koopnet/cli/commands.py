@@ -43,7 +43,8 @@ def run_job(command: str, config: DictConfig) -> float | None:
 
     folder = as_path(str(config.output)) / str(hydra.sweep.subdir)
     print(
-        f"Job {hydra.job.num}: {' '.join(o for o in hydra.overrides.task if not o.startswith(('output=', 'cache=')))}"
+        f"Job {hydra.job.num}: "
+        f"{' '.join(o for o in hydra.overrides.task if not o.startswith(('output=', 'cache=')))}"
     )
     try:
         with plain_warnings():  # a launcher's process has not been through main()

@@ -29,7 +29,8 @@ Try next:
 def overview() -> str:
     commands = "\n".join(f"  {name:<10} {purpose}" for name, purpose in COMMANDS.items())
     return (
-        "koopnet learns the screening parameters α of Koopmans functionals from orbital densities.\n\n"
+        "koopnet learns the screening parameters α of Koopmans functionals from orbital "
+        "densities.\n\n"
         f"Usage: koopnet [COMMAND] [SETTING=VALUE ...]\n\n{commands}\n\n"
         "With no command, it runs compare on the bundled liquid water.\n"
         f"`koopnet COMMAND --help` lists a command's settings.\n\n{NEXT_STEPS}"

@@ -51,7 +51,7 @@ def _launch(command: str, arguments: Sequence[str], scratch: Path) -> None:
         overrides.append(f"hydra.searchpath=[{quoted(f'file://{scratch}')}]")
     config = preview(command, overrides, flags.multirun)
     check_keys(command, config)
-    settings = OmegaConf.masked_copy(config, [key for key in config if key != "hydra"])
+    settings = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
     if flags.cfg:
         shown = {"job": settings, "hydra": config.hydra, "all": config}[flags.cfg]
         print(OmegaConf.to_yaml(shown, resolve=flags.resolve and flags.cfg == "job"))

@@ -22,7 +22,7 @@ def digest(*items: Tensor | str) -> str:
             state.update(item.encode() + b"\0")
         else:
             state.update(f"{item.dtype}{tuple(item.shape)}".encode())
-            state.update(item.detach().cpu().contiguous().numpy().reshape(-1).view("u1"))
+            state.update(item.detach().cpu().contiguous().numpy().reshape(-1).view("u1").data)
     return state.hexdigest()
 
 

@@ -49,12 +49,13 @@ class CacheEntry:
         except KoopnetError as error:
             cause = str(error).rpartition(": ")[2]
             warn(
-                f"cannot write to the cache in {self.path.parents[1]} ({cause}). Going on without it."
+                f"cannot write to the cache in {self.path.parents[1]} ({cause}). "
+                "Going on without it."
             )
 
 
 def _source(kind: type) -> str:
-    """So that editing a descriptor invalidates its entries. A notebook's class has only bytecode."""
+    """Editing a descriptor must invalidate its entries. A notebook's class has only bytecode."""
     with contextlib.suppress(OSError, TypeError):
         return inspect.getsource(sys.modules[kind.__module__])
     codes = [value.__code__ for value in vars(kind).values() if inspect.isfunction(value)]

@@ -56,7 +56,8 @@ class Cluster:
                     results[futures[future]], messages = future.result()
                 except KilledWorker:
                     raise KoopnetError(
-                        f"item {futures[future] + 1} killed several workers in turn. Give them more memory."
+                        f"item {futures[future] + 1} killed several workers in turn. "
+                        "Give them more memory."
                     ) from None
                 future.release()  # or Dask would compute it again if its worker died later
                 for message in messages:
@@ -94,7 +95,7 @@ class Cluster:
                 dashboard_address=None,
                 silence_logs=logging.ERROR,
             )
-        from dask_jobqueue import SLURMCluster
+        from dask_jobqueue.slurm import SLURMCluster
 
         cluster = SLURMCluster(**self.slurm)
         cluster.scale(jobs=self.workers)

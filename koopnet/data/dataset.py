@@ -125,7 +125,8 @@ class OrbitalDataset(Dataset[dict[str, Tensor]]):
         for part in parts:
             if not all(key in position for key in _keys([part])):
                 raise KoopnetError(
-                    f"holds {' + '.join(map(_describe, self.parts))}, but {_describe(part)} is needed. "
+                    f"holds {' + '.join(map(_describe, self.parts))}, "
+                    f"but {_describe(part)} is needed. "
                     "Point data.path at the densities, or featurize them again."
                 )
         features = self.features[:, [position[key] for key in _keys(parts)]]

@@ -126,7 +126,8 @@ def _describe(
         )
         if features.shape != (len(snapshot.occupied), len(descriptor.features)):
             raise KoopnetError(
-                f"the descriptor names {len(descriptor.features)} features, but gave {tuple(features.shape)}"
+                f"the descriptor names {len(descriptor.features)} features, "
+                f"but gave {tuple(features.shape)}"
             )
         if not features.isfinite().all():
             raise KoopnetError("its descriptors are not finite. Check its densities.")

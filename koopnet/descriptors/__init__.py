@@ -24,7 +24,7 @@ __all__ = [
 
 
 def default_descriptor() -> Composite:
-    """What ``descriptor=default`` builds. ``featurize`` leaves out the parts that the data lacks."""
+    """What ``descriptor=default`` builds. ``featurize`` leaves out what the data lacks."""
     return Composite(
         [PowerSpectrum(), Monopoles(), FieldFeatures(), MediumFeatures(), UncoupledResponse()]
     )

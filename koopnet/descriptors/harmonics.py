@@ -41,7 +41,8 @@ def solid_harmonics(l: int, vectors: Tensor) -> Tensor:
         powers.append(powers[-1] * vectors.T)
     pairs = [(a, b) for a in range(l + 1) for b in range(l + 1 - a)]
     monomials = torch.stack([powers[a][0] * powers[b][1] * powers[l - a - b][2] for a, b in pairs])
-    return polynomials(l)[:, *zip(*pairs, strict=True)].to(vectors) @ monomials
+    x_powers, y_powers = torch.tensor(pairs).T
+    return polynomials(l)[:, x_powers, y_powers].to(vectors) @ monomials
 
 
 def rotation(l: int, axes: Tensor) -> Tensor:

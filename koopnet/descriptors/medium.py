@@ -24,7 +24,7 @@ _CHUNK = 16  # orbitals at a time
 class MediumFeatures(Descriptor):
     """The model's response to each orbital's potential, over the orbital's self-energy.
 
-    It needs all occupied orbitals at once. Their occupations are found by fitting the total density.
+    It needs all occupied orbitals at once. Their occupations come from a fit to the total density.
     """
 
     def __init__(self) -> None:

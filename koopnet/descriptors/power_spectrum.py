@@ -89,14 +89,14 @@ class PowerSpectrum(_Expansion):
         cell: Tensor,
         centers: Tensor | None = None,
     ) -> Tensor:
-        """c, (n, 2, n_max, (l_max + 1)²): the orbital's and the total density's, by l and then m."""
+        """c, (n, 2, n_max, (l_max + 1)²): the orbital's and the total density's, by l, then m."""
         plain = _Expansion(self.n_max, self.l_max, self.r_min, self.r_max, self.length_unit)
         return plain.forward(orbital_densities, total_density, cell, centers)
 
     def reconstruct(
         self, coefficients: Tensor, cell: Tensor, center: Tensor, shape: Sequence[int]
     ) -> Tensor:
-        """The periodic density (n1, n2, n3) in Å⁻³ with these coefficients, (n_max, (l_max + 1)²)."""
+        """The periodic density (n1, n2, n3) in Å⁻³ from coefficients (n_max, (l_max + 1)²)."""
         # The sum over basis functions is the transpose of the projection on them.
         zero = coefficients.new_zeros(*shape)
         _, pullback = torch.func.vjp(  # type: ignore[misc]

@@ -70,9 +70,8 @@ class ReciprocalProjector:
             angles = centers @ vectors
             cos, sin = angles.cos(), angles.sin()
             own = torch.stack([spectrum.index_select(0, indices) for spectrum in spectra])
-            for k, (real, imag) in enumerate(
-                [(own.real.contiguous(), own.imag.contiguous()), shared]
-            ):
+            parts = [(own.real.contiguous(), own.imag.contiguous()), shared.unbind()]
+            for k, (real, imag) in enumerate(parts):
                 sums[0][k, :, : len(even)] += (real * cos).addcmul_(imag, sin, value=-1) @ even.T
                 sums[1][k, :, : len(odd)] += (real * sin).addcmul_(imag, cos) @ odd.T
         overlaps = torch.cat(sums, dim=2).index_select(2, self.unsort)

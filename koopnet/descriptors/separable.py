@@ -62,7 +62,7 @@ class SeparableProjector:
 
 
 class _Axis:
-    """The Fourier components, (n_max, (l, power), n // 2 + 1), of every 1-D factor along one axis."""
+    """The Fourier components, (n_max, (l, power), n // 2 + 1), of one axis's 1-D factors."""
 
     def __init__(self, basis: GaussianBasis, length: float, n: int) -> None:
         self.n = n
@@ -111,7 +111,7 @@ class _Shells:
         self.offsets = [(torch.arange(w) + 1 - w // 2).to(like.device) for w in window]
 
     def __call__(self, grids: Sequence[Tensor], angles: Tensor) -> Tensor:
-        """(b, shells, (l_max + 1)²), for centres at ``angles`` (b, 3) = 2π × fractional position."""
+        """(b, shells, (l_max + 1)²), for centres at ``angles`` (b, 3) = 2π × their fractions."""
         x, y, z = (
             torch.fft.irfft(spectra * torch.exp(-1j * angle[:, None, None] * m), n)
             for spectra, angle, m, n in zip(

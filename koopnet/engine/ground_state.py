@@ -20,7 +20,7 @@ _SMALLEST_GAP = 0.05  # eV
 
 @dataclass(frozen=True, eq=False)
 class GroundState:
-    """Canonical orbitals: ``coefficients`` (basis, states) and ``energies`` (states,), ascending."""
+    """Canonical orbitals: ``coefficients`` (basis, states), and ascending ``energies``."""
 
     solver: Any
     coefficients: Tensor

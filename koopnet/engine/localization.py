@@ -88,7 +88,7 @@ def spread_wavevectors(cell: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _position_matrices(system: System, orbitals: Tensor) -> Tensor:
-    """Symmetric matrices (m, k, k) whose squared diagonals add up to a constant minus the spread."""
+    """Symmetric matrices (m, k, k) whose squared diagonals sum to a constant minus the spread."""
     points = system.points()
     if system.periodic:
         vectors, weights = spread_wavevectors(system.cell)

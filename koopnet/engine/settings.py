@@ -59,9 +59,10 @@ class EngineSettings:
             check_number("engine.n_empty", self.n_empty, 1, whole=True)
         kinds = {"periodic": bool, "basis": str | dict, "diffuse": dict, "projections": dict}
         for name, kind in kinds.items():
-            if not isinstance(getattr(self, name), kind | None):  # type: ignore[operator]
+            if not isinstance(getattr(self, name), kind | None):
                 raise KoopnetError(
-                    f"engine.{name}={getattr(self, name)} has the wrong form: see koopnet run --help"
+                    f"engine.{name}={getattr(self, name)} has the wrong form: "
+                    "see koopnet run --help"
                 )
 
     def physical(self) -> dict[str, Any]:

@@ -76,9 +76,7 @@ class RunFolder:
         with reading(self.path / MANIFEST, _KIND):
             manifest: dict[str, Any] = json.loads((self.path / MANIFEST).read_bytes())
             check_stamp(_KIND, manifest)
-            if not all(
-                re.fullmatch(r"snapshot-\d+", name) for name in manifest["snapshots"].keys()
-            ):
+            if not all(re.fullmatch(r"snapshot-\d+", name) for name in dict(manifest["snapshots"])):
                 raise KoopnetError("damaged: snapshots must be named snapshot-N")
             return manifest | {"engine": dict(manifest["engine"])}
 

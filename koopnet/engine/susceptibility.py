@@ -33,7 +33,7 @@ class Susceptibility:
         n_occupied: How many of the states are occupied.
         shape: The grid's.
         voxel: The volume of one grid point.
-        compression: A combination of orbitals with less weight than this in a tile is dropped there.
+        compression: Combinations of orbitals with less weight in a tile are dropped there.
         device: Where the products run.
     """
 

@@ -89,7 +89,7 @@ class System:
         return pbc_gto.M(a=vectors, ke_cutoff=ke_cutoff, precision=1e-6, **shared)
 
     def evaluate(self, coefficients: Tensor) -> Tensor:
-        """Orbitals (k, points) from coefficients (basis, k), scaled so that each row has norm ≈ 1."""
+        """Orbitals (k, points) from coefficients (basis, k), scaled to rows of norm ≈ 1."""
         values = coefficients.new_empty(coefficients.shape[1], math.prod(self.shape))
         weights = coefficients.T * math.sqrt(self.voxel)
         planes = max(1, _SLAB_VALUES // (len(coefficients) * self.shape[1] * self.shape[2]))

@@ -93,7 +93,7 @@ def with_any_label(data: OrbitalDataset) -> OrbitalDataset:
 
 
 def unseen(model: Model, data: OrbitalDataset) -> OrbitalDataset:
-    """The labelled snapshots that the model was not trained on. Failing those, with a warning, all."""
+    """The labelled snapshots that the model has not seen. Failing those, all, with a warning."""
     data = with_any_label(data)
     if len(data) == 0:
         raise KoopnetError("no snapshot has ab initio screening parameters to compare with")

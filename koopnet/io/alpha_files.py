@@ -1,4 +1,4 @@
-"""kcp.x's screening-parameter files: a count, then ``index alpha 1.0`` for spin 1 and for spin 2."""
+"""kcp.x's alpha files: a count, then ``index alpha 1.0`` for spin 1 and for spin 2."""
 
 from pathlib import Path
 

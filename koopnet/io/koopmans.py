@@ -86,5 +86,5 @@ def _is_polarized(kcp: KcpCalculation, iteration: Path, alphas: Tensor | None) -
         not torch.equal(*kcp.occupied.chunk(2))
         or subfolders(iteration, r".*-spin-\d")
         or any(re.match(r"[-+0.]*[1-9]", moment) for moment in moments)
-        or (alphas is not None and not torch.allclose(*alphas.chunk(2), atol=1e-6))
+        or (alphas is not None and alphas.view(2, -1).diff(dim=0).abs().max() > 1e-6)
     )

@@ -133,7 +133,7 @@ def _density_scale(
         unit for unit, charge in charges.items() if abs(charge - electrons) < 0.02 * electrons
     ]
     if not fitting:
-        # Only some orbitals were plotted: the charge must still be whole, and no more than the nuclei's.
+        # If only some orbitals were plotted, the charge is still whole, and at most the nuclei's.
         most = total.atoms.numbers.sum() + 2.5 if len(total.atoms) else np.inf
         fitting = [u for u, q in charges.items() if 0.5 < q < most and abs(q - round(q)) < 0.02]
         if len(fitting) != 1 and manifest.density_unit == "auto":

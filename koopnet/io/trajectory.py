@@ -46,7 +46,7 @@ def _tidy_xyz(text: str) -> str:
             continue
         if not line.strip().isdigit():
             raise KoopnetError(f"line {number} should give the number of atoms in a frame")
-        count, comments, sites = int(line), [], []
+        count, comments, sites = int(line), list[str](), list[str]()
         for _, row in lines:
             if not sites and (not comments or not _is_site(row)):
                 comments.append(row)

@@ -53,7 +53,7 @@ def labelled(data: OrbitalDataset) -> OrbitalDataset:
 
 
 def standardizer(features: Tensor) -> dict[str, Tensor]:
-    """Each feature's mean and standard deviation. One that is constant to rounding keeps its scale."""
+    """Each feature's mean and standard deviation. A constant feature keeps its scale."""
     scale, mean = torch.std_mean(features, dim=0, correction=0)
     constant = scale <= len(features) * torch.finfo(features.dtype).eps * mean.abs()
     return {"mean": mean, "scale": torch.where(constant, 1, scale)}

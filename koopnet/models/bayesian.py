@@ -93,7 +93,7 @@ class BayesianLinear(Learner):
                 [self._design(data.features[chosen[rows]], filling), targets[rows]]
             )
 
-        # Taking a share of each snapshot's mean out of its rows removes the noise they have in common.
+        # Taking a share of each snapshot's mean out of its rows removes their common noise.
         width = data.features.shape[1] + 2
         sums = targets.new_zeros(len(data.snapshots), width)
         for rows in torch.arange(len(chosen), device=chosen.device).split(4096):

@@ -90,7 +90,7 @@ class Evidence:
         inverse = torch.cholesky_inverse(factor)
         weights = inverse @ self.targets
         surplus = self.surplus @ variances.noise.log() / 2
-        # ∂/∂K is known in closed form, which is much cheaper than differentiating the factorization.
+        # ∂/∂K in closed form is much cheaper than differentiating the factorization.
         slope = (inverse - weights[:, None] * weights) / 2
         (gradient,) = torch.autograd.grad((kernel * slope).sum() + surplus, logs)
         loss = weights @ self.targets / 2 + factor.diag().log().sum() + surplus.detach()

@@ -11,7 +11,7 @@ from koopnet.models.base import Learner
 
 
 class FeatureGroups(Learner):
-    """Hides from ``learner`` every feature outside ``groups``, so that ablations share one dataset."""
+    """Hides from ``learner`` every feature outside ``groups``, as for an ablation."""
 
     def __init__(self, learner: Learner, groups: Sequence[str]) -> None:
         if not isinstance(groups, list | tuple) or not groups:

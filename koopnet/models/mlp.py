@@ -36,7 +36,7 @@ class MLP(Learner):
 
     def __init__(
         self,
-        hidden: Sequence[int] = (32, 32),
+        hidden: Sequence[int] | int = (32, 32),
         members: int = 5,
         loss: str = "alpha",
         learning_rate: float = 3e-3,
@@ -45,7 +45,7 @@ class MLP(Learner):
         patience: int = 50,
         seed: int = 0,
     ) -> None:
-        self.hidden = list(hidden) if isinstance(hidden, list | tuple) else [hidden]
+        self.hidden = list(hidden) if isinstance(hidden, Sequence) else [hidden]
         counts = {"members": members, "epochs": epochs, "patience": patience}
         for name, value in [*counts.items(), *(("hidden", width) for width in self.hidden)]:
             check_number(f"model.{name}", value, 1, whole=True)

@@ -81,7 +81,8 @@ class Model:
         for snapshot in snapshots:
             if not descriptor.fits(snapshot):
                 raise KoopnetError(
-                    f"the model's descriptor uses the engine's uncoupled response, which {snapshot.name} "
+                    "the model's descriptor uses the engine's uncoupled response, "
+                    f"which {snapshot.name} "
                     "lacks. Train with descriptor=densities for data from elsewhere."
                 )
 
@@ -106,7 +107,7 @@ class Model:
 
 
 def train(data: OrbitalDataset, learner: Learner | None = None, device: str = "cpu") -> Model:
-    """Fit a copy of ``learner``, by default the Bayesian one, to the labelled orbitals of ``data``."""
+    """Fit a copy of ``learner``, by default the Bayesian one, to the labelled orbitals."""
     data, learner = labelled(data), copy.deepcopy(learner or BayesianLinear())
     if len(sources := {info.source for info in data.snapshots} - {"unknown"}) > 1:
         raise KoopnetError(

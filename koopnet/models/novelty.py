@@ -18,7 +18,7 @@ def fit_novelty(data: OrbitalDataset) -> dict[str, Tensor]:
     """
     groups = [feature.group for feature in data.columns]
     sizes = torch.tensor([groups.count(group) for group in groups]).double()
-    state = {}
+    state: dict[str, Tensor] = {}
     for name, rows in data.fillings().items():
         rows = rows[
             torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[:_MAX_REFERENCES]

@@ -107,7 +107,7 @@ class Prediction:
 
 
 def edge_weights(eigenvalues: Tensor, occupied: Tensor) -> dict[str, Tensor]:
-    """Vectors whose products with the eigenvalues are the VBM, the CBM and the gap, over both spins."""
+    """Vectors whose products with the eigenvalues are the VBM, CBM and gap, over both spins."""
     levels, weights = torch.arange(len(eigenvalues)), {}
     if occupied.any():
         weights["vbm"] = (

@@ -84,7 +84,10 @@ def calibration_plot(predictions: Sequence[Prediction]) -> Plot:
         )
     ax.set(xlabel="nominal interval (%)", ylabel="true values inside (%)", title="Calibration")
     legend(ax)
-    caption = "How often the ab initio value lies within the error bar. Above the diagonal, the bars are too wide."
+    caption = (
+        "How often the ab initio value lies within the error bar. Above the diagonal, "
+        "the bars are too wide."
+    )
     return Plot("calibration", caption, figure, frame)
 
 
@@ -105,5 +108,8 @@ def learning_curves(curves: Mapping[str, pd.DataFrame], quantity: str) -> Plot:
     legend(ax, loc="lower center", bbox_to_anchor=(0.45, 1), ncols=3, columnspacing=1)
     frame = pd.concat(curves, names=["model"]).reset_index(level=0)
     frame = frame[["model", "n_train", *(f"{quantity}_{s}" for s in ("mae", "max", "spread"))]]
-    caption = "Learning curves on fixed test snapshots. Bands span one standard deviation over those snapshots."
+    caption = (
+        "Learning curves on fixed test snapshots. "
+        "Bands span one standard deviation over those snapshots."
+    )
     return Plot(f"learning_curve_{quantity.removesuffix('_meV')}", caption, figure, frame)

@@ -13,7 +13,7 @@ from koopnet.core.version import __version__
 from koopnet.report.figure import Plot
 from koopnet.report.tables import Table
 
-Sections = Mapping[str, Sequence[Table | Plot]]
+Sections = dict[str, Sequence[Table | Plot]]
 
 
 def write_report(

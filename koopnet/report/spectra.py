@@ -79,7 +79,10 @@ def density_of_states(predictions: Sequence[Prediction]) -> Plot:
         )
     ax.set(xlabel="energy (eV)", ylabel="states per eV and cell", ylim=(0, None))
     legend(ax, loc="lower center", bbox_to_anchor=(0.45, 1), ncols=2)
-    caption = f"The mean density of states, broadened by {_BROADENING} eV. It holds only the empty states that were computed."
+    caption = (
+        f"The mean density of states, broadened by {_BROADENING} eV. "
+        "It holds only the empty states that were computed."
+    )
     return Plot("density_of_states", caption, figure, frame)
 
 
@@ -101,5 +104,8 @@ def novelty_plot(predictions: Sequence[Prediction]) -> Plot:
     )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     legend(ax, loc="lower center", bbox_to_anchor=(0.45, 1), ncols=3)
-    caption = "Distance from the training orbitals. A snapshot is flagged if over a tenth of its orbitals pass the limit."
+    caption = (
+        "Distance from the training orbitals. "
+        "A snapshot is flagged if over a tenth of its orbitals pass the limit."
+    )
     return Plot("novelty", caption, figure, frame)

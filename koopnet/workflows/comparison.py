@@ -13,6 +13,7 @@ from koopnet.evaluation.curves import default_sizes, learning_curve
 from koopnet.evaluation.metrics import QUANTITIES, score
 from koopnet.models import Learner, train
 from koopnet.report.accuracy import learning_curves, parity
+from koopnet.report.page import Sections
 from koopnet.report.tables import error_table, write_csv
 from koopnet.report.tensorboard import tensorboard
 from koopnet.workflows.job import DataSource, Job
@@ -34,7 +35,8 @@ def run_compare(
     training, test = source.split(source.load(descriptor, job.resources), share=0.5)
     if len(test) == 0:
         raise KoopnetError(
-            f"{source.path}: no labelled snapshot is left to test on. Lower data.n_train, or label more."
+            f"{source.path}: no labelled snapshot is left to test on. Lower data.n_train, "
+            "or label more."
         )
     largest = len(training.snapshots)
     for size in sizes or []:
@@ -54,7 +56,9 @@ def run_compare(
         for name, curve in curves.items()
         for row in curve.to_dict("records")
     ]
-    quantities = [q for q in ("eigenvalues_meV", "gap_meV") if q in rows[0][2]] or ["alpha"]
+    quantities: list[str] = [q for q in ("eigenvalues_meV", "gap_meV") if q in rows[0][2]] or [
+        "alpha"
+    ]
     best = min(curves, key=lambda name: curves[name][f"{quantities[0]}_mae"].iloc[-1])
 
     model = train(training, learners[best], job.resources.device)
@@ -80,11 +84,12 @@ def run_compare(
         log.errors("test", metrics, largest)
         log.plots([*plots, *parity(predictions)])
     answer = [
-        f"The best model is {best}: after {count(largest, 'training snapshot')}, its mean error is {error_phrase(metrics)}.",
+        f"The best model is {best}: after {count(largest, 'training snapshot')}, "
+        f"its mean error is {error_phrase(metrics)}.",
         *_enough(curves[best], enough_meV),
         f"{coverage_sentence(metrics)} {flag_sentence(predictions)}",
     ]
-    sections = {
+    sections: Sections = {
         "Errors": [table],
         "Learning curves": plots,
         **prediction_sections(predictions, best),
@@ -104,9 +109,11 @@ def _enough(curve: pd.DataFrame, target: float) -> list[str]:
     stays_below = curve.eigenvalues_meV_mae[::-1].cummax()[::-1] <= target
     if not stays_below.any():
         return [
-            f"More training snapshots are needed to bring the eigenvalue error below {target:g} meV."
+            f"More training snapshots are needed to bring the eigenvalue error below {target:g} "
+            "meV."
         ]
     size = int(curve.n_train[stays_below].iloc[0])
     return [
-        f"To keep the eigenvalue error below {target:g} meV, {count(size, 'snapshot')} {'is' if size == 1 else 'are'} enough."
+        f"To keep the eigenvalue error below {target:g} meV, "
+        f"{count(size, 'snapshot')} {'is' if size == 1 else 'are'} enough."
     ]

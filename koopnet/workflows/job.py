@@ -43,11 +43,12 @@ class DataSource:
         return model.prepare(featurize(snapshots, model.descriptor, resources))
 
     def split(self, data: OrbitalDataset, share: float) -> tuple[OrbitalDataset, OrbitalDataset]:
-        """Training and test snapshots. Without ``n_train``, this share of the labelled ones trains."""
+        """Training and test snapshots. Without ``n_train``, this share of them trains."""
         known = with_any_label(data)
         if len(known) == 0:
             raise KoopnetError(
-                f"{self.path}: no snapshot has ab initio screening parameters (labels), so there is "
+                f"{self.path}: no snapshot has ab initio screening parameters (labels), "
+                "so there is "
                 "nothing to train on. Use `koopnet predict` for unlabelled runs."
             )
         count = len(known.snapshots)

@@ -43,7 +43,10 @@ def run_predict(job: Job, source: DataSource, checkpoint: Path, keep_labels: boo
         folder_names((p.info.name for p in predictions), reserved), predictions, strict=True
     ):
         write_alphas(job.folder / name, p.alphas, p.data.occupied, p.data.spin)
-    origin = f"α comes from {model.learner.name}, trained on {count(len(model.provenance['snapshots']), 'snapshot')}."
+    origin = (
+        f"α comes from {model.learner.name}, "
+        f"trained on {count(len(model.provenance['snapshots']), 'snapshot')}."
+    )
     answer = [gap_sentence(predictions), origin, flag_sentence(predictions)]
     job.report("Predictions", answer, {"Snapshots": write_predictions(job, predictions)}, model)
 
@@ -52,7 +55,8 @@ def write_predictions(job: Job, predictions: Sequence[Prediction]) -> list[Table
     """Write and print the tables. Returns what the report shows of them."""
     if odd := [p.info.name for p in predictions if (p.alphas <= 0).any() or (p.alphas > 1.1).any()]:
         warn(
-            f"{count(len(odd), 'snapshot')}, first {odd[0]}, got an α outside (0, 1]. Do not use it."
+            f"{count(len(odd), 'snapshot')}, first {odd[0]}, got an α outside (0, 1]. "
+            "Do not use it."
         )
     for name, build in _TABLES.items():
         if not (frame := build(predictions)).empty:

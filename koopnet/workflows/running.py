@@ -16,6 +16,7 @@ from koopnet.engine.store import RunFolder, snapshot_name
 from koopnet.engine.system import check_frames
 from koopnet.io.trajectory import read_trajectory
 from koopnet.models import Learner, train
+from koopnet.report.page import Sections
 from koopnet.report.tables import Table, write_csv
 from koopnet.workflows.job import Job
 from koopnet.workflows.labelling import ActiveLabeller
@@ -121,7 +122,7 @@ def _analyse(
             f"of at most {worst:.1f} meV in any snapshot."
         )
         answer.append(flag_sentence(predictions))
-    sections = {"Snapshots": shown, "Time": [timings]}
+    sections: Sections = {"Snapshots": shown, "Time": [timings]}
     if failures:
         answer.append(
             f"{count(len(failures), 'snapshot')} failed: {', '.join(list(failures)[:10])}."

@@ -32,7 +32,7 @@ def load_sweep(path: PathLike) -> pd.DataFrame:
 
 
 def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in settings.items():
         flat |= (
             flatten(value, f"{prefix}{key}.")
@@ -97,9 +97,11 @@ def summarize_sweep(path: Path, swept: Sequence[str]) -> int:
     Table(caption, header, rows).print()
     for job in failed.to_dict("records"):
         print(
-            f"Job {job['job']} failed ({' '.join(f'{key}={job[key]}' for key in keys)}): {job['error']}"
+            f"Job {job['job']} failed ({' '.join(f'{key}={job[key]}' for key in keys)}): "
+            f"{job['error']}"
         )
     print(
-        f"Summary: {path / 'summary.csv'}\nTensorBoard: tensorboard --logdir {shlex.quote(str(path))}"
+        f"Summary: {path / 'summary.csv'}\nTensorBoard: "
+        f"tensorboard --logdir {shlex.quote(str(path))}"
     )
     return len(failed)

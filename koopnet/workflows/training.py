@@ -22,7 +22,8 @@ def run_featurize(job: Job, source: DataSource, descriptor: Descriptor | None) -
     data = source.load(descriptor, job.resources)
     save_dataset(data, job.folder / "features.h5")
     print(
-        f"{count(len(data.snapshots), 'snapshot')}, {count(len(data), 'orbital')} ({len(data.labelled())} labelled), "
+        f"{count(len(data.snapshots), 'snapshot')}, "
+        f"{count(len(data), 'orbital')} ({len(data.labelled())} labelled), "
         f"{count(len(data.columns), 'feature')}: {job.destination / 'features.h5'}"
     )
 

@@ -71,7 +71,7 @@ def label_first(
 def label_actively(
     computer: Computer, frames: Mapping[str, Atoms], labeller: ActiveLabeller, cluster: Cluster
 ) -> None:
-    """Label while each ground state is at hand. Return to a snapshot only if it falls short later."""
+    """Label while each ground state is at hand. Return to a snapshot only if it falls short."""
     pending = dict(frames)
     if cluster.kind != "serial":
         label_first(computer, frames, 0, cluster)

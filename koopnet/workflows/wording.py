@@ -21,7 +21,10 @@ def error_phrase(metrics: Mapping[str, Any]) -> str:
 
 def coverage_sentence(metrics: Mapping[str, Any]) -> str:
     table = metrics["calibration"]
-    return f"The 95% intervals cover {table['alpha'][table['nominal'].index(0.95)]:.0%} of the ab initio α."
+    return (
+        f"The 95% intervals cover {table['alpha'][table['nominal'].index(0.95)]:.0%} of the ab "
+        "initio α."
+    )
 
 
 def flag_sentence(predictions: Sequence[Prediction]) -> str:
@@ -54,7 +57,10 @@ def mean_gap(predictions: Sequence[Prediction]) -> dict[str, float]:
 def gap_sentence(predictions: Sequence[Prediction]) -> str:
     snapshots = count(len(predictions), "snapshot")
     if not (gap := mean_gap(predictions)):
-        return f"Predicted α for {snapshots}. A gap needs a Hamiltonian with occupied and empty states."
+        return (
+            f"Predicted α for {snapshots}. "
+            "A gap needs a Hamiltonian with occupied and empty states."
+        )
     errors = "".join(
         f" ± {gap[key]:.3f} ({key.removesuffix('_error')})"
         for key in ("sampling_error", "model_error")
