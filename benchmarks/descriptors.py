@@ -94,6 +94,22 @@ def against_koopmans(python: str, folder: Path, ours: float) -> None:
     )
 
 
+def float32_error() -> None:
+    """On three test snapshots of the bundled liquid, with a model trained in float64."""
+    training, test = koopnet.load_dataset("water8").split(10)
+    exact, model = test.split(3)[0], koopnet.train(training)
+    single = koopnet.featurize(
+        koopnet.read("water8")[10:13], None, Resources(precision="float32", cache=False)
+    )
+    spectra = [data.with_groups(["power_spectrum"]).features for data in (single, exact)]
+    levels = [torch.cat([p.eigenvalues for p in model.estimate(data)]) for data in (single, exact)]
+    print(
+        "float32: power spectrum off by "
+        f"{(spectra[0] - spectra[1]).abs().max() / spectra[1].abs().max():.0e} of its maximum,"
+    )
+    print(f"  eigenvalues by at most {1000 * (levels[0] - levels[1]).abs().max():.3f} meV")
+
+
 def start_up() -> None:
     for arguments in (["--help"], ["train", "data.n_trian=3"]):
         command = [sys.executable, "-m", "koopnet", *arguments]
@@ -110,6 +126,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     torch.set_num_threads(options.threads)
     start_up()
+    float32_error()
     with tempfile.TemporaryDirectory() as scratch:
         ours = from_files(Path(scratch), from_memory())
         if options.koopmans:

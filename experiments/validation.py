@@ -15,7 +15,9 @@ from ase.build import molecule
 from study import HERE, save
 
 from koopnet.engine.calculation import Calculation
+from koopnet.engine.record import Record
 from koopnet.engine.settings import EngineSettings
+from koopnet.engine.system import System
 
 # Vertical ionization energies in eV, from NIST as the GW100 project lists them:
 # github.com/setten/GW100, data/Experimental_HOMO_JCTC13-635-2017.json.
@@ -23,7 +25,10 @@ EXPERIMENT = {"H2O": 12.62, "NH3": 10.82, "N2": 15.58, "CO": 14.01, "HF": 16.12,
 
 
 def solve(atoms: Atoms, settings: EngineSettings) -> dict[str, np.ndarray]:
-    record = Calculation(atoms, settings).run()
+    return summary(Calculation(atoms, settings).run())
+
+
+def summary(record: Record) -> dict[str, np.ndarray]:
     n, alphas = record.n_occupied, record.alphas.numpy()
     levels, dft = (record.hamiltonian.eigenvalues(k * record.alphas).numpy() for k in (1, 0))
     return {
@@ -101,10 +106,14 @@ def convergence() -> list[dict]:
             compression=0,
             scf_tolerance=1e-10,
         )
-        ours, best = solve(atoms, usual), solve(atoms, tight)
+        ours = Calculation(atoms, usual).run()
+        # Localization has several maxima, and a finer grid may find another one.
+        unlabelled = replace(ours, system=System.build(atoms, tight), alphas=ours.alphas * np.nan)
+        same = Calculation(atoms, tight, earlier=unlabelled).run()
+        before, anew = summary(ours), solve(atoms, tight)
+        row = {"system": name, "same_orbitals": (same.alphas - ours.alphas).abs().max().item()}
         rows.append(
-            {"system": name}
-            | {key: np.abs(ours[key] - best[key]).max() for key in ("occupied", "empty", "gap")}
+            row | {k: np.abs(before[k] - anew[k]).max() for k in ("occupied", "empty", "gap")}
         )
     return rows
 

@@ -127,6 +127,16 @@ def test_a_users_config_in_any_encoding(cli, tmp_path, encoding):
     assert yaml.safe_load(shown)["model"]["regularization"] == 0.25
 
 
+@pytest.mark.parametrize("top", ["", "# 水\n# @package _global_\n", "---\n# @package _global_\n"])
+def test_a_users_experiment_applies_wherever_its_header_is(cli, tmp_path, top):
+    (tmp_path / "mine/experiment").mkdir(parents=True)
+    (tmp_path / "mine/experiment/few.yaml").write_bytes(
+        f"{top}data:\n  n_train: 2\n".encode("cp932")
+    )
+    shown = cli("train", "--config-dir", "mine", "experiment=few", "--cfg", "job").out
+    assert yaml.safe_load(shown)["data"]["n_train"] == 2
+
+
 @pytest.mark.parametrize("name", ["md.traj", "md.extxyz.gz", "POSCAR", "md.pdb", "md.cif"])
 def test_other_formats_go_to_ase(tmp_path, name):
     ase.io.write(name, ase.Atoms("HCl", [[0, 0, 0], [0, 0, 1.25]], cell=[4, 4, 5], pbc=True))

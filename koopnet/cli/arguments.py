@@ -171,6 +171,11 @@ def tidy_configs(source: Path, target: Path) -> None:
             r"(?m)^([ -]*)(\w+)(?=:)", lambda m: f"{m[1]}{spelling.get(m[2].lower(), m[2])}", text
         )
         text = re.sub(r"(?<=[\s,\[])([-+]?\d+\.?\d*)[dD]([-+]?\d+)(?=[\s,\]]|$)", r"\1e\2", text)
+        # Hydra looks for this header on the very first line only, and an experiment needs one.
+        if header := re.search(r"(?m)^#\s*@package\s+\S+", text):
+            text = f"{header[0].lower()}\n{text.replace(header[0], '')}"
+        elif path.parent.name == "experiment":
+            text = f"# @package _global_\n{text}"
         copy = target / path.relative_to(source)
         copy.parent.mkdir(parents=True, exist_ok=True)
         copy.write_text(text, encoding="utf-8")

@@ -184,7 +184,7 @@ def _hyperparameters(settings: Settings) -> Settings:
     flat = flatten(
         {key: settings[key] for key in ("model", "descriptor", "data", "seed") if key in settings}
     )
-    skipped = ("_target_", "skip_unfinished", "descriptor.plus")
+    skipped = ("_target_", "skip_unfinished", "descriptor.plus", "model.seed")
     kept = {
         key: value
         for key, value in flat.items()

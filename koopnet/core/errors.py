@@ -57,4 +57,4 @@ def check_number(
         or not low <= number <= min(high, 1e300)
     ):
         span = f"of at least {low:g}" if high == float("inf") else f"from {low:g} to {high:g}"
-        raise KoopnetError(f"{setting}={value} must be a {'whole ' * whole}number {span}")
+        raise KoopnetError(f"{setting}={number!r} must be a {'whole ' * whole}number {span}")

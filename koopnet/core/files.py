@@ -67,10 +67,13 @@ def reading(path: Path, kind: str) -> Iterator[None]:
             raise KoopnetError("no such file")
         if path.is_dir():
             raise KoopnetError(f"a folder, where a file ({kind}) is expected")
+        if path.stat().st_size == 0:
+            raise KoopnetError("damaged: the file is empty")
         try:
             yield
         except (KoopnetError, PermissionError, MemoryError, Warning):
             raise
         except Exception as error:  # each parsing library has its own exceptions
             cause = str(error).partition("\n")[0][:200] or type(error).__name__
+            cause = f"no {cause}" if isinstance(error, KeyError) else cause
             raise KoopnetError(f"damaged, or not a valid {kind} ({cause})") from None

@@ -44,10 +44,8 @@ def solve_ground_state(
     solver.chkfile = None
     solver.kernel(None if guess is None else (2 * guess @ guess.T).numpy())
 
-    # PySCF keeps the directions that it drops as linearly dependent, as columns of zeros.
-    coefficients = torch.tensor(solver.mo_coeff)
-    kept = coefficients.any(dim=0)
-    energies, n_occupied = torch.tensor(solver.mo_energy)[kept], mol.nelectron // 2
+    # PySCF drops linearly dependent directions, so there may be fewer states than functions.
+    energies, n_occupied = torch.tensor(solver.mo_energy), mol.nelectron // 2
     if len(energies) == n_occupied:
         raise KoopnetError("the basis leaves no empty states. Choose a larger engine.basis.")
     gap = HARTREE * float(energies[n_occupied] - energies[n_occupied - 1])
@@ -62,4 +60,4 @@ def solve_ground_state(
             "engine.max_cycles, or check that the system is a closed-shell insulator."
         )
     overlap = torch.tensor(solver.get_ovlp())
-    return GroundState(solver, coefficients[:, kept], energies, overlap, n_occupied)
+    return GroundState(solver, torch.tensor(solver.mo_coeff), energies, overlap, n_occupied)

@@ -89,7 +89,8 @@ def _binary_planes(path: Path, scale: float) -> np.ndarray:
 
 def _xml_planes(path: Path) -> np.ndarray:
     root = read_xml(path)
-    info = next(root.iter("INFO"))
+    if (info := root.find(".//INFO")) is None:
+        raise KoopnetError("has no INFO element to give the size of its grid")
     texts = {e.tag: e.text or "" for e in root.iter() if e.tag.startswith("z.")}
     planes = _allocate(
         [int(info.attrib[f"nr{i}"]) for i in (1, 2, 3)], sum(map(len, texts.values()))

@@ -70,7 +70,7 @@ def read_snapshot(folder: Path) -> Snapshot | Unfinished:
         spin=manifest.spin,
         alphas=manifest.alphas,
         hamiltonian=manifest.hamiltonian,
-        source=manifest.source,
+        source=manifest.source or "unknown",
         fingerprint=lambda: json.dumps(
             [hash_files([total_file, *files]), scale, manifest.quantity]
         ),

@@ -48,8 +48,9 @@ def decode(data: bytes) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError:
         if encoding != "utf-8-sig":
-            raise
-        text = data.decode("latin-1")  # a wrong code page can change comments, but no number
+            raise KoopnetError("damaged, or neither text nor a known binary format") from None
+        # Latin-1 as Windows extends it. A wrong code page can change comments, but no number.
+        text = data.decode("cp1252", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
 
 

@@ -25,21 +25,20 @@ class Log:
     def add(self, **fields: Any) -> None:
         RecordWriter(self.buffer).write(Event(wall_time=time.time(), **fields).SerializeToString())
 
+    def scalar(self, tag: str, value: float, step: int) -> None:
+        self.add(summary=summary.scalar(tag, value), step=step)
+
     def errors(self, prefix: str, metrics: Mapping[str, Any], step: int) -> None:
         """``step`` is the number of training snapshots."""
         for name in QUANTITIES:
             if name in metrics:
-                self.add(
-                    summary=summary.scalar(f"{prefix}/{name}", metrics[name]["mae"]), step=step
-                )
-                self.add(
-                    summary=summary.scalar(f"{prefix}_max/{name}", metrics[name]["max"]), step=step
-                )
+                self.scalar(f"{prefix}/{name}", metrics[name]["mae"], step)
+                self.scalar(f"{prefix}_max/{name}", metrics[name]["max"], step)
 
     def curves(self, prefix: str, curves: Mapping[str, Sequence[float]]) -> None:
         for name, values in curves.items():
             for step, value in enumerate(values, start=1):
-                self.add(summary=summary.scalar(f"{prefix}/{name}", value), step=step)
+                self.scalar(f"{prefix}/{name}", value, step)
 
     def plots(self, plots: Sequence[Plot]) -> None:
         for plot in plots:

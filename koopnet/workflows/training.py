@@ -46,6 +46,10 @@ def run_train(
     with tensorboard(job.folder, job.hyperparameters) as log:
         log.errors("validation", validation, size)
         log.errors("test", metrics, size)
+        # The HParams tab shows the first few tags of the alphabet.
+        for tag, errors in (("cross_validation", validation), ("test", metrics)):
+            if "alpha" in errors:
+                log.scalar(f"error/{tag}", objective(errors), size)
         log.curves("loss", model.learner.loss_curves())
         log.plots(parity(predictions or model.estimate(training)))
     rows = [("validation", size, validation), (f"test ({len(predictions)})", size, metrics)]
@@ -59,9 +63,9 @@ def run_train(
     return objective(validation)
 
 
-def objective(validation: Mapping[str, Any]) -> float:
-    """The validation error in the eigenvalues or, without Hamiltonians, in α."""
-    return float(validation.get("eigenvalues_meV", validation.get("alpha", {"mae": "inf"}))["mae"])
+def objective(errors: Mapping[str, Any]) -> float:
+    """The mean error in the eigenvalues or, without Hamiltonians, in α."""
+    return float(errors.get("eigenvalues_meV", errors.get("alpha", {"mae": "inf"}))["mae"])
 
 
 def run_evaluate(job: Job, source: DataSource, checkpoint: Path) -> None:
