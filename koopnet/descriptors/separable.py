@@ -130,12 +130,7 @@ class _Shells:
                 for g, r, c in zip(grids, rows, k, strict=True)
             ]
 
-        cores = torch.stack(
-            [
-                fy @ (fx @ grid.view(fx.shape[1], -1)).view(len(fx), fy.shape[1], -1) @ fz.T
-                for grid, fx, fy, fz in zip(grids, x, y, z, strict=True)
-            ]
-        )
+        cores = torch.stack([_contract(*operands) for operands in zip(grids, x, y, z, strict=True)])
         cores = cores.permute(1, 2, 3, 0).flatten(1)  # the batch last, where products are widest
         overlaps = []
         for table, mx, my, mz in zip(self.tables, *self.mixing, strict=True):
@@ -143,6 +138,12 @@ class _Shells:
             lines = (my[:, None] @ planes).view(len(mx), -1, mz.shape[2], len(grids))
             overlaps.append(table.T @ (mz[:, None] @ lines).flatten(1, 2))
         return torch.cat(overlaps, dim=1).permute(2, 0, 1)
+
+
+def _contract(grid: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+    """The core (r1, r2, r3). Along y first, since those products fit in the processor's cache."""
+    planes = y.expand(x.shape[1], -1, -1).bmm(grid.view(x.shape[1], y.shape[1], -1))
+    return (x @ planes.flatten(1)).view(len(x), len(y), -1) @ z.T
 
 
 def _harmonic_table(l: int, axes: Tensor) -> Tensor:
