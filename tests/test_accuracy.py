@@ -118,8 +118,9 @@ def test_training_snapshots_stay_out_of_the_test_set(molecules):
     model = koopnet.train(molecules.split(7)[0])
     with pytest.warns(KoopnetWarning, match="leaving 7 training"):
         assert len(koopnet.evaluate(model, molecules)["test_snapshots"]) == 3
-    with pytest.raises(KoopnetError, match="among the test snapshots"):
-        koopnet.learning_curve(models.Ridge(), molecules.split(3)[0], molecules)
+    with pytest.warns(KoopnetWarning, match="leaving 3 training"):
+        curve = koopnet.learning_curve(models.Ridge(), molecules.split(3)[0], molecules)
+    assert curve.equals(koopnet.learning_curve(models.Ridge(), *molecules.split(3)))
 
 
 def test_engines_are_not_mixed_silently(molecules, liquid):

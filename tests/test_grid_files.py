@@ -213,6 +213,13 @@ def test_bad_manifests(copy_of, text, message):
         list(koopnet.read(folder)[0].orbital_densities)
 
 
+@pytest.mark.parametrize("lost", [2, 4, 9, 40])
+def test_a_cube_cut_within_its_last_line(runs, tmp_path, lost):
+    (tmp_path / "a.cube").write_bytes((runs / "h2o-wannier90/cube/rho.cube").read_bytes()[:-lost])
+    with pytest.raises(KoopnetError, match=r"truncated|header announces"):
+        koopnet.read_field("a.cube")
+
+
 def test_a_missing_plot_is_noticed(copy_of):
     folder = copy_of("h2o-wannier90/xsf")
     (folder / "h2o_00004.xsf").unlink()

@@ -23,7 +23,8 @@ from koopnet.descriptors import Composite, Descriptor, SelfHartree, default_desc
 from koopnet.workflows.comparison import run_compare
 from koopnet.workflows.job import DataSource, Job
 from koopnet.workflows.output import FAILURE_FILE, check_output, set_aside, staged
-from koopnet.workflows.predicting import run_predict, run_suggest
+from koopnet.workflows.predicting import run_predict
+from koopnet.workflows.suggesting import run_suggest
 from koopnet.workflows.sweep import flatten
 from koopnet.workflows.training import run_evaluate, run_featurize, run_train
 

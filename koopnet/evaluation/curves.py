@@ -7,7 +7,7 @@ import pandas as pd
 
 from koopnet.core.errors import KoopnetError
 from koopnet.data import OrbitalDataset
-from koopnet.evaluation.metrics import Errors, dataset_errors, summarize, with_any_label
+from koopnet.evaluation.metrics import Errors, dataset_errors, leave_out, summarize, with_any_label
 from koopnet.models import Learner
 from koopnet.models.model import device_for
 
@@ -24,10 +24,10 @@ def learning_curve(
     Each row is one size, ``n_train``. Each quantity has the columns ``_mae``, ``_max`` and
     ``_spread``: the standard deviation of the mean absolute error over the test snapshots.
     """
-    test, where = with_any_label(test), device_for(learner, device)
-    if {s.geometry_id for s in training.snapshots} & {s.geometry_id for s in test.snapshots}:
-        raise KoopnetError("some training snapshots are among the test snapshots")
-    rows = []
+    test = leave_out(with_any_label(test), {info.geometry_id for info in training.snapshots})
+    if len(test) == 0:
+        raise KoopnetError("a learning curve needs labelled test snapshots")
+    where, rows = device_for(learner, device), []
     for size in default_sizes(len(training.snapshots)) if sizes is None else sizes:
         fitted = copy.deepcopy(learner).fit(training.split(size)[0].to(where))
         rows.append(curve_row(size, dataset_errors(test, fitted.predict(test.to(where)))))

@@ -1,7 +1,7 @@
 """Errors against ab initio results, through the KI Hamiltonian."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Set
 from typing import Any
 
 import torch
@@ -93,20 +93,24 @@ def with_any_label(data: OrbitalDataset) -> OrbitalDataset:
 
 
 def unseen(model: Model, data: OrbitalDataset) -> OrbitalDataset:
-    """The labelled snapshots that the model has not seen. Failing those, all, with a warning."""
+    """The labelled snapshots that the model has not seen."""
     data = with_any_label(data)
     if len(data) == 0:
         raise KoopnetError("no snapshot has ab initio screening parameters to compare with")
-    seen = model.has_seen(data)
-    if len(seen) == len(data.snapshots):
-        warn("every snapshot is among the model's training snapshots, so these errors are too low")
-    elif seen:
-        names = ", ".join(data.snapshots[index].name for index in seen[:3]) + ", …" * (
-            len(seen) > 3
-        )
-        warn(f"leaving {len(seen)} training snapshot(s) out of the test set: {names}")
-        return data.select(set(range(len(data.snapshots))) - set(seen))
-    return data
+    return leave_out(data, model.geometries)
+
+
+def leave_out(test: OrbitalDataset, geometries: Set[str]) -> OrbitalDataset:
+    """Without the snapshots of a training geometry, unless that leaves none. It warns."""
+    seen = [i for i, info in enumerate(test.snapshots) if info.geometry_id in geometries]
+    if not seen:
+        return test
+    if len(seen) == len(test.snapshots):
+        warn("every test snapshot is among the training snapshots, so these errors are too low")
+        return test
+    names = ", ".join(test.snapshots[index].name for index in seen[:3]) + ", …" * (len(seen) > 3)
+    warn(f"leaving {len(seen)} training snapshot(s) out of the test set: {names}")
+    return test.select(set(range(len(test.snapshots))) - set(seen))
 
 
 def evaluate(model: Model, data: OrbitalDataset) -> dict[str, Any]:

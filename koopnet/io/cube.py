@@ -14,6 +14,8 @@ from koopnet.core.units import BOHR
 from koopnet.io.text import numbers, whole
 
 _LINE = re.compile(r".*\n")
+# A number with a full exponent, then one that the end of the file cuts off before its own.
+_CUT_SHORT = re.compile(r"[Ee][+-]\d\d\s+-?\d[.\d]*([Ee][+-]?\d?)?\Z")
 
 
 def parse_cube(text: str) -> list[Field]:
@@ -45,6 +47,8 @@ def parse_cube(text: str) -> list[Field]:
         whole(np.array([s[0] for s in sites])), unit * np.reshape([s[-3:] for s in sites], (-1, 3))
     )
 
+    if _CUT_SHORT.search(text[-80:]):
+        raise KoopnetError("truncated within its last number")
     values = numbers(text[end:])
     n_fields = whole(first[4:])[0] if len(first) == 5 else 1
     if n_atoms < 0:  # a count and the orbitals' numbers come first

@@ -22,7 +22,7 @@ def read_fields(path: Path) -> list[Field]:
     with reading(path, "cube or XSF file"):
         text, suffix = read_text(path), plain_suffix(path)
         is_xsf = suffix == ".xsf" if suffix in SUFFIXES else GRID_START.search(text)
-        fields = parse_xsf(text) if is_xsf else parse_cube(text + "\n")
+        fields = parse_xsf(text) if is_xsf else parse_cube(text)
         if not all(volume(field.cell) > 0 for field in fields):
             raise KoopnetError("its grid has no volume")
         return fields

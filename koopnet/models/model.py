@@ -39,6 +39,11 @@ class Model:
     def descriptor(self) -> Composite:
         return Composite([Descriptor.from_settings(part.settings) for part in self.parts])
 
+    @property
+    def geometries(self) -> set[str]:
+        """The hashes of the training snapshots' geometries."""
+        return {entry["geometry_id"] for entry in self.provenance["snapshots"]}
+
     def predict(self, source: Snapshot | OrbitalDataset) -> Tensor:
         """α, (n,). Any ab initio values in ``source`` are ignored."""
         return self.learner.predict(self.prepare(source).to(self.device)).cpu().double()
@@ -85,11 +90,6 @@ class Model:
                     f"which {snapshot.name} "
                     "lacks. Train with descriptor=densities for data from elsewhere."
                 )
-
-    def has_seen(self, data: OrbitalDataset) -> list[int]:
-        """The indices of the snapshots whose geometry is among the training ones."""
-        seen = {entry["geometry_id"] for entry in self.provenance["snapshots"]}
-        return [index for index, info in enumerate(data.snapshots) if info.geometry_id in seen]
 
     def save(self, path: PathLike) -> None:
         if not self.learner.can_save:

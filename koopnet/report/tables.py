@@ -76,6 +76,15 @@ def edge_table(predictions: Sequence[Prediction], limit: int) -> Table:
     )
 
 
+def timing_table(seconds: pd.DataFrame) -> Table:
+    """From one row for each snapshot, and one column for each step."""
+    rows = [
+        [str(step).replace("_", " "), str(t.count()), f"{t.mean():.2f}", f"{t.sum():.1f}"]
+        for step, t in seconds.items()
+    ]
+    return Table("Measured time in seconds", ["step", "snapshots", "each", "in all"], rows)
+
+
 def origin(prediction: Prediction) -> str:
     return (
         "computed"

@@ -7,12 +7,12 @@ from typing import Any
 
 import yaml
 
-from koopnet.core.errors import KoopnetError, blame, check_number, warn
+from koopnet.core.errors import KoopnetError, blame, check_number
 from koopnet.core.files import write_atomically
 from koopnet.data import OrbitalDataset, Resources, featurize, load_dataset, read
 from koopnet.data.reading import locate, stores_features
 from koopnet.descriptors import Descriptor
-from koopnet.evaluation.metrics import with_any_label
+from koopnet.evaluation.metrics import leave_out, with_any_label
 from koopnet.models import Model
 from koopnet.report.page import Sections, write_report
 from koopnet.workflows.output import SETTINGS_FILE
@@ -57,11 +57,7 @@ class DataSource:
                 f"data.n_train={self.n_train}, but {self.path} has {count} labelled snapshot(s)"
             )
         training, test = known.split(self.n_train or max(1, round(share * count)))
-        seen = {info.geometry_id for info in training.snapshots}
-        fresh = [index for index, info in enumerate(test.snapshots) if info.geometry_id not in seen]
-        if repeats := len(test.snapshots) - len(fresh):
-            warn(f"leaving out {repeats} test snapshot(s) with the geometry of a training snapshot")
-        return training, test.select(fresh)
+        return training, leave_out(test, {info.geometry_id for info in training.snapshots})
 
 
 @dataclass(frozen=True)

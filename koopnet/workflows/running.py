@@ -17,7 +17,7 @@ from koopnet.engine.system import check_frames
 from koopnet.io.trajectory import read_trajectory
 from koopnet.models import Learner, train
 from koopnet.report.page import Sections
-from koopnet.report.tables import Table, write_csv
+from koopnet.report.tables import Table, timing_table, write_csv
 from koopnet.workflows.job import Job
 from koopnet.workflows.labelling import ActiveLabeller
 from koopnet.workflows.predicting import write_predictions
@@ -84,17 +84,13 @@ def _analyse(
         predictions = [prediction.with_labels() for prediction in model.estimate(data)]
     if learner.can_save:
         model.save(job.folder / "model.safetensors")
+    else:  # one from before the run was resumed would not be the model behind these results
+        (job.folder / "model.safetensors").unlink(missing_ok=True)
 
-    times = pd.DataFrame(
-        [record.seconds for record in records.values()], index=pd.Index(names, name="snapshot")
-    )
-    times = times.assign(**{step: seconds / len(names) for step, seconds in shared.items()})
-    write_csv(job.folder / "timings.csv", times.round(3).reset_index())
-    rows = [
-        [str(step).replace("_", " "), str(t.count()), f"{t.mean():.2f}", f"{t.sum():.1f}"]
-        for step, t in times.items()
-    ]
-    timings = Table("Measured time in seconds", ["step", "snapshots", "each", "in all"], rows)
+    each = {step: seconds / len(names) for step, seconds in shared.items()}
+    times = pd.DataFrame([record.seconds for record in records.values()], names).assign(**each)
+    write_csv(job.folder / "timings.csv", times.round(3).reset_index(names="snapshot"))
+    timings = timing_table(times)
     shown = write_predictions(job, predictions)
     timings.print()
 

@@ -76,7 +76,8 @@ def run_evaluate(job: Job, source: DataSource, checkpoint: Path) -> None:
     metrics, size = score(predictions), len(model.provenance["snapshots"])
     write_json(job.folder / "metrics.json", metrics)
 
-    kind = "training snapshot" if model.has_seen(test) else "unseen snapshot"
+    seen = test.snapshots[0].geometry_id in model.geometries  # then all are
+    kind = "training snapshot" if seen else "unseen snapshot"
     where = f"on {count(len(predictions), kind)}"
     table = error_table([(model.learner.name, size, metrics)], where)
     table.print()
