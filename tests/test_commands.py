@@ -304,6 +304,11 @@ def test_help_has_an_example_and_the_settings(cli, command):
     assert "output: null" in out
 
 
+def test_slurm_is_refused_where_there_is_none(cli, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    assert "sbatch" in cli("featurize", "cluster=slurm", fails=True).err
+
+
 def test_help_and_typos_do_not_load_torch():
     code = (
         "import sys, contextlib\nfrom koopnet.cli.main import main\nmain(['--help'])\nwith "

@@ -1,6 +1,7 @@
 """Running one function over many snapshots: in this process, or on Dask workers."""
 
 import logging
+import shutil
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -35,6 +36,9 @@ class Cluster:
         check_number("cluster.workers", self.workers, 1, whole=True)
         if self.kind == "scheduler" and not self.address:
             raise KoopnetError("cluster=scheduler needs cluster.address, such as tcp://node1:8786")
+        # dask-jobqueue would wait for ever for jobs that it could not submit.
+        if self.kind == "slurm" and not shutil.which("sbatch"):
+            raise KoopnetError("cluster=slurm needs SLURM's sbatch, which is not on the PATH")
 
     def map(self, function: Callable[[T], R], items: Sequence[T], description: str) -> list[R]:
         """The results in order. Dask gives a lost worker's snapshot to another one."""
