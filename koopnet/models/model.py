@@ -87,8 +87,8 @@ class Model:
             if not descriptor.fits(snapshot):
                 raise KoopnetError(
                     "the model's descriptor uses the engine's uncoupled response, "
-                    f"which {snapshot.name} "
-                    "lacks. Train with descriptor=densities for data from elsewhere."
+                    f"which {snapshot.name} lacks. "
+                    "Train with descriptor=densities for data from elsewhere."
                 )
 
     def save(self, path: PathLike) -> None:

@@ -48,8 +48,7 @@ class DataSource:
         if len(known) == 0:
             raise KoopnetError(
                 f"{self.path}: no snapshot has ab initio screening parameters (labels), "
-                "so there is "
-                "nothing to train on. Use `koopnet predict` for unlabelled runs."
+                "so there is nothing to train on. Use `koopnet predict` for unlabelled runs."
             )
         count = len(known.snapshots)
         if self.n_train is not None and self.n_train > count:
@@ -82,16 +81,15 @@ class Job:
         text = yaml.safe_dump(dict(self.settings), allow_unicode=True, sort_keys=False)
         write_atomically(self.folder / SETTINGS_FILE, text)
 
-    def report(
-        self, title: str, answer: Sequence[str], sections: Sections, model: Model | None
-    ) -> None:
+    def report(self, title: str, answer: Sequence[str], sections: Sections, model: Model) -> None:
         """Write ``report.html``, and print its opening."""
-        records: dict[str, Any] = {"Settings": dict(self.settings)}
-        if model:
-            records["Model"] = {
+        records = {
+            "Settings": dict(self.settings),
+            "Model": {
                 "learner": model.learner.settings(),
                 "descriptor": [p.settings for p in model.parts],
-            }
-            records["Training data"] = model.provenance
+            },
+            "Training data": model.provenance,
+        }
         write_report(self.folder, title, answer, sections, records)
         print(*answer, f"\nReport: {self.destination / 'report.html'}", sep="\n")

@@ -1,5 +1,6 @@
 """The engine's part of ``run``: every snapshot computed, and saved as soon as it is."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -52,14 +53,13 @@ def label_first(
 ) -> None:
     """Label the first ``count`` snapshots that succeed, and compute the rest without labels."""
     failed: set[str] = set()
-    labelled: list[str] = []
-    while waiting := [name for name in frames if name not in failed and name not in labelled][
-        : count - len(labelled)
-    ]:
+    untried, missing = iter(frames), count
+    while waiting := list(itertools.islice(untried, missing)):
         tasks = [(name, frames[name], True) for name in waiting if not computer.is_done(name, True)]
         cluster.map(computer, tasks, "Labelled snapshots")
-        labelled += [name for name in waiting if computer.is_done(name, True)]
-        failed |= set(waiting) - set(labelled)
+        lost = {name for name in waiting if not computer.is_done(name, True)}
+        failed |= lost
+        missing = len(lost)
     rest = [
         (name, atoms, False)
         for name, atoms in frames.items()
