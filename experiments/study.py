@@ -1,6 +1,7 @@
 """What the studies share: their data, the learners of Table 1, and where results go."""
 
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -9,6 +10,7 @@ from matplotlib.figure import Figure
 import koopnet
 from koopnet import models
 from koopnet.data import OrbitalDataset
+from koopnet.engine.record import Record
 
 HERE = Path(__file__).parent
 DENSITY_GROUPS = ["power_spectrum", "monopoles", "field", "medium"]
@@ -63,3 +65,26 @@ def save(name: str, numbers: pd.DataFrame, figure: Figure | None = None, show: b
         print(
             f"\n{name}\n{numbers.to_string(index=False, float_format='{:.4g}'.format)}", flush=True
         )
+
+
+def edges(record: Record, scale: float = 1) -> tuple[float, float]:
+    """The highest occupied and the lowest empty KI level in eV, or with ``scale=0`` the DFT ones."""
+    levels = record.hamiltonian.eigenvalues(scale * record.alphas)
+    return levels[record.n_occupied - 1].item(), levels[record.n_occupied].item()
+
+
+def resumable(study: str, names: Iterable[str], compute: Callable[[str], dict]) -> pd.DataFrame:
+    """One row for each name, saved as it arrives. Rows in ``results/`` are not computed again."""
+    path = HERE / "results" / f"{study}.csv"
+    rows = pd.read_csv(path).to_dict("records") if path.exists() else []
+    for name in names:
+        if all(row["name"] != name for row in rows):
+            start = time.perf_counter()
+            try:
+                row = compute(name)
+            except koopnet.KoopnetError as error:
+                row = {"refused": str(error)}
+            rows.append({"name": name, **row, "seconds": round(time.perf_counter() - start)})
+            print(rows[-1], flush=True)
+            save(study, pd.DataFrame(rows), show=False)
+    return pd.DataFrame(rows)

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from koopnet.core.snapshot import Snapshot
     from koopnet.data import OrbitalDataset, featurize, load_dataset, read
     from koopnet.descriptors import Descriptor, PowerSpectrum
+    from koopnet.engine.calculation import calculate
     from koopnet.evaluation import evaluate, learning_curve
     from koopnet.io.fields import read_field
     from koopnet.models import Learner, Model, load_model, train
@@ -26,6 +27,7 @@ _HOMES = {
     "core.snapshot": ["Snapshot"],
     "data": ["OrbitalDataset", "featurize", "load_dataset", "read"],
     "descriptors": ["Descriptor", "PowerSpectrum"],
+    "engine.calculation": ["calculate"],
     "evaluation": ["evaluate", "learning_curve"],
     "io.fields": ["read_field"],
     "models": ["Learner", "Model", "load_model", "train"],
@@ -34,8 +36,9 @@ _HOMES = {
 
 __all__ = [
     "Descriptor", "Field", "KIHamiltonian", "KoopnetError", "KoopnetWarning", "Learner", "Model",
-    "OrbitalDataset", "PowerSpectrum", "Snapshot", "__version__", "evaluate", "featurize",
-    "learning_curve", "load_dataset", "load_model", "load_sweep", "read", "read_field", "train",
+    "OrbitalDataset", "PowerSpectrum", "Snapshot", "__version__", "calculate", "evaluate",
+    "featurize", "learning_curve", "load_dataset", "load_model", "load_sweep", "read", "read_field",
+    "train",
 ]  # fmt: skip
 
 

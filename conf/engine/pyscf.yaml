@@ -1,19 +1,23 @@
 functional: pbe      # pbe, pbesol or lda
-eps_inf: null        # the optical dielectric constant; a periodic run needs it
+eps_inf: null        # the optical dielectric constant of a periodic cell; null computes it
 periodic: null       # true or false; null follows the file
 cell: null           # three lengths or vectors in Å, for a file that has no cell
+charge: null         # of a molecule; null follows the file
+multiplicity: null   # 1 asks for the closed shell, whatever the file says
 orbitals: localized  # or, for molecules, kohn_sham
 screening: response  # second_order (the paper's eq. 9) or, for molecules, dscf (its eq. 8)
-# null leaves the next six to the elements.
+basis_size: standard  # or large
+# null leaves the next seven to the elements.
 basis: null          # a PySCF name, or one for each element: '{O: gth-tzv2p}'
-diffuse: null        # exponents to add: '{O: {s: 0.07, p: 0.07}}'; '{}' for none
+diffuse: null        # exponents in place of the diffuse functions: '{O: {s: 0.07, p: 0.07}}'; '{}' for none
 projections: null    # the shells that the empty orbitals start from: '{H: s, Sn: p}'
 n_empty: null        # how many empty orbitals
 ke_cutoff: null      # the ground state's density cutoff, in hartree
 spacing: null        # the grid step of all later steps, in Å
-vacuum: 5.0          # around a molecule, in Å
+vacuum: null         # around a molecule, in Å
 tolerance: 5.0e-4    # the error in α at which the response stops
 compression: 1.0e-5  # the weight below which orbitals are dropped from a tile of the grid; 0 is exact
 scf_tolerance: 1.0e-7  # in hartree
 max_cycles: 60       # of each SCF
 memory_gb: 4.0       # for the response; more lets more orbitals share one solution
+revision: null       # of the defaults: 1 or 2; null takes a resumed run's own, or else the newest

@@ -19,6 +19,20 @@ def warn(message: str) -> None:
 
 
 @contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Hold back koopnet's own warnings. The list has them once the block has ended."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", KoopnetWarning)
+        yield messages
+    for item in caught:
+        if item.category is not KoopnetWarning:
+            warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
+        elif str(item.message) not in messages:
+            messages.append(str(item.message))
+
+
+@contextmanager
 def blame(subject: object) -> Iterator[None]:
     """Put the name of a file or snapshot in front of the errors raised while it is handled."""
     try:

@@ -15,8 +15,8 @@ PathLike = str | os.PathLike[str]
 FORMAT_VERSIONS = {
     "dataset": 1,
     "checkpoint": 1,
-    "engine run": 1,
-    "engine snapshot": 1,
+    "engine run": 2,
+    "engine snapshot": 2,
     "cache entry": 1,
 }
 

@@ -12,6 +12,7 @@ import torch
 from ase import Atoms
 from torch import Tensor
 
+from koopnet.core.charge import stated_charge
 from koopnet.core.errors import KoopnetError, blame, warn
 from koopnet.core.grid import centers_of, volume
 from koopnet.core.hamiltonian import KIHamiltonian
@@ -53,17 +54,28 @@ class Response:
         uncoupled: (n, 2, k), the uncoupled response of the charge and the spin channel, with each
             of the k ``RESPONSE_SHIFTS``.
         madelung: M, which is zero for a molecule.
-        eps_inf: The macroscopic dielectric constant.
+        eps_inf: The optical dielectric constant, as given or as computed.
+        dielectric: (3, 3), the tensor of which ``eps_inf`` is the mean, if it was computed.
+        screened_madelung: M in that medium, if it differs from M/ε∞.
     """
 
     curvature: Tensor
     uncoupled: Tensor
     madelung: float
     eps_inf: float
+    dielectric: Tensor | None = None
+    screened_madelung: float | None = None
+
+    @property
+    def image(self) -> float:
+        """What the image correction adds to the screened curvature."""
+        if self.screened_madelung is None:
+            return self.madelung / self.eps_inf
+        return self.screened_madelung
 
     def unrelaxed_alphas(self) -> Tensor:
         """What α would be if nothing in the cell relaxed: 1, but for the image correction."""
-        return (self.curvature + self.madelung / self.eps_inf) / (self.curvature + self.madelung)
+        return (self.curvature + self.image) / (self.curvature + self.madelung)
 
 
 class Snapshot:
@@ -186,7 +198,9 @@ class Unfinished:
 
 def geometry_id(atoms: Atoms) -> str:
     coordinates = torch.tensor(np.concatenate([atoms.positions, atoms.cell]))
-    return digest(torch.tensor(atoms.numbers), (coordinates * 1e4).round().long())
+    charge = round(stated_charge(atoms))
+    ion = [str(charge)] if charge else []
+    return digest(torch.tensor(atoms.numbers), (coordinates * 1e4).round().long(), *ion)
 
 
 def check_alphas(alphas: Tensor, subject: object) -> None:

@@ -3,48 +3,78 @@
 import math
 
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
 
 from koopnet.core.grid import coulomb_kernel, squared_wavenumbers
 from koopnet.engine.system import System
 
+_SPLIT = 0.14  # β times the grid step, where erf(βr)/r is the far part of 1/r
+_REACH = 3.8  # the βr, and the G/2β, at which the near and the far part have died out
+
 
 class Coulomb:
-    """Maps densities (..., points) to potentials. A periodic one leaves out G = 0."""
+    """Maps densities (..., points) to potentials. A periodic one leaves out G = 0.
+
+    With open boundaries, the near part of 1/r needs only a margin around the box. The far part
+    needs the box doubled, but only the few waves that a smooth function has.
+    """
 
     def __init__(
         self, system: System, device: torch.device | str = "cpu", dtype: torch.dtype = torch.float64
     ) -> None:
-        self.shape = system.shape
+        self.shape = self.padded = system.shape
+        self.far: list[Tensor] = []
         if system.periodic:
-            self.padded = system.shape
             kernel = coulomb_kernel(squared_wavenumbers(system.cell, system.shape))
         else:
-            self.padded = tuple(2 * n for n in system.shape)
-            kernel = _open_kernel(system)
+            steps = (system.cell.diag() / torch.tensor(system.shape)).tolist()
+            beta = _SPLIT / max(steps)
+            self.padded = tuple(
+                next_fast_len(n + math.ceil(_REACH / beta / step), real=True)
+                for n, step in zip(self.shape, steps, strict=True)
+            )
+            box = (torch.tensor(self.padded) * system.cell.diag() / torch.tensor(self.shape)).diag()
+            g2 = squared_wavenumbers(box, self.padded).clamp(min=1e-12)
+            kernel = -4 * math.pi * torch.expm1(-g2 / (4 * beta**2)) / g2
+            self.far = [part.to(dtype).to(device) for part in _far_part(self.shape, steps, beta)]
         self.kernel = kernel.to(dtype).to(device)
 
     def __call__(self, densities: Tensor) -> Tensor:
         n1, n2, n3 = self.shape
         potentials = torch.empty_like(densities)
-        # One at a time, since the padded grid is eight times the size.
         for density, out in zip(
             densities.view(-1, n1, n2, n3), potentials.view(-1, n1, n2, n3), strict=True
         ):
             spectrum = torch.fft.rfftn(density, self.padded) * self.kernel
             out.copy_(torch.fft.irfftn(spectrum, self.padded)[:n1, :n2, :n3])
+            if self.far:
+                kernel, x, y, z = self.far
+                out += _along_axes(_along_axes(density, x, y, z) * kernel, x.T, y.T, z.T)
         return potentials
 
 
-def _open_kernel(system: System) -> Tensor:
-    """1/r on the doubled box: its smooth part sampled in real space, the rest exact in G."""
-    steps = system.cell.diag() / torch.tensor(system.shape)
-    beta = 0.35 / float(steps.max())
-    x, y, z = (
-        torch.fft.fftfreq(2 * n, 1 / (2 * n), dtype=torch.float64) * step
-        for n, step in zip(system.shape, steps, strict=True)
-    )
+def _far_part(shape: tuple[int, ...], steps: list[float], beta: float) -> list[Tensor]:
+    """erf(βr)/r as a kernel (m1, m2, m3) between waves (m, n) along each axis.
+
+    Beyond the box it is taken smoothly to zero, so that a short series of cosines holds it.
+    """
+    waves, transforms, distances = [], [], []
+    for n, step in zip(shape, steps, strict=True):
+        margin = math.ceil(2 * _REACH / beta / step)
+        half = n + margin
+        count = min(half, math.ceil(2 * _REACH * beta * step * half / math.pi))
+        index = torch.arange(half, dtype=torch.float64)
+        angles = torch.arange(count, dtype=torch.float64)[:, None] * index * (math.pi / half)
+        fade = torch.erfc(beta * step * (index - n - margin / 2)) / 2
+        weights = torch.outer(2 - (angles[:, 1] == 0).double(), 2 - (index == 0).double())
+        transforms.append((weights * angles.cos() * fade * step / (2 * half)).repeat(2, 1))
+        waves.append(torch.cat([angles.cos(), angles.sin()])[:, :n])
+        distances.append(index * step)
+    x, y, z = distances
     r = (x[:, None, None] ** 2 + y[:, None] ** 2 + z**2).sqrt().clamp(min=1e-12)
-    smooth = torch.fft.rfftn(torch.erf(beta * r) / r).real * system.voxel
-    g2 = squared_wavenumbers(2 * system.cell, r.shape).clamp(min=1e-12)
-    return smooth - 4 * math.pi * torch.expm1(-g2 / (4 * beta**2)) / g2
+    return [_along_axes(torch.erf(beta * r) / r, *transforms), *waves]
+
+
+def _along_axes(values: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+    return (x @ (y @ (values @ z.T)).flatten(1)).unflatten(1, (len(y), len(z)))

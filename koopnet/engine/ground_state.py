@@ -1,6 +1,8 @@
-"""Step 1: the restricted Kohn-Sham ground state."""
+"""Step 1: the restricted Kohn-Sham ground state, or the reason why there is none."""
 
-from dataclasses import dataclass
+import math
+import warnings
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -9,55 +11,188 @@ from pyscf.pbc import dft as pbc_dft
 from pyscf.pbc.dft.multigrid import MultiGridNumInt2
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
+from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.units import HARTREE
-from koopnet.engine.elements import default_cutoff
-from koopnet.engine.settings import FUNCTIONALS, EngineSettings
+from koopnet.engine import revision1
+from koopnet.engine.atom import solve_atom
+from koopnet.engine.cutoff import DENSITY_RATIO
+from koopnet.engine.diagnosis import basis_error, check_band_overlap
+from koopnet.engine.periodic import PeriodicSCF
+from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system import System
 
 _SMALLEST_GAP = 0.05  # eV
+_GOOD_BASIS, _POOR_BASIS = 0.1, 0.5  # eV of error in the gap
+_SUSPECT_GAP = 1.5  # eV, below which a molecule's triplet is tried
+_SURELY_OPEN = 1.0  # eV; semilocal functionals favour triplets by up to 0.7, as in C₂
+_REPAIRS = 2
+_DEEPEST = 2.0  # hartree below the free atoms' lowest level
+
+
+# PySCF says this of its own integrals, for any pseudopotential with several projectors.
+warnings.filterwarnings("ignore", "Function int.* not found", UserWarning, "pyscf")
 
 
 @dataclass(frozen=True, eq=False)
 class GroundState:
-    """Canonical orbitals: ``coefficients`` (basis, states), and ascending ``energies``."""
+    """Canonical orbitals: ``coefficients`` (basis, states), and ascending ``energies`` in hartree.
 
+    Nearly dependent combinations are dropped, so there may be fewer states than functions.
+    ``system`` is the one that was solved, with any repair of its basis.
+    """
+
+    system: System
     solver: Any
     coefficients: Tensor
     energies: Tensor
     overlap: Tensor
-    n_occupied: int
+
+    @property
+    def n_occupied(self) -> int:
+        return self.system.electrons // 2
+
+    @property
+    def gap(self) -> float:
+        """In eV."""
+        return HARTREE * float(self.energies.diff()[self.n_occupied - 1])
 
 
 def solve_ground_state(
+    system: System, settings: EngineSettings, stored: Tensor | None = None
+) -> GroundState:
+    """``stored`` holds the orbitals (basis, n) of an earlier solution, which was checked then."""
+    guess = None if stored is None else stored[:, : system.electrons // 2]
+    if not system.periodic:
+        return _solve_molecule(system, settings, guess)
+    if system.cutoff is None:
+        return _solve_on_multigrid(system, settings, guess)
+    if guess is not None:
+        return _solve_cell(system, settings, guess)
+
+    ground = _solve_cell(system, settings)
+    error = HARTREE * abs(basis_error(ground.solver))
+    for _ in range(_REPAIRS):
+        if error < _GOOD_BASIS:
+            break
+        if ground.system.free == 0:
+            warn(f"engine.diffuse leaves the DFT gap {error:.1f} eV off, so plane waves are added")
+        ground = _solve_cell(replace(system, free=max(0.7, 1.8 * ground.system.free)), settings)
+        error = HARTREE * abs(basis_error(ground.solver))
+    advice = "Leave engine.basis unset, or set engine.basis_size=large."
+    _judge(error, f"the basis is too small, and leaves the DFT gap {error:.2f} eV off. {advice}")
+    check_band_overlap(ground.solver)
+    return ground
+
+
+def _solve_cell(
     system: System, settings: EngineSettings, guess: Tensor | None = None
 ) -> GroundState:
-    """``guess`` holds occupied orbitals (basis, k) to start from."""
-    mol = system.pyscf(settings.ke_cutoff or default_cutoff(system.basis))
-    xc = FUNCTIONALS[settings.functional][0]
-    if system.periodic:
-        solver = pbc_dft.RKS(mol, xc=xc)
-        solver._numint = MultiGridNumInt2(mol)
-    else:
-        solver = dft.RKS(mol, xc=xc).density_fit()
+    assert system.cutoff is not None
+    ke_cutoff = settings.ke_cutoff or DENSITY_RATIO * system.cutoff
+    if ke_cutoff < (least := 2 * system.cutoff):
+        warn(f"engine.ke_cutoff={ke_cutoff:g} is too low for these elements, so {least:g} is used")
+    solver = PeriodicSCF(system, settings.xc, max(ke_cutoff, least))
+    _check_size(len(solver.basis), system)
+    converged = solver.solve(settings.scf_tolerance, settings.max_cycles, guess)
+    coefficients = solver.to_functions @ solver.vectors
+    ground = GroundState(system, solver, coefficients, solver.energies, solver.overlap)
+    if not converged and settings.max_cycles >= EngineSettings.max_cycles:
+        check_band_overlap(solver, converged)
+    return _checked(ground, converged, settings)
+
+
+def _solve_molecule(system: System, settings: EngineSettings, guess: Tensor | None) -> GroundState:
+    fitting = None if settings.revision == 1 else "def2-universal-jfit"
+    solver = dft.RKS(system.pyscf(), xc=settings.xc).density_fit(fitting)
+    if settings.revision != 1:
+        solver.grids.level = 2
+        solver.with_df.build()  # or each cycle computes the integrals again
+    ground = _run_pyscf(system, solver, settings, guess)
+    if not solver.converged and settings.max_cycles >= EngineSettings.max_cycles:
+        # Levels that keep changing places either settle with smearing, or show an open shell.
+        smeared = _run_pyscf(system, solver.copy().smearing(0.005, "gauss"), settings, None)
+        _checked(smeared, smeared.solver.converged, settings)
+        ground = _run_pyscf(system, solver, settings, smeared.coefficients[:, : ground.n_occupied])
+    _checked(ground, solver.converged, settings)
+    if ground.gap < _SUSPECT_GAP and guess is None and settings.multiplicity is None:
+        _check_triplet(solver, fitting)
+    return ground
+
+
+def _check_triplet(singlet: Any, fitting: str | None) -> None:
+    """An open shell can have a closed-shell solution too, as methylene has."""
+    triplet = dft.UKS(singlet.mol.copy().set(spin=2), xc=singlet.xc).density_fit(fitting)
+    triplet.chkfile = None
+    lower = HARTREE * (singlet.e_tot - triplet.kernel())
+    message = f"the triplet lies {lower:.1f} eV below the closed shell"
+    advice = "If the closed shell is meant, set engine.multiplicity=1."
+    if lower > _SURELY_OPEN:
+        raise KoopnetError(f"an open shell: {message}. {advice}")
+    if lower > 0:
+        warn(f"this may be an open shell: {message}. {advice}")
+
+
+def _solve_on_multigrid(
+    system: System, settings: EngineSettings, guess: Tensor | None
+) -> GroundState:
+    """Revision 1. Its matrices are inexact, so it is held against the plane-wave solution."""
+    cell = system.pyscf(settings.ke_cutoff or revision1.ke_cutoff(system.basis))
+    solver = pbc_dft.RKS(cell, xc=settings.xc)
+    solver._numint = MultiGridNumInt2(cell)
+    if guess is not None:
+        return _checked(_run_pyscf(system, solver, settings, guess), solver.converged, settings)
+    newest = replace(settings, diffuse=None, ke_cutoff=None)
+    reference = solve_ground_state(system.in_plane_waves(newest), newest).gap
+    ground = _run_pyscf(system, solver, settings, None)
+    _judge(
+        abs(ground.gap - reference),
+        f"engine.revision=1 gives a DFT gap of {ground.gap:.2f} eV where a complete basis has "
+        f"{reference:.2f}. Start a new run, in another output and without that setting.",
+        good=_POOR_BASIS,
+    )
+    return _checked(ground, solver.converged, settings)
+
+
+def _run_pyscf(
+    system: System, solver: Any, settings: EngineSettings, guess: Tensor | None
+) -> GroundState:
+    _check_size(solver.mol.nao, system)
     solver.conv_tol, solver.max_cycle = settings.scf_tolerance, settings.max_cycles
     solver.chkfile = None
     solver.kernel(None if guess is None else (2 * guess @ guess.T).numpy())
+    arrays = solver.mo_coeff, solver.mo_energy, solver.get_ovlp()
+    return GroundState(system, solver, *map(torch.tensor, arrays))
 
-    # PySCF drops linearly dependent directions, so there may be fewer states than functions.
-    energies, n_occupied = torch.tensor(solver.mo_energy), mol.nelectron // 2
-    if len(energies) == n_occupied:
+
+def _judge(error: float, message: str, good: float = _GOOD_BASIS) -> None:
+    if error > _POOR_BASIS:
+        raise KoopnetError(message)
+    if error > good:
+        warn(message)
+
+
+def _check_size(functions: int, system: System) -> None:
+    if functions <= system.electrons // 2:
         raise KoopnetError("the basis leaves no empty states. Choose a larger engine.basis.")
-    gap = HARTREE * float(energies[n_occupied] - energies[n_occupied - 1])
-    if gap < _SMALLEST_GAP:
+
+
+def _checked(ground: GroundState, converged: bool, settings: EngineSettings) -> GroundState:
+    system, lowest = ground.system, float(ground.energies[0])
+    atoms = min(s.energy for x in system.basis for s in solve_atom(system.pseudo, x).occupied)
+    if not math.isfinite(lowest) or lowest < atoms - _DEEPEST - max(0, system.charge):
         raise KoopnetError(
-            f"the DFT gap vanishes ({gap:.3f} eV), and screening needs a closed-shell insulator. "
-            "Check the geometry, or use a larger cell."
+            f"the SCF collapsed: it has a level at {HARTREE * lowest:.0f} eV, and the free atoms "
+            f"none below {HARTREE * atoms:.0f}. Check the geometry, and leave engine.basis unset."
         )
-    if not solver.converged:
+    if ground.gap < _SMALLEST_GAP:
+        kind = "a metal, at least in this cell" if system.periodic else "an open shell"
         raise KoopnetError(
-            f"the SCF did not converge in {settings.max_cycles} cycles (gap {gap:.2f} eV). Raise "
-            "engine.max_cycles, or check that the system is a closed-shell insulator."
+            f"the DFT gap vanishes ({ground.gap:.3f} eV), so this is {kind}. "
+            "Screening needs a closed-shell insulator."
         )
-    overlap = torch.tensor(solver.get_ovlp())
-    return GroundState(solver, torch.tensor(solver.mo_coeff), energies, overlap, n_occupied)
+    if not converged:
+        raise KoopnetError(
+            f"the SCF did not converge in {settings.max_cycles} cycles (gap {ground.gap:.2f} eV). "
+            "Raise engine.max_cycles, or check that the system is no metal and no open shell."
+        )
+    return ground

@@ -1,7 +1,6 @@
-"""Step 2: maximally localized occupied and empty orbitals, as rotations of the canonical ones."""
+"""Maximally localized orbitals, as a rotation of any others."""
 
 import itertools
-from collections.abc import Mapping
 
 import numpy as np
 import scipy.linalg
@@ -10,61 +9,20 @@ from ase.geometry import minkowski_reduce
 from scipy.optimize import linprog
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
 from koopnet.core.grid import reciprocal
-from koopnet.core.units import HARTREE
-from koopnet.engine.elements import ANGULAR
-from koopnet.engine.ground_state import GroundState
 from koopnet.engine.system import System
-
-_FROZEN_WINDOW = (
-    1.0 / HARTREE
-)  # virtuals this close to the lowest stay whole: they are the band edge
-_DAMPING = 0.1  # hartree
 
 
 def localize_occupied(system: System, orbitals: Tensor) -> Tensor:
     """The rotation (k, k) that localizes ``orbitals`` (k, points)."""
     # Selected columns of the density matrix; every other point is enough to choose from.
     sample = orbitals.view(-1, *system.shape)[:, ::2, ::2, ::2].flatten(1).double()
-    return _maximize_localization(_position_matrices(system, orbitals), _best_columns(sample))
+    return localize(system, orbitals, sample)
 
 
-def localize_empty(
-    system: System, ground: GroundState, virtuals: Tensor, count: int, shells: Mapping[str, str]
-) -> Tensor:
-    """``count`` localized combinations (virtuals, count) of ``virtuals`` (virtuals, points)."""
-    energies = ground.energies[ground.n_occupied :]
-    atomic = ground.overlap[:, _atomic_functions(ground, shells)]
-    projections = ground.coefficients[:, ground.n_occupied :].T @ atomic
-    beyond = energies[min(count, len(energies) - 1)]
-    projections *= torch.erfc((energies - beyond) / _DAMPING)[:, None]
-    # The lowest virtuals stand in wherever the projections are too few.
-    identity = torch.eye(len(energies), count, dtype=torch.float64)
-    projections = torch.cat([projections, 1e-4 * identity], dim=1)
-
-    frozen = min(count, int((energies < energies[0] + _FROZEN_WINDOW).sum()))
-    rest = torch.linalg.svd(projections[frozen:], full_matrices=False).U[:, : count - frozen]
-    subspace = torch.block_diag(identity[:frozen, :frozen], rest)
-    matrices = _position_matrices(system, subspace.T.to(virtuals) @ virtuals)
-    return subspace @ _maximize_localization(matrices, _best_columns(subspace.T @ projections))
-
-
-def _atomic_functions(ground: GroundState, shells: Mapping[str, str]) -> list[int]:
-    """An atom's first contracted function of each angular momentum is its atomic orbital."""
-    mol = ground.solver.mol
-    starts = mol.ao_loc_nr()
-    functions: list[int] = []
-    for atom in range(mol.natm):
-        symbol = mol.atom_pure_symbol(atom)
-        first = {ANGULAR[min(mol.bas_angular(s), 3)]: s for s in mol.atom_shell_ids(atom)[::-1]}
-        for l in str(shells.get(symbol) or ""):
-            if l not in first:
-                raise KoopnetError(
-                    f"engine.projections: {symbol} has no '{l}' shell. Write {{H: s, Sn: p}}, say."
-                )
-            functions += range(starts[first[l]], starts[first[l]] + 2 * ANGULAR.index(l) + 1)
-    return functions
+def localize(system: System, orbitals: Tensor, trials: Tensor) -> Tensor:
+    """The same, starting from the orbitals' overlaps (k, many) with localized functions."""
+    return _maximize_localization(_position_matrices(system, orbitals), _best_columns(trials))
 
 
 def _best_columns(matrix: Tensor) -> Tensor:

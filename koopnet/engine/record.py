@@ -9,7 +9,7 @@ import torch
 from ase import Atoms
 from torch import Tensor
 
-from koopnet.core.errors import check_choice
+from koopnet.core.errors import check_choice, check_number, warn
 from koopnet.core.files import reading
 from koopnet.core.hamiltonian import KIHamiltonian
 from koopnet.core.limits import check_grid
@@ -20,11 +20,16 @@ from koopnet.engine.settings import FUNCTIONALS
 from koopnet.engine.system import System
 
 _KIND = "engine snapshot"
+_SINCE_VERSION_1 = {"screened_madelung": None, "charge": 0, "cutoff": None, "free": 0, "doubts": []}
+_COLLAPSED = -200.0  # eV; the deepest shell of any pseudopotential is near −120
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """``coefficients`` is (basis, n). ``alphas`` is (n,), and NaN where α was not computed."""
+    """``coefficients`` is (basis, n). ``alphas`` is (n,), and NaN where α was not computed.
+
+    ``doubts`` are the warnings that the calculation gave.
+    """
 
     system: System
     source: str
@@ -33,16 +38,21 @@ class Record:
     response: Response
     alphas: Tensor
     seconds: dict[str, float]
+    doubts: tuple[str, ...] = ()
 
     @property
     def n_occupied(self) -> int:
         return self.hamiltonian.sizes[0]
 
     def snapshot(self, name: str) -> Snapshot:
-        count = len(self.alphas)
+        count, atoms = len(self.alphas), self.system.atoms.copy()
+        if self.system.charge:
+            atoms.info["charge"] = self.system.charge
+        if (lowest := float(self.hamiltonian.dft[0].diag().min())) < _COLLAPSED:
+            warn(f"{name} has an orbital at {lowest:.0f} eV: its SCF collapsed. Compute it again.")
         return Snapshot(
             name,
-            self.system.atoms.copy(),
+            atoms,
             lambda: 2 * _densities(self)[: self.n_occupied].sum(0).double(),
             LazySequence(lambda index: _densities(self)[index].double(), count),
             torch.arange(count) < self.n_occupied,
@@ -69,6 +79,11 @@ class Record:
             "grid": system.shape,
             "madelung": response.madelung,
             "eps_inf": response.eps_inf,
+            "screened_madelung": response.screened_madelung,
+            "charge": system.charge,
+            "cutoff": system.cutoff,
+            "free": system.free,
+            "doubts": self.doubts,
             "seconds": {step: round(value, 2) for step, value in self.seconds.items()},
         }
         tensors = {
@@ -79,6 +94,8 @@ class Record:
             "uncoupled": response.uncoupled,
             "alphas": self.alphas,
         }
+        if response.dielectric is not None:
+            tensors["dielectric"] = response.dielectric
         save_tensors(path, _KIND, header, tensors | self.hamiltonian.to_tensors())
 
     @classmethod
@@ -96,15 +113,22 @@ class Record:
                 for symbol, shells in header["basis"].items()
             }
             check_choice("pseudo", header["pseudo"], {pseudo for _, pseudo in FUNCTIONALS.values()})
+            if header["format_version"] == 1:
+                header |= _SINCE_VERSION_1
+            charge, cutoff, free = int(header["charge"]), header["cutoff"], float(header["free"])
+            if cutoff is not None:
+                check_number("cutoff", cutoff, 1, 2000)
             image = float(header["madelung"]), float(header["eps_inf"])
+            medium = tensors.get("dielectric"), header["screened_madelung"]
             return cls(
-                System(atoms, basis, header["pseudo"], tuple(header["grid"])),
+                System(atoms, basis, header["pseudo"], tuple(header["grid"]), charge, cutoff, free),
                 header["source"],
                 tensors["coefficients"],
                 KIHamiltonian.from_tensors(tensors),
-                Response(tensors["curvature"], tensors["uncoupled"], *image),
+                Response(tensors["curvature"], tensors["uncoupled"], *image, *medium),
                 tensors["alphas"],
                 header["seconds"],
+                tuple(map(str, header["doubts"])),
             )
 
 

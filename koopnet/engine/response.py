@@ -1,4 +1,4 @@
-"""Step 3: how much energy the other electrons gain by relaxing in an orbital's potential."""
+"""How much energy the other electrons gain by relaxing in an orbital's potential."""
 
 from collections.abc import Callable
 
@@ -10,6 +10,10 @@ from koopnet.core.snapshot import RESPONSE_SHIFTS
 from koopnet.engine.susceptibility import Susceptibility
 
 _MAX_STEPS = 30
+
+
+class UnstableError(KoopnetError):
+    """Some change of the ground state lowers its energy, so it has no linear response."""
 
 
 def uncoupled_response(chi: Susceptibility, elements: Tensor) -> Tensor:
@@ -26,8 +30,8 @@ def coupled_response(
     potentials: Tensor,
     elements: Tensor,
     tolerance: Tensor,
-) -> Tensor:
-    """R = ∫ v δρ, (k,), where δρ = −χ₀ (v − f δρ).
+) -> tuple[Tensor, Tensor]:
+    """R = ∫ v δρ, (k,), and δρ, (k, points), where δρ = −χ₀ (v − f δρ).
 
     All potentials share one operator, so δρ is sought among the densities that all their residuals
     induce (block Galerkin). R is variational and rises to its limit.
@@ -60,16 +64,21 @@ def coupled_response(
         # Convergence is geometric, so what remains is about the last gain times its decay.
         decay = (gain / previous_gain).abs().nan_to_num(0).clamp(0.02, 1) if step else 0.02
         if (gain * decay < tolerance).all():
-            return response
+            return response, _combine(weights, basis)
         previous_gain = gain
 
-        trials = potentials.clone()
-        for block, image in zip(weights.split(len(potentials)), images, strict=True):
-            trials.addmm_(block.T.float().to(image.device), image, alpha=-1)
+        trials = _combine(-weights, images).add_(potentials)
         elements = chi.matrix_elements(trials)
     raise KoopnetError(
         f"the response did not converge in {_MAX_STEPS} steps. Raise engine.tolerance."
     )
+
+
+def _combine(weights: Tensor, blocks: list[Tensor]) -> Tensor:
+    total = torch.zeros_like(blocks[0])
+    for part, block in zip(weights.split(len(total)), blocks, strict=True):
+        total.addmm_(part.T.to(block), block)
+    return total
 
 
 def _integrals(left: Tensor, right: Tensor, voxel: float) -> Tensor:
@@ -81,7 +90,10 @@ def _solve(matrix: Tensor, overlaps: Tensor) -> Tensor:
     scale = matrix.diag().abs().clamp(min=1e-30).rsqrt()[:, None]
     values, vectors = torch.linalg.eigh(scale * (matrix + matrix.T) / 2 * scale.T)
     if values[0] < -0.01:
-        raise KoopnetError("the closed-shell ground state is unstable. Check for a broken bond.")
+        raise UnstableError(
+            "the closed shell is unstable, so this is a magnet or an open shell, or has a broken "
+            "bond. The engine has no spin polarization."
+        )
     kept = values > 1e-6 * values[-1]
     vectors = scale * vectors[:, kept]
     return vectors @ (vectors.T @ overlaps / values[kept, None])

@@ -1,5 +1,6 @@
 """The engine's settings."""
 
+import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -12,6 +13,9 @@ FUNCTIONALS = {
     "lda": ("slater,pw", "gth-pade"),
 }
 
+# Raised whenever a default changes the labels. Each earlier one stays, for its runs to resume.
+REVISION = 2
+
 _RANGES = {
     "eps_inf": (1, 1e4),
     "ke_cutoff": (5, 2000),
@@ -21,6 +25,12 @@ _RANGES = {
     "compression": (0, 1e-2),
     "scf_tolerance": (1e-13, 1e-2),
     "memory_gb": (1e-3, 1e5),
+}
+_COUNTS = {
+    "n_empty": (1, math.inf),
+    "charge": (-20, 20),
+    "multiplicity": (1, math.inf),
+    "revision": (1, REVISION),
 }
 
 
@@ -40,12 +50,16 @@ class EngineSettings:
     n_empty: int | None = None
     ke_cutoff: float | None = None
     spacing: float | None = None
-    vacuum: float = 5.0
+    vacuum: float | None = None
     tolerance: float = 5e-4
     compression: float = 1e-5
     scf_tolerance: float = 1e-7
     max_cycles: int = 60
     memory_gb: float = 4.0
+    basis_size: str = "standard"
+    charge: int | None = None
+    multiplicity: int | None = None
+    revision: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("engine.functional", self.functional, FUNCTIONALS)
@@ -55,8 +69,20 @@ class EngineSettings:
             if getattr(self, name) is not None or getattr(EngineSettings, name) is not None:
                 check_number(f"engine.{name}", getattr(self, name), low, high)
         check_number("engine.max_cycles", self.max_cycles, 1, whole=True)
-        if self.n_empty is not None:
-            check_number("engine.n_empty", self.n_empty, 1, whole=True)
+        check_choice("engine.basis_size", self.basis_size, ["standard", "large"])
+        for name, (low, high) in _COUNTS.items():
+            if getattr(self, name) is not None:
+                check_number(f"engine.{name}", getattr(self, name), low, high, whole=True)
+        if self.multiplicity not in (None, 1):
+            raise KoopnetError(
+                f"engine.multiplicity={self.multiplicity} is an open shell, "
+                "and the engine has no spin polarization"
+            )
+        if self.basis_size != "standard" and (self.revision == 1 or isinstance(self.basis, str)):
+            raise KoopnetError(
+                "engine.basis_size sizes the engine's own basis, so it cannot go with "
+                + ("engine.revision=1" if self.revision == 1 else f"engine.basis={self.basis}")
+            )
         kinds = {"periodic": bool, "basis": str | dict, "diffuse": dict, "projections": dict}
         for name, kind in kinds.items():
             if not isinstance(getattr(self, name), kind | None):
@@ -65,6 +91,23 @@ class EngineSettings:
                     "see koopnet run --help"
                 )
 
+    @property
+    def xc(self) -> str:
+        return FUNCTIONALS[self.functional][0]
+
+    @property
+    def pseudo(self) -> str:
+        return FUNCTIONALS[self.functional][1]
+
+    @property
+    def source(self) -> str:
+        """Names what made a label. Labels of different sources do not go into one model."""
+        code = f"pyscf/{self.functional.upper()}"
+        if self.revision == 1:
+            return code
+        return f"{code} revision {REVISION}" + ", large basis" * (self.basis_size == "large")
+
     def physical(self) -> dict[str, Any]:
         """The settings that results depend on. The others may change when a run is resumed."""
-        return {k: v for k, v in asdict(self).items() if k not in ("max_cycles", "memory_gb")}
+        free = ("max_cycles", "memory_gb", "multiplicity")
+        return {k: v for k, v in asdict(self).items() if k not in free}

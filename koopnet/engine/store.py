@@ -3,26 +3,38 @@
 import json
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.files import check_stamp, reading, stamp, write_atomically, write_json
 from koopnet.core.snapshot import Snapshot, Unfinished
+from koopnet.engine import revision1
 from koopnet.engine.record import Record
+from koopnet.engine.settings import REVISION, EngineSettings
 
 _KIND = "engine run"
 MANIFEST = "run.json"
+_SINCE_VERSION_1 = {"revision": 1, "basis_size": "standard", "charge": None}
 
 
 class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
 
+    def settle(self, settings: EngineSettings) -> EngineSettings:
+        """The settings with their revision: the stored run's, or for a new run the newest."""
+        stored = self._started()
+        revision = settings.revision or (stored["engine"]["revision"] if stored else REVISION)
+        settings = replace(settings, revision=revision)
+        if revision == 1 and settings.vacuum is None:
+            return replace(settings, vacuum=revision1.VACUUM)
+        return settings
+
     def begin(self, settings: Mapping[str, Any], geometries: Mapping[str, str]) -> None:
         """Start a run, or resume one. ``geometries`` maps each snapshot's name to its hash."""
-        if (self.path / MANIFEST).exists() and any(map(self.has, self._manifest()["snapshots"])):
-            stored = self._manifest()
+        if stored := self._started():
             for key, value in json.loads(json.dumps(settings)).items():
                 if stored["engine"].get(key, value) != value:
                     raise KoopnetError(
@@ -78,7 +90,15 @@ class RunFolder:
             check_stamp(_KIND, manifest)
             if not all(re.fullmatch(r"snapshot-\d+", name) for name in dict(manifest["snapshots"])):
                 raise KoopnetError("damaged: snapshots must be named snapshot-N")
-            return manifest | {"engine": dict(manifest["engine"])}
+            added = _SINCE_VERSION_1 if manifest["format_version"] == 1 else {}
+            return manifest | {"engine": added | dict(manifest["engine"])}
+
+    def _started(self) -> dict[str, Any] | None:
+        """The manifest, if the run has any result."""
+        if not (self.path / MANIFEST).exists():
+            return None
+        manifest = self._manifest()
+        return manifest if any(map(self.has, manifest["snapshots"])) else None
 
 
 def snapshot_name(index: int) -> str:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 _TILE_EDGE = 11  # grid points
+_PAIRS = 24
 _BATCH = 32  # potentials in one product; more would fall out of the processor's cache
 
 
@@ -85,6 +86,26 @@ class Susceptibility:
             local = (tile.to_occupied.T @ amplitudes).view(-1, count, n_virtual) @ tile.to_virtual
             densities[:, tile.points] = (local @ tile.virtual).mul_(tile.occupied[:, None]).sum(0)
         return densities
+
+    def third_order(self, potentials: Tensor) -> Tensor:
+        """Twice the energy of third order, (k,), in self-consistent potentials (k, points).
+
+        It is the potential at the excited electrons less that at their holes. Only the strongest
+        electron-hole pairs count: in the far ones, the two see the same potential.
+        """
+        if len(potentials) > _BATCH // 4:
+            return torch.cat([self.third_order(v) for v in potentials.split(_BATCH // 4)])
+        amplitudes = (self.matrix_elements(potentials) / self.gaps).transpose(0, 1)
+        strengths = (amplitudes @ amplitudes.mT).cpu().double()
+        holes = torch.linalg.eigh(strengths).eigenvectors[..., -_PAIRS:].mT.to(amplitudes)
+        electrons = holes @ amplitudes
+        holes = holes * electrons.norm(dim=2, keepdim=True)
+        energies = potentials.new_zeros(len(potentials))
+        for tile in self.tiles:
+            moved = (electrons @ tile.to_virtual @ tile.virtual).square_().sum(1)
+            moved -= (holes @ tile.to_occupied @ tile.occupied).square_().sum(1)
+            energies += (moved * potentials[:, tile.points]).sum(1)
+        return 4 * energies.cpu().double()
 
 
 def _compress(values: Tensor, threshold: float) -> tuple[Tensor, Tensor]:

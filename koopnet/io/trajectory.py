@@ -8,6 +8,7 @@ import ase.io
 from ase import Atoms
 from ase.io.formats import UnknownFileTypeError, filetype, get_compression, ioformats
 
+from koopnet.core.charge import CHARGE_KEYS, SPIN_KEYS
 from koopnet.core.errors import KoopnetError
 from koopnet.core.files import reading
 from koopnet.io.text import read_text, standard_exponents
@@ -35,6 +36,8 @@ def read_trajectory(path: Path) -> list[Atoms]:
         frames = ase.io.read(source, index=":", format=kind, do_not_split_by_at_sign=True)
         if not frames or not all(map(len, frames)):
             raise KoopnetError("holds no frames, or a frame with no atoms")
+        for atoms in frames:  # under their own names, ASE takes some for a calculator's results
+            atoms.info = {key.removeprefix("stated_"): value for key, value in atoms.info.items()}
         return list(frames)
 
 
@@ -75,4 +78,6 @@ def _tidy_comment(line: str) -> str:
         if key.lower() in _XYZ_KEYS:
             value = value if key.lower() == "properties" else standard_exponents(value.upper())
             kept.append(f"{_XYZ_KEYS[key.lower()]}={value}")
+        elif key.lower() in (*CHARGE_KEYS, *SPIN_KEYS):
+            kept.append(f"stated_{key.lower()}={value.rstrip(',;')}")
     return " ".join(kept)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from koopnet.core.errors import KoopnetError, check_number
+from koopnet.core.errors import KoopnetError, check_number, warn
 from koopnet.core.files import write_json
 from koopnet.core.progress import timed
 from koopnet.core.snapshot import geometry_id
@@ -16,6 +16,7 @@ from koopnet.engine.store import RunFolder, snapshot_name
 from koopnet.engine.system import check_frames
 from koopnet.io.trajectory import read_trajectory
 from koopnet.models import Learner, train
+from koopnet.report.engine import dielectric_sentences, dielectric_summary, doubt_sentences
 from koopnet.report.page import Sections
 from koopnet.report.tables import Table, timing_table, write_csv
 from koopnet.workflows.job import Job
@@ -41,8 +42,9 @@ def run_trajectory(
     frames = {
         snapshot_name(index): atoms for index, atoms in enumerate(read_trajectory(trajectory))
     }
-    check_frames(frames, settings)
     folder = RunFolder(job.folder.absolute())
+    settings = folder.settle(settings)
+    check_frames(frames, settings)
     folder.begin(settings.physical(), {name: geometry_id(atoms) for name, atoms in frames.items()})
     job.save_settings()
     computer = Computer(folder, settings, job.resources.device)
@@ -95,6 +97,10 @@ def _analyse(
     timings.print()
 
     labels = len(data.labelled())
+    dielectric = dielectric_summary([record.response for record in records.values()])
+    doubts = doubt_sentences({name: record.doubts for name, record in records.items()})
+    for doubt in doubts:
+        warn(doubt)
     write_json(
         job.folder / "summary.json",
         {
@@ -102,6 +108,9 @@ def _analyse(
             "orbitals": len(data),
             "labels": labels,
             "gap_eV": mean_gap(predictions),
+            "eps_inf": dielectric,
+            "source": records[names[0]].source,
+            "warnings": doubts,
             "flagged": [p.info.name for p in predictions if p.flagged],
             "failed": failures,
             "seconds": times.sum().round(2).to_dict(),
@@ -118,6 +127,7 @@ def _analyse(
             f"of at most {worst:.1f} meV in any snapshot."
         )
         answer.append(flag_sentence(predictions))
+    answer += [*dielectric_sentences(dielectric), *(f"Warning for {doubt}" for doubt in doubts)]
     sections: Sections = {"Snapshots": shown, "Time": [timings]}
     if failures:
         answer.append(

@@ -2,13 +2,13 @@
 
 import itertools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from ase import Atoms
 
 from koopnet.core.devices import pick_device
-from koopnet.core.errors import KoopnetError
+from koopnet.core.errors import KoopnetError, collected_warnings
 from koopnet.core.progress import progress
 from koopnet.data import Cluster
 from koopnet.engine.calculation import Calculation
@@ -40,11 +40,15 @@ class Computer:
         """Whether it succeeded. A failure is noted beside the results, and stops nothing."""
         earlier = self.folder.load(name) if self.folder.has(name) else None
         try:
-            record = work(Calculation(atoms, self.settings, pick_device(self.device), earlier))
+            # A worker's warnings would reach nobody, so they are stored for the report.
+            with collected_warnings() as doubts:
+                record = work(Calculation(atoms, self.settings, pick_device(self.device), earlier))
         except (KoopnetError, np.linalg.LinAlgError, RuntimeError, MemoryError) as error:
             self.folder.fail(name, str(error) or "out of memory. Lower engine.memory_gb.")
             return False
-        self.folder.save(name, record)
+        self.folder.save(
+            name, replace(record, doubts=tuple(dict.fromkeys([*record.doubts, *doubts])))
+        )
         return True
 
 

@@ -1,0 +1,112 @@
+"""Checks of a ground state that do not rest on the choices it was made with."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from ase.geometry import minkowski_reduce
+from torch import Tensor
+
+from koopnet.core.errors import KoopnetError, warn
+from koopnet.core.units import BOHR, HARTREE
+from koopnet.engine.kohn_sham import KohnSham
+from koopnet.engine.localization import spread_wavevectors
+from koopnet.engine.periodic import PeriodicSCF, orthonormalize
+
+_CONFINED = 0.55  # 0.6 to 0.8 in cubic cells of insulators, and 0 to 0.4 in those of metals
+_WIDE_GAP, _LARGE_CELL = 2.0 / HARTREE, 7.0 / BOHR
+_TOUCHING = 0.1 / HARTREE  # more than at Γ, since the search only samples the zone
+_MISSED = 1.0 / HARTREE
+_REFINEMENTS = 6
+_EMPTY = 3  # states refined beside the highest occupied one
+
+
+def basis_error(scf: PeriodicSCF) -> float:
+    """How far the gap moves, in hartree, once the band edges may use all plane waves.
+
+    It is Davidson's method at the converged potential, started from the whole basis.
+    """
+    n, waves = scf.n_occupied, scf.hamiltonian.waves
+    kinetic, generator = waves.kinetic.float(), torch.Generator().manual_seed(0)
+    # Smooth noise finds a level that the basis misses altogether, whatever its symmetry.
+    trials = torch.randn(2, len(waves), generator=generator) * torch.exp(-3 * kinetic)
+    extra, matrix = trials[:0], scf.matrix
+    energies, vectors, size = scf.energies, scf.vectors, len(scf.basis)
+    top = vectors[:, n - 1]
+
+    for _ in range(_REFINEMENTS):
+        edge = torch.cat([top[:, None], vectors[:, n : n + _EMPTY]], dim=1).T.float()
+        states = edge[:, :size] @ scf.basis + edge[:, size:] @ extra
+        images = scf.hamiltonian(states, scf.potential)
+        residuals = images - (images * states).sum(1, keepdim=True) * states
+        new = torch.cat([residuals / (kinetic + 1), trials])
+        for _ in range(2):
+            new /= new.norm(dim=1, keepdim=True)
+            new = new - new @ scf.basis.T @ scf.basis - new @ extra.T @ extra
+            orthonormalize(new)
+        extra, trials = torch.cat([extra, new]), trials[:0]
+        images = scf.hamiltonian(new, scf.potential)
+        column = torch.cat([scf.basis @ images.T, extra @ images.T]).double()
+        matrix = torch.cat([torch.cat([matrix, column[: len(matrix)].T]), column], dim=1)
+        energies, vectors = torch.linalg.eigh(matrix)
+        # Follow the state itself: its unrefined partners would hide how far it has come down.
+        weights = scf.vectors[:, n - 1] @ vectors[:size, :n]
+        weights /= weights.norm()
+        top = vectors[:, :n] @ weights
+    return float(energies[n] - weights**2 @ energies[:n] - scf.energies[n] + scf.energies[n - 1])
+
+
+def check_band_overlap(scf: PeriodicSCF, converged: bool = True) -> None:
+    """Refuse a metal whose bands happen to leave a gap at Γ, as sodium's do in a small cell."""
+    top, bottom = scf.energies[scf.n_occupied - 1 : scf.n_occupied + 1].tolist()
+    gap, shortest = bottom - top, np.linalg.norm(minkowski_reduce(scf.system.cell.numpy())[0][0])
+    # The search costs several SCFs. Orbitals that localize well need it only in a small cell.
+    if (gap > _WIDE_GAP or shortest > _LARGE_CELL) and _confinement(scf) > _CONFINED:
+        return
+    for highest, lowest in _band_edges(scf):
+        top, bottom = max(top, highest), min(bottom, lowest)
+        if bottom - top < _TOUCHING:
+            raise KoopnetError(
+                f"this is a metal, at least in this cell: its DFT gap is {HARTREE * gap:.2f} eV at "
+                "Γ, but closes elsewhere in the Brillouin zone. Screening needs an insulator."
+            )
+    if converged and gap - (bottom - top) > _MISSED:
+        warn(
+            f"the cell is too small for Γ to hold the band edges: the DFT gap is {HARTREE * gap:.1f} "
+            f"eV there, and {HARTREE * (bottom - top):.1f} over the whole zone. Use a supercell."
+        )
+
+
+def _confinement(scf: PeriodicSCF) -> float:
+    """From 0 to 1: how much of the loosest occupied state stays occupied after the least kick.
+
+    An insulator's approaches 1 as the cell grows. A kick lifts a metal's off the Fermi surface.
+    """
+    system = scf.system
+    orbitals = scf.hamiltonian.waves.to_grid(scf.occupied, system.shape)
+    kicks = [
+        torch.complex(
+            *((orbitals * part(phase).float()) @ orbitals.T for part in (torch.cos, torch.sin))
+        )
+        for phase in spread_wavevectors(system.cell)[0] @ system.points().T
+    ]
+    return float(torch.linalg.svdvals(torch.stack(kicks)).min())
+
+
+def _band_edges(scf: PeriodicSCF) -> Iterator[tuple[float, float]]:
+    """The highest occupied and lowest empty level at points of the Brillouin zone other than Γ."""
+    system, n = scf.system, scf.n_occupied
+    # A loose tolerance, since the lattice only suggests where to look.
+    special = system.atoms.cell.bandpath(npoints=0, eps=0.02).special_points.values()
+    # The thirds are where graphite's bands touch, in a cell of right angles.
+    thirds = np.linalg.inv(minkowski_reduce(system.cell.numpy())[1]).T / 3
+    for point in (*special, *thirds):
+        if np.abs(k := point - point.round()).max() > 1e-3:
+            hamiltonian = KohnSham(system, system.waves(torch.tensor(k)), scf.local.shape)
+            yield _edges(hamiltonian, system.in_waves(hamiltonian.waves), scf.potential, n)
+
+
+def _edges(hamiltonian: KohnSham, basis: Tensor, potential: Tensor, n: int) -> tuple[float, float]:
+    orthonormalize(basis)
+    levels = torch.linalg.eigvalsh(hamiltonian.matrix(basis, potential))
+    return float(levels[n - 1]), float(levels[n])

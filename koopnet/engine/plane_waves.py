@@ -1,0 +1,98 @@
+"""Periodic functions as rows of plane-wave coefficients, and their values on a grid."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import torch
+from ase import Atoms
+from torch import Tensor
+
+from koopnet.core.grid import reciprocal
+from koopnet.core.units import BOHR
+
+_BATCH_POINTS = 2**20  # grid values transformed at once, so that they stay in cache
+
+
+class PlaneWaves:
+    """The waves with |k + G|²/2 ≤ ``cutoff``. Rows are orthonormal coordinates, in float32.
+
+    At Γ they are real: the coefficients of cos(G·r) + sin(G·r). Elsewhere they are those of
+    exp(i(k + G)·r).
+
+    Args:
+        cell: (3, 3) in bohr.
+        cutoff: In hartree.
+        k: (3,) in units of the reciprocal lattice vectors, or nothing for Γ.
+    """
+
+    def __init__(self, cell: Tensor, cutoff: float, k: Tensor | None = None) -> None:
+        self.cutoff, self.real = cutoff, k is None
+        shift = torch.zeros(3, dtype=cell.dtype) if k is None else k
+        reach = (math.sqrt(2 * cutoff) * cell.norm(dim=1) / (2 * math.pi) + shift.abs()).floor()
+        self.axes = [torch.arange(-m, m + 1, dtype=cell.dtype) for m in reach.tolist()]
+        vectors = (torch.cartesian_prod(*self.axes) + shift) @ reciprocal(cell)
+        self.inside = (vectors.square().sum(1) <= 2 * cutoff).nonzero()[:, 0]
+        self.vectors = vectors[self.inside]
+        self.kinetic = self.vectors.square().sum(1) / 2
+        self.dtype = torch.float32 if self.real else torch.complex64
+
+    def __len__(self) -> int:
+        return len(self.inside)
+
+    def place(self, transforms: Mapping[str, Tensor], atoms: Atoms, free: float = 0) -> Tensor:
+        """Each element's functions on each of its atoms, and then each wave below ``free``.
+
+        ``transforms`` holds the functions' Fourier transforms, (functions, waves).
+        """
+        scale = math.sqrt(BOHR**3 / atoms.get_volume())
+        scaled = {s: (scale * values).to(torch.complex64) for s, values in transforms.items()}
+        sizes = [len(transforms[symbol]) for symbol in atoms.symbols]
+        slow = (self.kinetic < free).nonzero()
+        rows = torch.zeros(sum(sizes) + len(slow), len(self), dtype=self.dtype)
+        *parts, rest = rows.split([*sizes, len(slow)])
+        rest.scatter_(1, slow, 1)
+        for out, symbol, position in zip(
+            parts, atoms.symbols, torch.tensor(atoms.positions) / BOHR, strict=True
+        ):
+            phases = torch.exp(-1j * (self.vectors @ position)).to(torch.complex64)
+            values = scaled[symbol] * phases
+            out.copy_(values.real - values.imag if self.real else values)
+        return rows
+
+    def batches(self, rows: Tensor, shape: Sequence[int]) -> Sequence[Tensor]:
+        return rows.split(max(1, _BATCH_POINTS // math.prod(shape)))
+
+    def to_grid(self, rows: Tensor, shape: Sequence[int]) -> Tensor:
+        """(b, points), without the factor exp(ik·r). A fine enough grid keeps each row's norm."""
+        if len(batches := self.batches(rows, shape)) > 1:
+            values = rows.new_empty(len(rows), math.prod(shape))
+            for batch, out in zip(batches, self.batches(values, shape), strict=True):
+                out.copy_(self.to_grid(batch, shape))
+            return values
+        box = rows.new_zeros(len(rows), math.prod(map(len, self.axes)))
+        box = box.index_copy_(1, self.inside, rows).view(len(rows), *map(len, self.axes))
+        x, y, z = self._factors(shape)
+        box = x @ self._separate(box).flatten(2)
+        return (y @ box.unflatten(2, (y.shape[1], -1)) @ z.T).flatten(1)
+
+    def from_grid(self, values: Tensor, shape: Sequence[int]) -> Tensor:
+        """The adjoint of :meth:`to_grid`."""
+        x, y, z = self._factors(shape)
+        box = x.mH @ (y.mH @ (values.view(-1, *shape) @ z.conj())).flatten(2)
+        return self._separate(box.unflatten(2, (y.shape[1], -1))).flatten(1)[:, self.inside]
+
+    def _factors(self, shape: Sequence[int]) -> list[Tensor]:
+        """The waves fill a small part of the grid's spectrum, so three products beat an FFT."""
+        factors = []
+        for axis, n in zip(self.axes, shape, strict=True):
+            waves = torch.exp(2j * math.pi / n * torch.arange(n)[:, None].double() * axis)
+            factors.append(
+                (waves.real + waves.imag if self.real else waves).to(self.dtype) / n**0.5
+            )
+        return factors
+
+    def _separate(self, box: Tensor) -> Tensor:
+        """Between cas(x + y + z) and cas(x) cas(y) cas(z), either way, where cas = cos + sin."""
+        if not self.real:
+            return box
+        return box.flip(1).add_(box.flip(2)).add_(box.flip(3)).sub_(box.flip(1, 2, 3)).div_(2)
