@@ -7,7 +7,7 @@ from study import dataset, save
 
 import koopnet
 from koopnet.report.figure import canvas, legend, style
-from koopnet.workflows.wording import mean_gap
+from koopnet.report.sentences import mean_gap
 
 model = koopnet.train(dataset("cssni3-250K").split(3)[0])
 figure, (ax,) = canvas(width=5)

@@ -68,7 +68,7 @@ def save(name: str, numbers: pd.DataFrame, figure: Figure | None = None, show: b
 
 
 def edges(record: Record, scale: float = 1) -> tuple[float, float]:
-    """The highest occupied and the lowest empty KI level in eV, or with ``scale=0`` the DFT ones."""
+    """The KI band edges in eV, or with ``scale=0`` the DFT ones."""
     levels = record.hamiltonian.eigenvalues(scale * record.alphas)
     return levels[record.n_occupied - 1].item(), levels[record.n_occupied].item()
 

@@ -1,6 +1,6 @@
-"""The engine against kcp.x, against experiment, against ΔSCF, and against its own tight settings.
+"""The engine against kcp.x, kcw.x and ΔSCF, and against its own tighter settings.
 
-Usage: validation.py [kcp] [molecules] [convergence]
+Usage: validation.py [kcp] [liquid] [causes] [silicon] [molecules] [basis] [elongated] [convergence]
 """
 
 import json
@@ -11,17 +11,17 @@ import ase.io
 import numpy as np
 import pandas as pd
 from ase import Atoms
-from ase.build import molecule
-from study import HERE, save
+from ase.build import bulk, molecule
+from study import HERE, edges, save
 
+from koopnet.core.units import HARTREE
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.record import Record
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system import System
 
-# Vertical ionization energies in eV, from NIST as the GW100 project lists them:
-# github.com/setten/GW100, data/Experimental_HOMO_JCTC13-635-2017.json.
-EXPERIMENT = {"H2O": 12.62, "NH3": 10.82, "N2": 15.58, "CO": 14.01, "HF": 16.12, "C2H4": 10.68}
+DATA = HERE.parent / "tests/data"
+LIQUID = ase.io.read(HERE / "geometries/h2o-liquid.xyz", ":")
 
 
 def solve(atoms: Atoms, settings: EngineSettings) -> dict[str, np.ndarray]:
@@ -30,54 +30,124 @@ def solve(atoms: Atoms, settings: EngineSettings) -> dict[str, np.ndarray]:
 
 def summary(record: Record) -> dict[str, np.ndarray]:
     n, alphas = record.n_occupied, record.alphas.numpy()
-    levels, dft = (record.hamiltonian.eigenvalues(k * record.alphas).numpy() for k in (1, 0))
+    (top, bottom), (dft_top, dft_bottom) = edges(record), edges(record, 0)
     return {
         "occupied": np.sort(alphas[:n]),
         "empty": np.sort(alphas[n:]),
-        "ip": -levels[n - 1],
-        "dft_ip": -dft[n - 1],
-        "gap": levels[n] - levels[n - 1],
+        "ip": -top,
+        "gap": bottom - top,
+        "dft_gap": dft_bottom - dft_top,
+        "valence_shift": top - dft_top,
+        "conduction_shift": bottom - dft_bottom,
+        "eps_inf": record.response.eps_inf,
     }
 
 
-def kcp() -> list[dict]:
-    reference = json.loads(
-        (HERE.parent / "tests/data/h2o-trajectory.expected.json").read_text()
-    ).values()
+def gaps(result: dict) -> dict:
+    return {key: result[key] for key in ("dft_gap", "valence_shift", "conduction_shift", "gap")}
+
+
+def against_kcp(name: str, eps_inf: float) -> list[dict]:
     rows = []
     for atoms, theirs in zip(
-        ase.io.read(HERE / "geometries/h2o-trajectory.xyz", ":"), reference, strict=True
+        ase.io.read(HERE / f"geometries/{name}.xyz", ":"),
+        json.loads((DATA / f"{name}.expected.json").read_text()).values(),
+        strict=True,
     ):
-        ours = solve(atoms, EngineSettings(eps_inf=1.15))
+        ours, (n,) = solve(atoms, EngineSettings(eps_inf=eps_inf)), theirs["n_occupied"]
         rows.append(
             {
-                "occupied_alpha": np.abs(ours["occupied"] - np.sort(theirs["alphas"][:4])).max(),
-                "empty_alpha": np.abs(ours["empty"] - np.sort(theirs["alphas"][4:])).max(),
-                "gap": ours["gap"] - np.diff(theirs["eigenvalues_eV"])[3],
+                "occupied_alpha": np.abs(ours["occupied"] - np.sort(theirs["alphas"][:n])).max(),
+                "empty_alpha": np.abs(ours["empty"] - np.sort(theirs["alphas"][n:])).max(),
+                "gap": ours["gap"] - np.diff(theirs["eigenvalues_eV"])[n - 1],
             }
         )
     return rows
 
 
-def molecules() -> list[dict]:
+def kcp() -> list[dict]:
+    return against_kcp("h2o-trajectory", 1.15)
+
+
+def liquid() -> list[dict]:
+    return against_kcp("h2o-liquid", 1.78)
+
+
+def causes() -> list[dict]:
+    """From revision 1 to the defaults, one change at a time, for the liquid's first snapshot."""
+    new = EngineSettings(eps_inf=1.78)
+    old = replace(new, revision=1)
+    first = Calculation(LIQUID[0], old)
+    steps = {
+        "revision 1": first,
+        "empty subspace": Calculation(LIQUID[0], new, ground=first.ground),
+        **{name: Calculation(LIQUID[0], new) for name in ("basis", "PBE's U", "third order")},
+        "large basis": Calculation(LIQUID[0], replace(new, basis_size="large")),
+    }
+    for name in ("empty subspace", "basis"):
+        steps[name].screening.gradient_terms = None
+    for name in ("empty subspace", "basis", "PBE's U"):
+        steps[name].screening.settings = old
+    return [{"step": name, **gaps(summary(step.run()))} for name, step in steps.items()]
+
+
+def silicon() -> list[dict]:
+    """kcw.x's first example: 16 atoms, the LDA, second order, and no image correction. In Ry."""
+    atoms = bulk("Si", a=5.431).repeat(2)
+    new = EngineSettings("lda", eps_inf=1e4, screening="second_order")
+    small = Calculation(atoms, replace(new, revision=1, basis="gth-dzvp-molopt-sr"))
+    steps = {
+        "revision 1, gth-dzvp-molopt-sr": small,
+        "empty subspace": Calculation(atoms, new, ground=small.ground),
+        "basis": Calculation(atoms, new),
+        "large basis": Calculation(atoms, replace(new, basis_size="large")),
+    }
     rows = []
-    for name, measured in EXPERIMENT.items():
-        row = {"molecule": name, "experiment": measured}
-        for orbitals in ("kohn_sham", "localized"):
-            response, dscf = (
-                solve(molecule(name), EngineSettings(orbitals=orbitals, screening=s))
-                for s in ("response", "dscf")
-            )
-            row |= {
-                "pbe": response["dft_ip"],
-                orbitals: response["ip"],
-                f"{orbitals}_dscf": dscf["ip"],
-            }
-            row[f"{orbitals}_alpha_difference"] = np.abs(
-                dscf["occupied"] - response["occupied"]
-            ).max()
-        rows.append(row)
+    for name, step in steps.items():
+        record = step.run()
+        response = record.response
+        screened = record.alphas * (response.curvature + response.madelung) - response.image
+        row = {"step": name}
+        for filling, part in (("occupied", slice(32)), ("empty", slice(32, None))):
+            row[f"{filling}_unscreened"] = 2 * response.curvature[part].mean().item()
+            row[f"{filling}_screened"] = 2 * screened[part].mean().item()
+        rows.append(row | gaps(summary(record)))
     return rows
+
+
+def molecules() -> list[dict]:
+    """The response less ΔSCF, for the shift of the highest occupied and lowest empty level."""
+    rows = []
+    for name in ("H2O", "NH3", "N2", "CO", "HF", "C2H4"):
+        settings = EngineSettings(orbitals="kohn_sham")
+        response = Calculation(molecule(name), settings)
+        dscf = Calculation(
+            molecule(name), replace(settings, screening="dscf"), ground=response.ground
+        )
+        pair = [response.ground.n_occupied - 1, response.ground.n_occupied]
+        first, second = response.run(pair), dscf.run(pair)
+        homo, lumo = (HARTREE / 2 * first.response.curvature * (first.alphas - second.alphas))[pair]
+        rows.append({"molecule": name, "homo": homo.item(), "lumo": lumo.item()})
+    return rows
+
+
+def basis() -> list[dict]:
+    solids = {atoms.info["name"]: atoms for atoms in ase.io.read(DATA / "solids.xyz", ":")}
+    systems = {name: solids[name] for name in ("Si", "C", "Ar", "LiF", "MgO")}
+    systems |= {"4 waters": LIQUID[0], "one water": molecule("H2O")}
+    rows = []
+    for name, atoms in systems.items():
+        usual, large = (solve(atoms, EngineSettings(basis_size=s)) for s in ("standard", "large"))
+        changes = {key: large[key] - usual[key] for key in ("dft_gap", "gap", "eps_inf")}
+        alphas = max(np.abs(large[key] - usual[key]).max() for key in ("occupied", "empty"))
+        rows.append({"system": name, **changes, "alpha": alphas})
+    return rows
+
+
+def elongated() -> list[dict]:
+    """One water in 5 × 5 × L Å."""
+    cells = {length: EngineSettings(cell=[5, 5, length]) for length in (15, 25, 35)}
+    return [{"L": length, **gaps(solve(molecule("H2O"), s))} for length, s in cells.items()]
 
 
 def convergence() -> list[dict]:
@@ -92,7 +162,7 @@ def convergence() -> list[dict]:
             ase.io.read(HERE / "geometries/water8.xyz", 0),
             EngineSettings(eps_inf=1.78),
             0.11,
-            300,
+            264,
         ),
         "CsSnI3, 10 atoms": (perovskite, EngineSettings("pbesol", eps_inf=6), 0.17, 150),
     }
@@ -108,7 +178,8 @@ def convergence() -> list[dict]:
         )
         ours = Calculation(atoms, usual).run()
         # Localization has several maxima, and a finer grid may find another one.
-        unlabelled = replace(ours, system=System.build(atoms, tight), alphas=ours.alphas * np.nan)
+        finer = replace(ours.system, shape=System.build(atoms, tight).shape)
+        unlabelled = replace(ours, system=finer, alphas=ours.alphas * np.nan)
         same = Calculation(atoms, tight, earlier=unlabelled).run()
         before, anew = summary(ours), solve(atoms, tight)
         row = {"system": name, "same_orbitals": (same.alphas - ours.alphas).abs().max().item()}
@@ -118,6 +189,6 @@ def convergence() -> list[dict]:
     return rows
 
 
-for check in (kcp, molecules, convergence):
+for check in (kcp, liquid, causes, silicon, molecules, basis, elongated, convergence):
     if check.__name__ in sys.argv or len(sys.argv) == 1:
         save(f"validation_{check.__name__}", pd.DataFrame(check()))

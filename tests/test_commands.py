@@ -13,10 +13,11 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import koopnet
 from koopnet import models
 from koopnet.cli.builders import build_learner
-from koopnet.cli.help import COMMANDS, CONF
+from koopnet.cli.help import CONF
 from koopnet.data import save_dataset
 from koopnet.engine.settings import EngineSettings
 from koopnet.io.folders import hash_files
+from koopnet.workflows.commands import COMMANDS
 
 KCP = "data.path=h2o-kcp"
 

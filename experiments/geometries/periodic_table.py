@@ -1,6 +1,6 @@
 """Small insulating cells that hold every element from H to Bi but Ce to Lu, with pw.x's gap at Γ.
 
-Usage: periodic_table.py FOLDER, which holds PseudoDojo 0.4's standard PBE files as H.upf, He.upf, ...
+Usage: periodic_table.py FOLDER, which holds PseudoDojo 0.4's standard PBE set, as H.upf and so on.
 It needs pw.x, and keeps the cells that periodic-table.xyz already has. The lattice constants are
 approximate, and a few compounds are hypothetical: both codes get the same cell.
 """
@@ -48,7 +48,9 @@ ANTIFLUORITES = {
 
 
 def fcc(symbols: list[str], sites: list[tuple], a: float, group: int = 225) -> Atoms:
-    return crystal(symbols, sites, spacegroup=group, cellpar=[a] * 3 + [90] * 3, primitive_cell=True)
+    return crystal(
+        symbols, sites, spacegroup=group, cellpar=[a] * 3 + [90] * 3, primitive_cell=True
+    )
 
 
 def cells() -> Iterator[tuple[str, Atoms]]:

@@ -15,8 +15,10 @@ from omegaconf import DictConfig, OmegaConf
 
 from koopnet.cli.help import CONF
 from koopnet.core.errors import KoopnetError, did_you_mean
+from koopnet.core.files import as_path
+from koopnet.workflows.commands import COMMANDS
 
-_PATHS = ("data.path", "checkpoint", "trajectory", "output", "cache")
+_PATHS = {"output", "cache", *(key for command in COMMANDS.values() for key in command.inputs)}
 _GROUPS = ("model", "descriptor", "cluster", "experiment", "engine", "data")
 
 
@@ -83,6 +85,12 @@ def preview(name: str, overrides: Sequence[str], multirun: bool) -> DictConfig:
             raise KoopnetError(
                 f"{name} has no setting '{match[1]}'. {_suggest(match[1], known)}"
             ) from None
+
+
+def input_paths(command: str, config: DictConfig) -> list[Path]:
+    values = [OmegaConf.select(config, key) for key in COMMANDS[command].inputs]
+    paths = [as_path(str(value)) for value in values if value is not None]
+    return [path for path in paths if path.exists()]
 
 
 def swept_keys(overrides: Sequence[str], config: DictConfig) -> list[str]:

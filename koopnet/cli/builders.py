@@ -1,22 +1,63 @@
-"""From configs to learners and descriptors."""
+"""From a job's config to typed objects."""
 
+import dataclasses
 import importlib
 import inspect
 import pkgutil
 from collections.abc import Mapping, Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, get_type_hints
 
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
-from koopnet.core.errors import KoopnetError, did_you_mean
-from koopnet.descriptors import Composite, Descriptor
+from koopnet.core.devices import pick_device
+from koopnet.core.errors import KoopnetError, check_flag, did_you_mean
+from koopnet.core.files import as_path
+from koopnet.data import Cluster, Resources
+from koopnet.descriptors import Composite, Descriptor, default_descriptor
 from koopnet.models import FeatureGroups, Learner, ScikitLearn, SplitByFilling
+
+
+def build_settings(kind: type, values: Mapping[str, Any], overrides: Sequence[str]) -> Any:
+    """A command's ``Settings``. Each field is built from the key of its name, as its type says."""
+
+    def build(hint: Any, value: Any, key: str) -> Any:
+        if hint is Learner:
+            return build_learner(value, values["seed"], key)
+        if hint == Mapping[str, Learner]:
+            return {n: build(Learner, one, f"{key}.{n}") for n, one in value.items() if one}
+        if hint == Descriptor | None:
+            return _chosen_descriptor(value, overrides)
+        if isinstance(hint, type) and dataclasses.is_dataclass(hint):
+            hints, prefix = get_type_hints(hint), f"{key}." if key else ""
+            return hint(
+                **{n: build(h, value[n], prefix + n) for n, h in hints.items() if n in value}
+            )
+        if hint is bool:
+            check_flag(key, value)
+        if hint is Path or (hint == Path | None and value is not None):
+            return as_path(str(value))
+        return str(value) if hint is str else value
+
+    return build(kind, values, "")
+
+
+def build_resources(values: Mapping[str, Any]) -> Resources:
+    cache = values["cache"]
+    return Resources(
+        str(pick_device(values["device"])),
+        values["precision"],
+        values["batch_gb"],
+        bool(cache) if isinstance(cache, bool | None) else str(cache),
+        Cluster(**values["cluster"]),
+    )
 
 
 def build_learner(settings: Mapping[str, Any], seed: int, label: str = "model") -> Learner:
     settings = dict(settings)
     split, groups = settings.pop("split_by_filling", False), settings.pop("groups", None)
+    check_flag(f"{label}.split_by_filling", split)
     built = _instantiate(settings, label)
     learner = built if isinstance(built, Learner) else ScikitLearn(built, seed)
     learner = SplitByFilling(learner) if split else learner
@@ -40,6 +81,13 @@ def import_allowed(modules: Sequence[str] | str) -> None:
             raise KoopnetError(
                 f"allow=[{module}]: {error}. Is it installed, or on PYTHONPATH?"
             ) from None
+
+
+def _chosen_descriptor(settings: Mapping[str, Any], overrides: Sequence[str]) -> Descriptor | None:
+    """Nothing if the user chose none, so that a ``features.h5`` can speak for itself."""
+    descriptor = build_descriptor(settings)
+    typed = any(text.lstrip("+~").startswith("descriptor") for text in overrides)
+    return descriptor if typed or descriptor.settings() != default_descriptor().settings() else None
 
 
 def _instantiate(settings: dict[str, Any], label: str) -> Any:

@@ -4,30 +4,22 @@ import itertools
 import re
 from pathlib import Path
 
+from koopnet.workflows.commands import COMMANDS
+
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries conf/ inside the package. A checkout keeps it at the top level.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-
-COMMANDS = {
-    "compare": "try every learner, with learning curves and a report",
-    "train": "fit one learner, or sweep over many with -m",
-    "evaluate": "measure a model's errors on labelled snapshots",
-    "predict": "α, eigenvalues and gaps for new snapshots",
-    "suggest": "rank the orbitals most worth computing next",
-    "featurize": "compute descriptors into a features.h5",
-    "run": "from a trajectory file to gaps, with the built-in engine",
-}
 
 NEXT_STEPS = """\
 Try next:
   koopnet train data.path=YOUR_KOOPMANS_RUN output=model
   koopnet predict checkpoint=model/model.safetensors data.path=YOUR_OTHER_RUN
-  koopnet run trajectory=md.xyz engine.eps_inf=1.78     # no koopmans needed
+  koopnet run trajectory=md.xyz                         # no koopmans needed
   koopnet train experiment=learners                     # a sweep, for TensorBoard"""
 
 
 def overview() -> str:
-    commands = "\n".join(f"  {name:<10} {purpose}" for name, purpose in COMMANDS.items())
+    commands = "\n".join(f"  {name:<10} {entry.purpose}" for name, entry in COMMANDS.items())
     return (
         "koopnet learns the screening parameters α of Koopmans functionals from orbital "
         "densities.\n\n"
@@ -53,7 +45,7 @@ def command_help(command: str) -> str:
 
     for group in ("model", "descriptor", "cluster", "experiment"):
         shown = command == "train" if group == "experiment" else group in [*groups, "cluster"]
-        if shown and not (group == "model" and command == "compare"):
+        if shown and f"- {group}@" not in text:
             files = sorted((CONF / group).glob("*.yaml"))
             lines = [
                 f"{file.stem:<15} {_heading(_read(file))[0].removeprefix('train: ')}"

@@ -19,6 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 from koopnet.cli.arguments import (
     check_keys,
     explain,
+    input_paths,
     parse_flags,
     preview,
     quoted,
@@ -28,6 +29,7 @@ from koopnet.cli.arguments import (
 from koopnet.cli.help import CONF
 from koopnet.core.errors import KoopnetError
 from koopnet.core.files import as_path
+from koopnet.workflows.commands import COMMANDS
 from koopnet.workflows.output import check_output, set_aside
 
 
@@ -65,18 +67,20 @@ def _launch(command: str, arguments: Sequence[str], scratch: Path) -> None:
         f"output={quoted(str(output))}",
     ]
     sweep = flags.multirun or config.hydra.mode == RunMode.MULTIRUN
-    resumes = command == "run" and (output / "multirun.yaml").exists() and not config.overwrite
+    resumes = (
+        COMMANDS[command].resumes and (output / "multirun.yaml").exists() and not config.overwrite
+    )
     if sweep and not resumes:
-        check_output(output, config.overwrite, input_paths(config))
+        check_output(output, config.overwrite, input_paths(command, config))
         set_aside(output)
 
     errors = []
 
     def job(config: DictConfig) -> float | None:
-        from koopnet.cli.commands import run_job  # and with it torch
+        from koopnet.cli.execution import execute  # and with it torch
 
         try:
-            return run_job(command, config)
+            return execute(command, config)
         except Exception as error:  # raised again below, without Hydra's commentary
             errors.append(error)
             return None
@@ -101,13 +105,6 @@ def _launch(command: str, arguments: Sequence[str], scratch: Path) -> None:
 
         if failed := summarize_sweep(output, swept_keys(overrides, config)):
             raise KoopnetError(f"{failed} job(s) of the sweep failed")
-
-
-def input_paths(config: DictConfig) -> list[Path]:
-    paths = [OmegaConf.select(config, key) for key in ("data.path", "checkpoint")]
-    return [
-        as_path(str(path)) for path in paths if path is not None and as_path(str(path)).exists()
-    ]
 
 
 def _default_output(command: str) -> Path:

@@ -59,6 +59,11 @@ def check_choice(setting: str, value: object, choices: Iterable[str]) -> None:
         raise KoopnetError(f"{setting}={value} is unknown. {did_you_mean(value, choices)}")
 
 
+def check_flag(setting: str, value: object) -> None:
+    if value not in (True, False):
+        raise KoopnetError(f"{setting}={value} must be true or false")
+
+
 def check_number(
     setting: str, value: object, low: float, high: float = float("inf"), *, whole: bool = False
 ) -> None:

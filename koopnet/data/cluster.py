@@ -2,13 +2,12 @@
 
 import logging
 import shutil
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from koopnet.core.errors import KoopnetError, KoopnetWarning, check_choice, check_number, warn
+from koopnet.core.errors import KoopnetError, check_choice, check_number, collected_warnings, warn
 from koopnet.core.progress import progress
 
 T = TypeVar("T")
@@ -112,7 +111,6 @@ class _Task:
 
     def run(self) -> tuple[Any, list[str]]:
         """The result, and the warnings that the user would otherwise never see."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", KoopnetWarning)
+        with collected_warnings() as messages:
             result = self.function(self.item)
-        return result, [str(w.message) for w in caught if w.category is KoopnetWarning]
+        return result, messages

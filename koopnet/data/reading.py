@@ -7,7 +7,7 @@ from koopnet.core.errors import KoopnetError, blame, warn
 from koopnet.core.files import PathLike, as_path
 from koopnet.core.progress import progress
 from koopnet.core.snapshot import Snapshot, Unfinished
-from koopnet.io import koopmans, plots
+from koopnet.io import grid_folder, koopmans
 from koopnet.io.folders import subfolders
 
 BUNDLED = {name: Path(__file__).with_name("bundled") / name for name in ("water8", "h2o-kcp")}
@@ -35,7 +35,7 @@ def holds_only_features(path: Path) -> bool:
     return not (
         (path / "run.json").exists()
         or koopmans.snapshot_folders(path)
-        or plots.is_plot_folder(path)
+        or grid_folder.is_grid_folder(path)
     )
 
 
@@ -78,7 +78,7 @@ def _detect(path: Path) -> Sequence[Snapshot | Unfinished]:
         return RunFolder(path).snapshots()
     if folders := koopmans.snapshot_folders(path):
         return [koopmans.read_snapshot(folder) for folder in progress(folders, "Reading")]
-    if plots.is_plot_folder(path):
-        return [plots.read_snapshot(path)]
-    folders = [folder for folder in subfolders(path) if plots.is_plot_folder(folder)]
-    return [plots.read_snapshot(folder) for folder in progress(folders, "Reading")]
+    if grid_folder.is_grid_folder(path):
+        return [grid_folder.read_snapshot(path)]
+    folders = [folder for folder in subfolders(path) if grid_folder.is_grid_folder(folder)]
+    return [grid_folder.read_snapshot(folder) for folder in progress(folders, "Reading")]

@@ -72,8 +72,8 @@ def check_band_overlap(scf: PeriodicSCF, converged: bool = True) -> None:
             )
     if converged and gap - (bottom - top) > _MISSED:
         warn(
-            f"the cell is too small for Γ to hold the band edges: the DFT gap is {HARTREE * gap:.1f} "
-            f"eV there, and {HARTREE * (bottom - top):.1f} over the whole zone. Use a supercell."
+            f"Γ of this cell misses the band edges: the DFT gap is {HARTREE * gap:.1f} eV there, "
+            f"and {HARTREE * (bottom - top):.1f} over the whole zone. Use a supercell."
         )
 
 

@@ -44,7 +44,7 @@ class GradientTerms:
         return torch.cat([orbital[None], 2 * slope]).double() * orbital / self.voxel
 
     def _evaluate(self, spins: Tensor, order: int) -> tuple[Tensor, Tensor]:
-        """The energy per volume beyond the LDA's and, for ``order`` 1, its derivatives in spin up."""
+        """The energy density beyond the LDA's and, for ``order`` 1, its slopes in spin up."""
         spins[:, 0].clamp_(min=0)
         full = NumInt().eval_xc_eff(self.xc, spins.numpy(), order)
         local = NumInt().eval_xc_eff(FUNCTIONALS["lda"][0], spins[:, 0].numpy(), order)

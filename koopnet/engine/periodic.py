@@ -86,7 +86,7 @@ class PeriodicSCF:
 
 
 def orthonormalize(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """In place, leaving fewer rows. Returns their overlap, and the new rows (old, new) in the old."""
+    """In place, perhaps to fewer rows. Returns their overlap, and the transform (old, new)."""
     wide = torch.promote_types(rows.dtype, torch.float64)
     overlap = torch.zeros(len(rows), len(rows), dtype=wide)
     for part in rows.split(_COLUMNS, dim=1):

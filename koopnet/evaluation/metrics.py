@@ -1,7 +1,8 @@
 """Errors against ab initio results, through the KI Hamiltonian."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -10,7 +11,9 @@ from torch import Tensor
 from koopnet.core.errors import KoopnetError, warn
 from koopnet.data import OrbitalDataset
 from koopnet.models import Learner, Model, Prediction
+from koopnet.models.base import labelled
 from koopnet.models.folds import held_out_predictions
+from koopnet.models.model import device_for, fit_model
 from koopnet.models.prediction import edge_weights
 
 QUANTITIES = ("alpha", "eigenvalues_meV", "vbm_meV", "cbm_meV", "gap_meV")
@@ -118,10 +121,19 @@ def evaluate(model: Model, data: OrbitalDataset) -> dict[str, Any]:
     return score(model.estimate(unseen(model, data)))
 
 
-def cross_validate(learner: Learner, data: OrbitalDataset, device: torch.device) -> dict[str, Any]:
-    """Errors on held-out training snapshots, in up to five folds. Empty if there are too few."""
-    data = data.labelled()
+def train_and_validate(
+    data: OrbitalDataset, learner: Learner, device: str
+) -> tuple[Model, dict[str, Any]]:
+    """With the errors on held-out training snapshots, in up to five folds, if there are enough."""
+    data = labelled(data)
+    held_out = cache(partial(held_out_predictions, learner, data.to(device_for(learner, device))))
+    model = fit_model(data, learner, device, held_out)
     try:
-        return summarize(dataset_errors(data, held_out_predictions(learner, data.to(device))))
+        return model, summarize(dataset_errors(data, held_out()))
     except KoopnetError:
-        return {}
+        return model, {}
+
+
+def objective(errors: Mapping[str, Any]) -> float:
+    """The mean error in the eigenvalues or, without Hamiltonians, in α."""
+    return float(errors.get("eigenvalues_meV", errors.get("alpha", {"mae": "inf"}))["mae"])

@@ -1,7 +1,7 @@
 """A trained learner with all that it needs to be used elsewhere, and its checkpoint."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -108,7 +108,15 @@ class Model:
 
 def train(data: OrbitalDataset, learner: Learner | None = None, device: str = "cpu") -> Model:
     """Fit a copy of ``learner``, by default the Bayesian one, to the labelled orbitals."""
-    data, learner = labelled(data), copy.deepcopy(learner or BayesianLinear())
+    data, learner = labelled(data), learner or BayesianLinear()
+    where = device_for(learner, device)
+    return fit_model(data, learner, device, lambda: held_out_predictions(learner, data.to(where)))
+
+
+def fit_model(
+    data: OrbitalDataset, learner: Learner, device: str, held_out: Callable[[], Tensor]
+) -> Model:
+    """``held_out`` cross-validates α, for the error bars of a learner that has none of its own."""
     if len(sources := {info.source for info in data.snapshots} - {"unknown"}) > 1:
         raise KoopnetError(
             f"labels from {' and '.join(sorted(sources))} do not belong in one model"
@@ -118,7 +126,7 @@ def train(data: OrbitalDataset, learner: Learner | None = None, device: str = "c
     fitted = copy.deepcopy(learner).fit(local)
     has_covariance = fitted.covariance(local.rows(slice(1))) is not None
     errors = (
-        torch.zeros(2, dtype=torch.float64) if has_covariance else _typical_errors(learner, local)
+        torch.zeros(2, dtype=torch.float64) if has_covariance else _typical_errors(held_out, local)
     )
     entries = zip(data.snapshots, data.snapshot.bincount().tolist(), strict=True)
     provenance = {
@@ -177,10 +185,10 @@ def device_for(learner: Learner, name: str) -> torch.device:
     )
 
 
-def _typical_errors(learner: Learner, data: OrbitalDataset) -> Tensor:
+def _typical_errors(held_out: Callable[[], Tensor], data: OrbitalDataset) -> Tensor:
     """The cross-validated RMS error for each filling. Failing that, the spread of α itself."""
     try:
-        errors = held_out_predictions(learner, data) - data.alphas
+        errors = held_out() - data.alphas
     except KoopnetError:
         errors = data.alphas - data.alphas.mean()
     both = errors.square().nanmean().nan_to_num(0.1**2)

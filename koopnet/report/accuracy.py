@@ -9,13 +9,24 @@ from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
 from koopnet.evaluation.metrics import calibration, pooled, snapshot_errors
 from koopnet.models import Prediction
 from koopnet.report.figure import COLORS, GREY, Plot, canvas, legend, style
-from koopnet.report.tables import alpha_frame
+from koopnet.report.page import Sections
+from koopnet.report.spectra import trajectory_plots
+from koopnet.report.tables import alpha_frame, edge_table
 
 LABELS = {"alpha": "α", "eigenvalues_meV": "eigenvalues (meV)", "gap_meV": "gap (meV)"}
 
 
-def accuracy_plots(predictions: Sequence[Prediction]) -> list[Plot]:
-    return [*parity(predictions), error_histogram(predictions), calibration_plot(predictions)]
+def prediction_sections(
+    predictions: Sequence[Prediction], parities: Sequence[Plot], name: str = ""
+) -> Sections:
+    of = f" of {name}" * bool(name)
+    return {
+        f"Accuracy{of}": [*parities, error_histogram(predictions), calibration_plot(predictions)],
+        f"Test snapshots, with the predictions{of}": [
+            edge_table(predictions, 100),
+            *trajectory_plots(predictions),
+        ],
+    }
 
 
 def parity(predictions: Sequence[Prediction]) -> list[Plot]:

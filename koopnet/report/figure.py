@@ -2,6 +2,7 @@
 
 import io
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -24,14 +25,19 @@ class Plot:
     figure: matplotlib.figure.Figure
     numbers: pd.DataFrame
 
-    def render(self, kind: str) -> bytes:
+    @cached_property
+    def png(self) -> bytes:
+        """Drawn once, for the report and for TensorBoard."""
+        return self._render("png")
+
+    def _render(self, kind: str) -> bytes:
         buffer = io.BytesIO()
         metadata = {"CreationDate": None} if kind == "pdf" else {"Software": None}
         self.figure.savefig(buffer, format=kind, dpi=150, metadata=metadata)
         return buffer.getvalue()
 
     def save(self, folder: Path) -> None:
-        write_atomically(folder / f"{self.name}.pdf", self.render("pdf"))
+        write_atomically(folder / f"{self.name}.pdf", self._render("pdf"))
         write_csv(folder / f"{self.name}.csv", self.numbers)
 
 

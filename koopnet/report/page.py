@@ -25,7 +25,7 @@ def write_report(
         plots = [item for item in items if isinstance(item, Plot)]
         for plot in plots:
             plot.save(folder / "figures")
-        images = [(plot, base64.b64encode(plot.render("png")).decode()) for plot in plots]
+        images = [(plot, base64.b64encode(plot.png).decode()) for plot in plots]
         if items:
             parts.append((heading, [item for item in items if isinstance(item, Table)], images))
 

@@ -42,7 +42,7 @@ class Log:
 
     def plots(self, plots: Sequence[Plot]) -> None:
         for plot in plots:
-            pixels = matplotlib.image.imread(io.BytesIO(plot.render("png")))
+            pixels = matplotlib.image.imread(io.BytesIO(plot.png))
             self.add(summary=summary.image(plot.name, pixels[..., :3], dataformats="HWC"))
 
 

@@ -1,6 +1,6 @@
 """What every command is given."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,10 +10,10 @@ import yaml
 from koopnet.core.errors import KoopnetError, blame, check_number
 from koopnet.core.files import write_atomically
 from koopnet.data import OrbitalDataset, Resources, featurize, load_dataset, read
-from koopnet.data.reading import locate, stores_features
-from koopnet.descriptors import Descriptor
+from koopnet.data.reading import holds_only_features, locate, stores_features
+from koopnet.descriptors import Composite, Descriptor, SelfHartree
 from koopnet.evaluation.metrics import leave_out, with_any_label
-from koopnet.models import Model
+from koopnet.models import FeatureGroups, Learner, Model, SelfHartreeLine, SplitByFilling
 from koopnet.report.page import Sections, write_report
 from koopnet.workflows.output import SETTINGS_FILE
 
@@ -30,7 +30,11 @@ class DataSource:
         if self.n_train is not None:
             check_number("data.n_train", self.n_train, 1, whole=True)
 
-    def load(self, descriptor: Descriptor | None, resources: Resources) -> OrbitalDataset:
+    def load(
+        self, descriptor: Descriptor | None, resources: Resources, learners: Iterable[Learner] = ()
+    ) -> OrbitalDataset:
+        if not holds_only_features(locate(self.path)):
+            descriptor = descriptor_for(descriptor, learners)
         return load_dataset(self.path, descriptor, resources, skip_unfinished=self.skip_unfinished)
 
     def load_for(self, model: Model, checkpoint: Path, resources: Resources) -> OrbitalDataset:
@@ -68,14 +72,24 @@ class Job:
         destination: The folder that messages name.
         resources: Where descriptors and learners run.
         settings: All settings, for the report.
-        hyperparameters: The flat ones that TensorBoard sorts by.
     """
 
     folder: Path
     destination: Path
     resources: Resources = field(default_factory=Resources)
     settings: Mapping[str, Any] = field(default_factory=dict)
-    hyperparameters: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def hyperparameters(self) -> dict[str, Any]:
+        """The flat settings that TensorBoard sorts by."""
+        groups = ("model", "descriptor", "data", "seed")
+        flat = flatten({key: self.settings[key] for key in groups if key in self.settings})
+        skipped = ("_target_", "skip_unfinished", "descriptor.plus", "model.seed")
+        return self.settings.get("choices", {}) | {
+            key: value if isinstance(value, int | float) else str(value)
+            for key, value in flat.items()
+            if value is not None and not any(part in key for part in skipped)
+        }
 
     def save_settings(self) -> None:
         text = yaml.safe_dump(dict(self.settings), allow_unicode=True, sort_keys=False)
@@ -93,3 +107,29 @@ class Job:
         }
         write_report(self.folder, title, answer, sections, records)
         print(*answer, f"\nReport: {self.destination / 'report.html'}", sep="\n")
+
+
+def descriptor_for(descriptor: Descriptor | None, learners: Iterable[Learner]) -> Descriptor | None:
+    """The user's choice, with the self-Hartree energy added if a learner is made of it."""
+
+    def needs_energy(learner: Learner) -> bool:
+        if isinstance(learner, FeatureGroups | SplitByFilling):
+            return needs_energy(learner.learner)
+        return isinstance(learner, SelfHartreeLine)
+
+    if descriptor is None or any(f.name == "self_hartree" for f in descriptor.features):
+        return descriptor
+    return (
+        Composite([descriptor, SelfHartree()]) if any(map(needs_energy, learners)) else descriptor
+    )
+
+
+def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in settings.items():
+        flat |= (
+            flatten(value, f"{prefix}{key}.")
+            if isinstance(value, dict)
+            else {f"{prefix}{key}": value}
+        )
+    return flat

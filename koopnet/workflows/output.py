@@ -52,6 +52,19 @@ def staged(destination: Path, overwrite: bool, inputs: Iterable[Path]) -> Iterat
         shutil.rmtree(stage, ignore_errors=True)
 
 
+@contextmanager
+def in_place(
+    destination: Path, overwrite: bool, inputs: Iterable[Path], marker: str
+) -> Iterator[Path]:
+    """``destination`` itself. If it holds ``marker``, the work in it goes on."""
+    if (destination / marker).exists() and not overwrite:
+        (destination / FAILURE_FILE).unlink(missing_ok=True)
+    else:
+        check_output(destination, overwrite, inputs)
+        set_aside(destination)
+    yield destination
+
+
 def set_aside(folder: Path) -> None:
     """Rename an earlier output rather than delete it: it may hold files of the user's own."""
     folder = folder.resolve()

@@ -2,7 +2,7 @@
 
 import json
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +10,12 @@ import pandas as pd
 
 from koopnet.core.errors import KoopnetError
 from koopnet.core.files import PathLike, as_path, reading
-from koopnet.evaluation.metrics import QUANTITIES
+from koopnet.evaluation.metrics import QUANTITIES, objective
 from koopnet.io.folders import subfolders
 from koopnet.io.manifest import load_yaml
 from koopnet.report.tables import Table, write_csv
+from koopnet.workflows.job import flatten
 from koopnet.workflows.output import FAILURE_FILE, SETTINGS_FILE
-from koopnet.workflows.training import objective
 
 
 def load_sweep(path: PathLike) -> pd.DataFrame:
@@ -29,17 +29,6 @@ def load_sweep(path: PathLike) -> pd.DataFrame:
     if not rows:
         raise KoopnetError(f"{path}: holds no jobs of a koopnet sweep")
     return pd.DataFrame(rows).sort_values("objective", kind="stable", ignore_index=True)
-
-
-def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in settings.items():
-        flat |= (
-            flatten(value, f"{prefix}{key}.")
-            if isinstance(value, dict)
-            else {f"{prefix}{key}": value}
-        )
-    return flat
 
 
 def _row(folder: Path) -> dict[str, Any]:

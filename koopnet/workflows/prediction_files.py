@@ -1,12 +1,12 @@
-"""``predict``."""
+"""The tables and files of every command that predicts."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 from koopnet.core.errors import warn
 from koopnet.io.alpha_files import write_alphas
-from koopnet.models import Prediction, load_model
+from koopnet.models import Prediction
 from koopnet.report.figure import Plot
+from koopnet.report.sentences import count
 from koopnet.report.spectra import trajectory_plots
 from koopnet.report.tables import (
     Table,
@@ -17,9 +17,8 @@ from koopnet.report.tables import (
     write_csv,
 )
 from koopnet.report.tensorboard import tensorboard
-from koopnet.workflows.job import DataSource, Job
+from koopnet.workflows.job import Job
 from koopnet.workflows.output import SETTINGS_FILE, folder_names
-from koopnet.workflows.wording import count, flag_sentence, gap_sentence
 
 _TABLES = {
     "alphas.csv": alpha_frame,
@@ -28,22 +27,15 @@ _TABLES = {
 }
 
 
-def run_predict(job: Job, source: DataSource, checkpoint: Path, keep_labels: bool) -> None:
-    model = load_model(checkpoint, job.resources.device)
-    predictions = model.estimate(source.load_for(model, checkpoint, job.resources))
-    if keep_labels:
-        predictions = [prediction.with_labels() for prediction in predictions]
-    reserved = [*_TABLES, SETTINGS_FILE, "report.html", "figures", "tensorboard"]
+def write_alpha_files(
+    job: Job, predictions: Sequence[Prediction], reserved: Sequence[str] = ()
+) -> None:
+    """A folder of kcp.x's files for each snapshot, which takes none of the ``reserved`` names."""
+    reserved = [*reserved, *_TABLES, SETTINGS_FILE, "report.html", "figures", "tensorboard"]
     for name, p in zip(
         folder_names((p.info.name for p in predictions), reserved), predictions, strict=True
     ):
         write_alphas(job.folder / name, p.alphas, p.data.occupied, p.data.spin)
-    origin = (
-        f"α comes from {model.learner.name}, "
-        f"trained on {count(len(model.provenance['snapshots']), 'snapshot')}."
-    )
-    answer = [gap_sentence(predictions), origin, flag_sentence(predictions)]
-    job.report("Predictions", answer, {"Snapshots": write_predictions(job, predictions)}, model)
 
 
 def write_predictions(job: Job, predictions: Sequence[Prediction]) -> list[Table | Plot]:

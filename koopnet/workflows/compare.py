@@ -1,6 +1,7 @@
 """``compare``: every learner on the same split."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -12,27 +13,33 @@ from koopnet.descriptors import Descriptor
 from koopnet.evaluation.curves import default_sizes, learning_curve
 from koopnet.evaluation.metrics import QUANTITIES, score
 from koopnet.models import Learner, train
-from koopnet.report.accuracy import learning_curves, parity
+from koopnet.report.accuracy import learning_curves, parity, prediction_sections
 from koopnet.report.page import Sections
+from koopnet.report.sentences import count, coverage_sentence, error_phrase, flag_sentence
 from koopnet.report.tables import error_table, write_csv
 from koopnet.report.tensorboard import tensorboard
 from koopnet.workflows.job import DataSource, Job
-from koopnet.workflows.training import prediction_sections
-from koopnet.workflows.wording import count, coverage_sentence, error_phrase, flag_sentence
 
 _BASELINES = ("oneshot", "average", "self_hartree")  # one row each in the table, as in the paper
 
 
-def run_compare(
-    job: Job,
-    source: DataSource,
-    descriptor: Descriptor | None,
-    learners: Mapping[str, Learner],
-    sizes: Sequence[int] | None,
-    enough_meV: float,
-) -> None:
-    check_number("enough_meV", enough_meV, 0)
-    training, test = source.split(source.load(descriptor, job.resources), share=0.5)
+@dataclass(frozen=True)
+class Settings:
+    data: DataSource
+    descriptor: Descriptor | None
+    models: Mapping[str, Learner]
+    sizes: list[int] | int | None
+    enough_meV: float
+
+    def __post_init__(self) -> None:
+        check_number("enough_meV", self.enough_meV, 0)
+
+
+def run(job: Job, settings: Settings) -> None:
+    source, learners = settings.data, settings.models
+    sizes = settings.sizes if isinstance(settings.sizes, list | None) else [settings.sizes]
+    data = source.load(settings.descriptor, job.resources, learners.values())
+    training, test = source.split(data, share=0.5)
     if len(test) == 0:
         raise KoopnetError(
             f"{source.path}: no labelled snapshot is left to test on. Lower data.n_train, "
@@ -78,21 +85,22 @@ def run_compare(
     write_json(job.folder / "metrics.json", metrics | {"best": best, "n_train": largest})
 
     plots = [learning_curves(curves, quantity) for quantity in quantities]
+    parities = parity(predictions)
     with tensorboard(job.folder, job.hyperparameters) as log:
         for name, size, errors in rows:
             log.errors(name, errors, size)
         log.errors("test", metrics, largest)
-        log.plots([*plots, *parity(predictions)])
+        log.plots([*plots, *parities])
     answer = [
         f"The best model is {best}: after {count(largest, 'training snapshot')}, "
         f"its mean error is {error_phrase(metrics)}.",
-        *_enough(curves[best], enough_meV),
+        *_enough(curves[best], settings.enough_meV),
         f"{coverage_sentence(metrics)} {flag_sentence(predictions)}",
     ]
     sections: Sections = {
         "Errors": [table],
         "Learning curves": plots,
-        **prediction_sections(predictions, best),
+        **prediction_sections(predictions, parities, best),
     }
     job.report(f"Models compared on {source.path}", answer, sections, model)
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,18 @@ from koopnet.report.tables import Table, snapshot_frame, write_csv
 from koopnet.workflows.job import DataSource, Job
 
 
-def run_suggest(job: Job, source: DataSource, checkpoint: Path, limit: int) -> None:
-    check_number("count", limit, 1, whole=True)
+@dataclass(frozen=True)
+class Settings:
+    data: DataSource
+    checkpoint: Path
+    count: int
+
+    def __post_init__(self) -> None:
+        check_number("count", self.count, 1, whole=True)
+
+
+def run(job: Job, settings: Settings) -> None:
+    source, checkpoint, limit = settings.data, settings.checkpoint, settings.count
     model = load_model(checkpoint, job.resources.device)
     data = source.load_for(model, checkpoint, job.resources)
     if data.alphas.isfinite().all():

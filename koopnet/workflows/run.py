@@ -1,6 +1,7 @@
 """``run``: from a trajectory file to Koopmans eigenvalues."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
@@ -18,36 +19,43 @@ from koopnet.io.trajectory import read_trajectory
 from koopnet.models import Learner, train
 from koopnet.report.engine import dielectric_sentences, dielectric_summary, doubt_sentences
 from koopnet.report.page import Sections
+from koopnet.report.sentences import count, flag_sentence, gap_sentence, mean_gap
 from koopnet.report.tables import Table, timing_table, write_csv
-from koopnet.workflows.job import Job
-from koopnet.workflows.labelling import ActiveLabeller
-from koopnet.workflows.predicting import write_predictions
-from koopnet.workflows.trajectory import Computer, label_actively, label_first
-from koopnet.workflows.wording import count, flag_sentence, gap_sentence, mean_gap
+from koopnet.workflows.active_labelling import ActiveLabeller
+from koopnet.workflows.engine_tasks import Computer, label_actively, label_first
+from koopnet.workflows.job import Job, descriptor_for
+from koopnet.workflows.prediction_files import write_predictions
 
 
-def run_trajectory(
-    job: Job,
-    trajectory: Path,
-    settings: EngineSettings,
-    descriptor: Descriptor | None,
-    learner: Learner,
-    n_labelled: int | str,
-    tolerance_meV: float | None,
-) -> None:
-    if n_labelled != "all":
-        check_number("n_labelled", n_labelled, 1, whole=True)
-    if tolerance_meV is not None:
-        check_number("tolerance_meV", tolerance_meV, 0)
+@dataclass(frozen=True)
+class Settings:
+    trajectory: Path
+    engine: EngineSettings
+    descriptor: Descriptor | None
+    model: Learner
+    n_labelled: int | str
+    tolerance_meV: float | None
+
+    def __post_init__(self) -> None:
+        if self.n_labelled != "all":
+            check_number("n_labelled", self.n_labelled, 1, whole=True)
+        if self.tolerance_meV is not None:
+            check_number("tolerance_meV", self.tolerance_meV, 0)
+
+
+def run(job: Job, settings: Settings) -> None:
+    learner, n_labelled, tolerance_meV = settings.model, settings.n_labelled, settings.tolerance_meV
+    descriptor = descriptor_for(settings.descriptor, [learner])
     frames = {
-        snapshot_name(index): atoms for index, atoms in enumerate(read_trajectory(trajectory))
+        snapshot_name(index): atoms
+        for index, atoms in enumerate(read_trajectory(settings.trajectory))
     }
     folder = RunFolder(job.folder.absolute())
-    settings = folder.settle(settings)
-    check_frames(frames, settings)
-    folder.begin(settings.physical(), {name: geometry_id(atoms) for name, atoms in frames.items()})
+    engine = folder.settle(settings.engine)
+    check_frames(frames, engine)
+    folder.begin(engine.physical(), {name: geometry_id(atoms) for name, atoms in frames.items()})
     job.save_settings()
-    computer = Computer(folder, settings, job.resources.device)
+    computer = Computer(folder, engine, job.resources.device)
     seconds: dict[str, float] = {}
     if tolerance_meV is None:
         wanted = len(frames) if isinstance(n_labelled, str) else n_labelled

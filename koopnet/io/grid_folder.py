@@ -31,7 +31,7 @@ def grid_files(folder: Path) -> list[Path]:
     return sorted(found, key=natural_key)
 
 
-def is_plot_folder(folder: Path) -> bool:
+def is_grid_folder(folder: Path) -> bool:
     return bool(grid_files(folder) or find_manifest(folder))
 
 

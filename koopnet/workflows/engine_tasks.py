@@ -15,7 +15,7 @@ from koopnet.engine.calculation import Calculation
 from koopnet.engine.record import Record
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.store import RunFolder
-from koopnet.workflows.labelling import ActiveLabeller
+from koopnet.workflows.active_labelling import ActiveLabeller
 
 
 @dataclass(frozen=True)
