@@ -13,7 +13,7 @@ from koopnet.engine.settings import EngineSettings
 
 textbook = ase.io.read(HERE.parent / "tests/data/solids.xyz", ":")
 others = ase.io.read(HERE / "geometries/periodic-table.xyz", ":")
-cells = {atoms.info["name"]: atoms for atoms in [*others[::-1], *textbook]}
+cells = {atoms.info["name"]: atoms for atoms in [*textbook, *others]}
 
 
 def solve(name: str) -> dict:

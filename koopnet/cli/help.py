@@ -12,8 +12,8 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 
 NEXT_STEPS = """\
 Try next:
-  koopnet train data.path=YOUR_KOOPMANS_RUN output=model
-  koopnet predict checkpoint=model/model.safetensors data.path=YOUR_OTHER_RUN
+  koopnet screen data.path=YOUR_KOOPMANS_RUN            # every α, from any number of labels
+  koopnet data.path=h2o-liquid                          # this again, on real kcp.x data
   koopnet run trajectory=md.xyz                         # no koopmans needed
   koopnet train experiment=learners                     # a sweep, for TensorBoard"""
 

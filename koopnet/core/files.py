@@ -13,7 +13,7 @@ from koopnet.core.errors import KoopnetError, blame
 PathLike = str | os.PathLike[str]
 
 FORMAT_VERSIONS = {
-    "dataset": 1,
+    "dataset": 2,
     "checkpoint": 1,
     "engine run": 2,
     "engine snapshot": 2,

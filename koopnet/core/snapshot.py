@@ -1,5 +1,6 @@
 """One geometry, with its orbital densities and whatever is known about their screening."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from ase import Atoms
 from torch import Tensor
 
 from koopnet.core.charge import stated_charge
+from koopnet.core.convention import Convention
 from koopnet.core.errors import KoopnetError, blame, warn
 from koopnet.core.grid import centers_of, volume
 from koopnet.core.hamiltonian import KIHamiltonian
@@ -23,6 +25,7 @@ T = TypeVar("T")
 
 # Added to the transition energies, in hartree, to resolve the uncoupled response by energy.
 RESPONSE_SHIFTS = (0.0, 0.25, 1.0, 4.0)
+_EQUIVALENT = 2e-3  # how closely the densities of equivalent orbitals agree
 
 
 class LazySequence(Sequence[T]):
@@ -89,10 +92,14 @@ class Snapshot:
         occupied: (n,) true or false.
         spin: (n,) 0 or 1. Without it there is one channel.
         alphas: (n,) ab initio screening parameters, NaN for an orbital that has none.
+        computed: (n,) true where α had a calculation of its own, and is no copy of another
+            orbital's. Only those are labels. By default every α is one.
         hamiltonian: Turns α into eigenvalues.
         source: What computed the snapshot, such as ``kcp.x/PBE``. Labels of different sources
             do not belong in one model.
+        convention: What the code behind it means by α.
         response: The engine's uncoupled response.
+        folder: That of the ``koopmans`` calculation behind it.
         files: Those of the total density and of each orbital, for error messages to name.
         fingerprint: Hashes what the densities are made from, if that is quicker than hashing them.
     """
@@ -112,6 +119,9 @@ class Snapshot:
         response: Response | None = None,
         files: Sequence[Path] = (),
         fingerprint: Callable[[], str] | None = None,
+        computed: Sequence[bool] | Tensor | None = None,
+        convention: Convention | None = None,
+        folder: Path | None = None,
     ) -> None:
         self.name, self.atoms, self.source = name, atoms, source
         self.hamiltonian, self.response = hamiltonian, response
@@ -121,6 +131,10 @@ class Snapshot:
         self.alphas = None if alphas is None else torch.as_tensor(alphas, dtype=torch.float64)
         if self.alphas is not None and self.alphas.isnan().all():
             self.alphas = None
+        if computed is None:
+            computed = [False] * len(occupied) if self.alphas is None else self.alphas.isfinite()
+        self.computed = torch.as_tensor(computed, dtype=torch.bool)
+        self.convention, self.folder = convention or Convention(), folder
         self._total, self._files, self._fingerprint = total_density, files, fingerprint
         self.orbital_densities: Sequence[Tensor] = LazySequence(
             lambda index: self._checked_orbital(index, orbital_densities), len(orbital_densities)
@@ -129,8 +143,36 @@ class Snapshot:
             self._check()
 
     def __repr__(self) -> str:
-        labelled = 0 if self.alphas is None else int(self.alphas.isfinite().sum())
+        labelled = int(self.labels.isfinite().sum())
         return f"Snapshot({self.name!r}, {len(self.occupied)} orbitals, {labelled} labelled)"
+
+    @property
+    def labels(self) -> Tensor:
+        """(n,), the computed α, and NaN for the rest."""
+        none = torch.full((len(self.occupied),), torch.nan, dtype=torch.float64)
+        return none if self.alphas is None else self.alphas.where(self.computed, none)
+
+    def with_labels(self, labels: Tensor) -> "Snapshot":
+        """A copy that also has these computed α, (n,) with NaN for none."""
+        result, new = copy.copy(self), labels.isfinite()
+        vars(result).pop("exact_alphas", None)
+        result.computed = self.computed | new
+        if new.any():
+            result.alphas = labels if self.alphas is None else labels.where(new, self.alphas)
+        return result
+
+    @cached_property
+    def exact_alphas(self) -> Tensor:
+        """(n,), the labels and those copies whose orbital is equivalent to the computed one."""
+        if self.alphas is None or self.computed.equal(self.alphas.isfinite()):
+            return self.labels
+        total = self.total_density
+        marks = torch.stack([_invariants(density, total) for density in self.orbital_densities])
+        exact = self.labels
+        for index in self.computed.nonzero()[:, 0]:
+            alike = torch.isclose(marks, marks[index], rtol=_EQUIVALENT, atol=0).all(1)
+            exact[alike & (self.alphas == self.alphas[index])] = self.alphas[index]
+        return exact
 
     @property
     def total_density(self) -> Tensor:
@@ -171,6 +213,7 @@ class Snapshot:
         if not volume(self.cell) > 1e-6:
             raise KoopnetError("the cell has no volume")
         lists = {"fillings": self.occupied, "spins": self.spin, "screening parameters": self.alphas}
+        lists["marks of being computed"] = self.computed
         for what, values in lists.items():
             if values is not None and values.shape != (count,):
                 raise KoopnetError(f"{values.numel()} {what} for {count} orbitals")
@@ -184,6 +227,8 @@ class Snapshot:
             raise KoopnetError(
                 f"the Hamiltonian has blocks of {self.hamiltonian.sizes} orbitals, not {sizes}"
             )
+        if self.labels[self.computed].isnan().any():
+            raise KoopnetError("an orbital is marked as computed, and has no α")
         if self.alphas is not None:
             check_alphas(self.alphas, self.name)
 
@@ -191,6 +236,14 @@ class Snapshot:
 @dataclass(frozen=True)
 class Unfinished:
     """Stands in for a snapshot whose calculation has not ended."""
+
+    name: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Unusable:
+    """Stands in for a finished calculation that holds nothing to learn from or to predict."""
 
     name: str
     reason: str
@@ -209,6 +262,12 @@ def check_alphas(alphas: Tensor, subject: object) -> None:
         raise KoopnetError(f"{subject}: α = {wrong[0]:.4g} is far outside (0, 1]")
     if len(odd := known[(known <= 0) | (known > 1.1)]):
         warn(f"{subject}: α = {odd[0]:.4g} is outside (0, 1]. Did its calculation converge?")
+
+
+def _invariants(density: Tensor, total: Tensor) -> Tensor:
+    """Numbers that no translation or rotation of the crystal changes."""
+    weights = density, density.square(), total, 1 / (total.abs() + 0.1)
+    return torch.stack([(density * weight).mean() for weight in weights])
 
 
 def _finite_mean(density: Tensor) -> float:

@@ -33,19 +33,21 @@ class CacheEntry:
     ) -> None:
         settings = json.dumps(descriptor.settings(), sort_keys=True)
         code = [_source(type(part)) for part in descriptor.parts]
+        code += [text for part in descriptor.parts if (text := part.context(snapshot))]
         weights = descriptor.state_dict().values()
         key = digest(snapshot.fingerprint(), settings, precision, __version__, *code, *weights)
         self.path = folder / key[:2] / f"{key}.safetensors"
 
-    def load(self) -> Tensor | None:
-        """Nothing, if the entry is missing or damaged."""
+    def load(self) -> tuple[Tensor, list[str]] | None:
+        """The features, and the warnings that came with them. Nothing if missing or damaged."""
         with contextlib.suppress(KoopnetError), reading(self.path, _KIND):
-            return load_tensors(self.path, _KIND)[1]["features"]
+            header, tensors = load_tensors(self.path, _KIND)
+            return tensors["features"], list(header.get("doubts", []))
         return None
 
-    def save(self, features: Tensor) -> None:
+    def save(self, features: Tensor, doubts: list[str]) -> None:
         try:
-            save_tensors(self.path, _KIND, {}, {"features": features})
+            save_tensors(self.path, _KIND, {"doubts": doubts}, {"features": features})
         except KoopnetError as error:
             cause = str(error).rpartition(": ")[2]
             warn(

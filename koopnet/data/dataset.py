@@ -24,6 +24,9 @@ class SnapshotInfo:
     source: str
     n_orbitals: int
     hamiltonian: KIHamiltonian | None
+    exact_alphas: Tensor | None = (
+        None  # if equivalent orbitals share labels: those, with the copies
+    )
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class OrbitalDataset(Dataset[dict[str, Tensor]]):
 
     Attributes:
         features: (n, d).
-        alphas: (n,), the ab initio values, NaN where there is none.
+        alphas: (n,), the ab initio values, NaN for an orbital that had no calculation of its own.
         unrelaxed: (n,), α before anything in the cell relaxes. It holds the image correction where
             the data tells it, and is 1 otherwise.
         occupied: (n,).
@@ -90,6 +93,11 @@ class OrbitalDataset(Dataset[dict[str, Tensor]]):
         values = {name: getattr(self, name)[chosen] for name in COLUMNS}
         kept, values["snapshot"] = values["snapshot"].unique(return_inverse=True)
         return replace(self, snapshots=[self.snapshots[i] for i in kept.tolist()], **values)
+
+    def exact_alphas(self) -> Tensor:
+        """(n,) of one snapshot: the labels, and their copies on truly equivalent orbitals."""
+        copies = self.snapshots[0].exact_alphas
+        return self.alphas if copies is None or len(copies) != len(self) else copies.to(self.alphas)
 
     def labelled(self) -> "OrbitalDataset":
         known = self.alphas.isfinite()

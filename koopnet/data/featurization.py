@@ -1,5 +1,6 @@
 """From snapshots, or from whatever a path holds, to a dataset."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -9,7 +10,14 @@ import torch
 from torch import Tensor
 
 from koopnet.core.devices import pick_device, widest_float
-from koopnet.core.errors import KoopnetError, blame, check_choice, check_number
+from koopnet.core.errors import (
+    KoopnetError,
+    blame,
+    check_choice,
+    check_number,
+    collected_warnings,
+    warn,
+)
 from koopnet.core.files import PathLike, as_path
 from koopnet.core.snapshot import Snapshot
 from koopnet.data.cache import CacheEntry, default_cache_folder
@@ -17,7 +25,14 @@ from koopnet.data.cluster import Cluster
 from koopnet.data.dataset import OrbitalDataset, Part, SnapshotInfo
 from koopnet.data.reading import holds_only_features, locate, read, stores_features
 from koopnet.data.storage import read_dataset
-from koopnet.descriptors import Composite, Descriptor, UncoupledResponse, default_descriptor
+from koopnet.descriptors import (
+    Composite,
+    Descriptor,
+    EngineResponse,
+    UncoupledResponse,
+    default_descriptor,
+)
+from koopnet.descriptors.engine_response import EngineFailure
 
 
 @dataclass(frozen=True)
@@ -56,15 +71,28 @@ def featurize(
     """The snapshots as a dataset. Parts of the descriptor that some snapshot lacks are left out."""
     resources = resources or Resources()
     parts = Composite([descriptor or default_descriptor()]).parts
-    chosen = Composite([p for p in parts if all(map(p.fits, snapshots))] or parts)
-    describe = partial(_describe, chosen, resources, resources.cache_folder())
-    features = torch.cat(resources.cluster.map(describe, snapshots, "Descriptors"))
+    parts = [part for part in parts if all(map(part.fits, snapshots))] or parts
+    # The engine's response is cached by itself, so that it outlasts a change of the other parts.
+    runs = itertools.groupby(parts, lambda part: isinstance(part, EngineResponse))
+    columns, kept = [], []
+    for is_engine, group in runs:
+        chosen = Composite(list(group))
+        describe = partial(_describe, chosen, resources, resources.cache_folder())
+        what = "The engine's response" if is_engine else "Descriptors"
+        try:
+            columns.append(torch.cat(resources.cluster.map(describe, snapshots, what)))
+        except EngineFailure as error:
+            if len(chosen.parts) == len(parts):
+                raise
+            warn(f"going on from the densities alone. {error}")
+        else:
+            kept += chosen.parts
 
     ones = [torch.ones(len(s.occupied), dtype=torch.float64) for s in snapshots]
     pairs = list(zip(snapshots, ones, strict=True))
     return OrbitalDataset(
-        features=features,
-        alphas=torch.cat([torch.nan * one if s.alphas is None else s.alphas for s, one in pairs]),
+        features=torch.cat(columns, dim=1),
+        alphas=torch.cat([s.labels for s in snapshots]),
         unrelaxed=torch.cat(
             [s.response.unrelaxed_alphas() if s.response else one for s, one in pairs]
         ),
@@ -72,10 +100,10 @@ def featurize(
         spin=torch.cat([s.spin for s in snapshots]),
         snapshot=torch.repeat_interleave(torch.tensor([len(one) for one in ones])),
         snapshots=[
-            SnapshotInfo(s.name, s.geometry_id, s.source, len(one), s.hamiltonian)
+            SnapshotInfo(s.name, s.geometry_id, s.source, len(one), s.hamiltonian, _with_copies(s))
             for s, one in pairs
         ],
-        parts=_parts(chosen.parts),
+        parts=_parts(kept),
     )
 
 
@@ -99,6 +127,8 @@ def load_dataset(
         parts = Composite([descriptor]).parts
         if "uncoupled" not in data.groups:
             parts = [part for part in parts if not isinstance(part, UncoupledResponse)] or parts
+        if "estimate" not in data.groups and holds_only_features(found):
+            parts = [part for part in parts if not isinstance(part, EngineResponse)] or parts
         try:
             with blame(file):
                 return data.with_parts(_parts(parts))
@@ -108,6 +138,11 @@ def load_dataset(
     return featurize(read(path, skip_unfinished=skip_unfinished), descriptor, resources)
 
 
+def _with_copies(snapshot: Snapshot) -> Tensor | None:
+    exact = snapshot.exact_alphas
+    return exact if exact.isfinite().sum() > snapshot.computed.sum() else None
+
+
 def _parts(descriptors: Sequence[Descriptor]) -> list[Part]:
     return [Part(descriptor.settings(), descriptor.features) for descriptor in descriptors]
 
@@ -115,15 +150,24 @@ def _parts(descriptors: Sequence[Descriptor]) -> list[Part]:
 def _describe(
     descriptor: Composite, resources: Resources, cache: Path | None, snapshot: Snapshot
 ) -> Tensor:
+    features, doubts = _cached(descriptor, resources, cache, snapshot)
+    for doubt in doubts:
+        warn(doubt)
+    return features
+
+
+def _cached(
+    descriptor: Composite, resources: Resources, cache: Path | None, snapshot: Snapshot
+) -> tuple[Tensor, list[str]]:
     device = pick_device(resources.device)
     dtype = torch.float32 if resources.precision == "float32" else widest_float(device)
     entry = CacheEntry(cache, snapshot, descriptor, str(dtype)) if cache else None
     if entry and (stored := entry.load()) is not None:
         return stored
     with torch.no_grad(), blame(snapshot.name):
-        features = (
-            descriptor.describe(snapshot, device, dtype, resources.batch_gb * 1e9).cpu().double()
-        )
+        with collected_warnings() as doubts:
+            features = descriptor.describe(snapshot, device, dtype, resources.batch_gb * 1e9)
+        features = features.cpu().double()
         if features.shape != (len(snapshot.occupied), len(descriptor.features)):
             raise KoopnetError(
                 f"the descriptor names {len(descriptor.features)} features, "
@@ -132,5 +176,5 @@ def _describe(
         if not features.isfinite().all():
             raise KoopnetError("its descriptors are not finite. Check its densities.")
     if entry:
-        entry.save(features)
-    return features
+        entry.save(features, doubts)
+    return features, doubts

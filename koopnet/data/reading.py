@@ -6,11 +6,12 @@ from pathlib import Path
 from koopnet.core.errors import KoopnetError, blame, warn
 from koopnet.core.files import PathLike, as_path
 from koopnet.core.progress import progress
-from koopnet.core.snapshot import Snapshot, Unfinished
-from koopnet.io import grid_folder, koopmans
+from koopnet.core.snapshot import Snapshot, Unfinished, Unusable
+from koopnet.io import grid_folder, koopmans, koopmans_layout
 from koopnet.io.folders import subfolders
 
-BUNDLED = {name: Path(__file__).with_name("bundled") / name for name in ("water8", "h2o-kcp")}
+_NAMES = ("water8", "h2o-kcp", "h2o-liquid")
+BUNDLED = {name: Path(__file__).with_name("bundled") / name for name in _NAMES}
 
 
 def locate(path: PathLike) -> Path:
@@ -21,7 +22,7 @@ def locate(path: PathLike) -> Path:
             return local.resolve()
     if str(path) in BUNDLED:
         return BUNDLED[str(path)]
-    hint = f" The bundled datasets are {' and '.join(BUNDLED)}." * (len(local.parts) == 1)
+    hint = f" The bundled datasets are {', '.join(BUNDLED)}." * (len(local.parts) == 1)
     raise KoopnetError(f"{path}: no such file or folder.{hint}")
 
 
@@ -34,7 +35,7 @@ def holds_only_features(path: Path) -> bool:
         return path.is_file()
     return not (
         (path / "run.json").exists()
-        or koopmans.snapshot_folders(path)
+        or koopmans_layout.snapshot_folders(path)
         or grid_folder.is_grid_folder(path)
     )
 
@@ -49,6 +50,11 @@ def read(path: PathLike, *, skip_unfinished: bool = False) -> Sequence[Snapshot]
     """
     found = _detect(locate(path))
     snapshots = [item for item in found if isinstance(item, Snapshot)]
+    for item in found:
+        if isinstance(item, Unusable):
+            if all(isinstance(other, Unusable) for other in found):
+                raise KoopnetError(f"{path}: {item.name} cannot be used: {item.reason}")
+            warn(f"leaving out {item.name}: {item.reason}")
     if unfinished := [
         f"{item.name} ({item.reason})" for item in found if isinstance(item, Unfinished)
     ]:
@@ -67,7 +73,7 @@ def read(path: PathLike, *, skip_unfinished: bool = False) -> Sequence[Snapshot]
     return snapshots
 
 
-def _detect(path: Path) -> Sequence[Snapshot | Unfinished]:
+def _detect(path: Path) -> Sequence[Snapshot | Unfinished | Unusable]:
     if holds_only_features(path):
         raise KoopnetError(
             f"{path}: expected a folder of densities. For descriptors, use load_dataset."
@@ -76,8 +82,8 @@ def _detect(path: Path) -> Sequence[Snapshot | Unfinished]:
         from koopnet.engine.store import RunFolder  # PySCF is slow to import
 
         return RunFolder(path).snapshots()
-    if folders := koopmans.snapshot_folders(path):
-        return [koopmans.read_snapshot(folder) for folder in progress(folders, "Reading")]
+    if found := koopmans.read_run(path):
+        return found
     if grid_folder.is_grid_folder(path):
         return [grid_folder.read_snapshot(path)]
     folders = [folder for folder in subfolders(path) if grid_folder.is_grid_folder(folder)]

@@ -36,6 +36,8 @@ def save_dataset(data: OrbitalDataset, path: PathLike) -> None:
         for index, info in enumerate(data.snapshots):
             for name, block in (info.hamiltonian.to_tensors() if info.hamiltonian else {}).items():
                 hamiltonians[f"{index}/{name}"] = block.numpy()
+            if info.exact_alphas is not None:
+                file[f"exact_alphas/{index}"] = info.exact_alphas.numpy()
         file.attrs["checksum"] = _checksum(data)
     write_atomically(as_path(path), buffer.getvalue())
 
@@ -54,9 +56,11 @@ def read_dataset(path: Path) -> OrbitalDataset:
                 hamiltonian = KIHamiltonian.from_tensors(
                     {key: _array(group, key, size) for key in group}
                 )
-            snapshots.append(
-                SnapshotInfo(hamiltonian=hamiltonian, **{key: entry[key] for key in _INFO})
-            )
+            exact = None
+            if "exact_alphas" in file and str(index) in (copies := _member(file, "exact_alphas")):
+                exact = _array(copies, str(index), size)
+            stated = {key: entry[key] for key in _INFO}
+            snapshots.append(SnapshotInfo(hamiltonian=hamiltonian, exact_alphas=exact, **stated))
         tensors = {name: _array(file, name, size) for name in COLUMNS}
         data = OrbitalDataset(
             snapshots=snapshots, parts=decode_parts(header["descriptor"]), **tensors
@@ -85,4 +89,5 @@ def _array(group: h5py.Group, name: str, file_size: int) -> Tensor:
 def _checksum(data: OrbitalDataset) -> str:
     stored = [info.hamiltonian.to_tensors() for info in data.snapshots if info.hamiltonian]
     blocks = [tensors[key] for tensors in stored for key in sorted(tensors)]
+    blocks += [info.exact_alphas for info in data.snapshots if info.exact_alphas is not None]
     return digest(*(getattr(data, name) for name in COLUMNS), *blocks)

@@ -2,6 +2,7 @@
 
 from koopnet.descriptors.base import Batch, Descriptor, Feature
 from koopnet.descriptors.composite import Composite
+from koopnet.descriptors.engine_response import EngineResponse
 from koopnet.descriptors.field import FieldFeatures
 from koopnet.descriptors.medium import MediumFeatures
 from koopnet.descriptors.power_spectrum import Monopoles, PowerSpectrum
@@ -12,6 +13,7 @@ __all__ = [
     "Batch",
     "Composite",
     "Descriptor",
+    "EngineResponse",
     "Feature",
     "FieldFeatures",
     "MediumFeatures",

@@ -83,6 +83,10 @@ class Descriptor(nn.Module, Plugin):
         """Whether the snapshot has what this descriptor needs."""
         return True
 
+    def context(self, snapshot: Snapshot) -> str:
+        """What the features depend on beyond the densities and the cell, for the cache's key."""
+        return ""
+
     def describe(
         self,
         snapshot: Snapshot,

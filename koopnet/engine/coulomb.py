@@ -1,12 +1,15 @@
 """The Hartree potential, with periodic or open boundaries."""
 
+import itertools
 import math
 
+import numpy as np
 import torch
+from ase.geometry import minkowski_reduce
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from koopnet.core.grid import coulomb_kernel, squared_wavenumbers
+from koopnet.core.grid import coulomb_kernel, is_orthogonal, squared_wavenumbers
 from koopnet.engine.system import System
 
 _SPLIT = 0.14  # β times the grid step, where erf(βr)/r is the far part of 1/r
@@ -17,17 +20,22 @@ class Coulomb:
     """Maps densities (..., points) to potentials. A periodic one leaves out G = 0.
 
     With open boundaries, the near part of 1/r needs only a margin around the box. The far part
-    needs the box doubled, but only the few waves that a smooth function has.
+    needs the box doubled, but only the few waves that a smooth function has. Any other
+    periodic ``kernel`` can be given as its spectrum.
     """
 
     def __init__(
-        self, system: System, device: torch.device | str = "cpu", dtype: torch.dtype = torch.float64
+        self,
+        system: System,
+        device: torch.device | str = "cpu",
+        dtype: torch.dtype = torch.float64,
+        kernel: Tensor | None = None,
     ) -> None:
         self.shape = self.padded = system.shape
         self.far: list[Tensor] = []
-        if system.periodic:
+        if kernel is None and system.periodic:
             kernel = coulomb_kernel(squared_wavenumbers(system.cell, system.shape))
-        else:
+        if kernel is None:
             steps = (system.cell.diag() / torch.tensor(system.shape)).tolist()
             beta = _SPLIT / max(steps)
             self.padded = tuple(
@@ -35,8 +43,7 @@ class Coulomb:
                 for n, step in zip(self.shape, steps, strict=True)
             )
             box = (torch.tensor(self.padded) * system.cell.diag() / torch.tensor(self.shape)).diag()
-            g2 = squared_wavenumbers(box, self.padded).clamp(min=1e-12)
-            kernel = -4 * math.pi * torch.expm1(-g2 / (4 * beta**2)) / g2
+            kernel = _near_part(box, self.padded, beta)
             self.far = [part.to(dtype).to(device) for part in _far_part(self.shape, steps, beta)]
         self.kernel = kernel.to(dtype).to(device)
 
@@ -52,6 +59,24 @@ class Coulomb:
                 kernel, x, y, z = self.far
                 out += _along_axes(_along_axes(density, x, y, z) * kernel, x.T, y.T, z.T)
         return potentials
+
+
+def minimum_image_kernel(system: System) -> Tensor:
+    """The spectrum of 1/r to the nearest image: its far part sampled, and the rest exact."""
+    lattice = torch.tensor(np.array(minkowski_reduce(system.cell.numpy())[0]))
+    points = (system.points() @ lattice.inverse() + 0.5) % 1 - 0.5
+    r = torch.full((len(points),), torch.inf, dtype=points.dtype)
+    for step in itertools.product([0] if is_orthogonal(lattice) else [-1, 0, 1], repeat=3):
+        r = r.minimum(((points + torch.tensor(step)) @ lattice).norm(dim=1))
+    beta, r = 0.35 / system.voxel ** (1 / 3), r.view(system.shape).clamp(min=1e-12)
+    far = torch.fft.rfftn(torch.erf(beta * r) / r).real * system.voxel
+    return far + _near_part(system.cell, system.shape, beta)
+
+
+def _near_part(cell: Tensor, shape: tuple[int, ...], beta: float) -> Tensor:
+    """The spectrum of erfc(βr)/r."""
+    g2 = squared_wavenumbers(cell, shape).clamp(min=1e-12)
+    return -4 * math.pi * torch.expm1(-g2 / (4 * beta**2)) / g2
 
 
 def _far_part(shape: tuple[int, ...], steps: list[float], beta: float) -> list[Tensor]:

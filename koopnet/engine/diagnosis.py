@@ -107,6 +107,8 @@ def _band_edges(scf: PeriodicSCF) -> Iterator[tuple[float, float]]:
 
 
 def _edges(hamiltonian: KohnSham, basis: Tensor, potential: Tensor, n: int) -> tuple[float, float]:
-    orthonormalize(basis)
-    levels = torch.linalg.eigvalsh(hamiltonian.matrix(basis, potential))
+    # Single precision will do here, with a bolder cut of the dependent combinations.
+    weights, vectors = torch.linalg.eigh((basis.conj() @ basis.T).to(torch.complex128))
+    kept = (vectors / weights.abs().sqrt())[:, weights > 1e-4]
+    levels = torch.linalg.eigvalsh(kept.mH @ hamiltonian.matrix(basis, potential) @ kept)
     return float(levels[n - 1]), float(levels[n])

@@ -14,6 +14,9 @@ from koopnet.core.grid import centers_of, madelung, volume
 from koopnet.core.progress import timed
 from koopnet.core.snapshot import Response
 from koopnet.core.units import HARTREE
+from koopnet.engine.ground_state import GroundState
+from koopnet.engine.medium import Medium
+from koopnet.engine.orbitals import Orbitals
 from koopnet.engine.response import coupled_response
 from koopnet.engine.screening import Screening
 
@@ -38,7 +41,7 @@ def image_correction(screening: Screening, eps_inf: float | None) -> ImageCorrec
     if not system.periodic or (eps_inf is not None and bare > 0):
         return ImageCorrection(bare, eps_inf or 1.0)
     with timed(screening.seconds, "dielectric"):
-        tensor = dielectric_tensor(screening)
+        tensor = dielectric_tensor(screening.ground, screening.orbitals, screening.medium)
     screened = screened_madelung(system.cell, tensor)
     if eps_inf is None:
         return ImageCorrection(bare, float(tensor.trace()) / 3, tensor, screened)
@@ -64,9 +67,9 @@ def check_image_correction(response: Response) -> None:
         )
 
 
-def dielectric_tensor(screening: Screening) -> Tensor:
+def dielectric_tensor(ground: GroundState, orbitals: Orbitals, medium: Medium) -> Tensor:
     """(3, 3), with local fields."""
-    chi, kernel, elements = screening.chi, screening.kernel(0), _dipoles(screening)
+    chi, kernel, elements = medium.chi, medium.charge_kernel, _dipoles(ground, orbitals)
     sums = [elements[:, i] + elements[:, j] for i, j in _PAIRS]
     elements = torch.cat([elements, torch.stack(sums, dim=1)], dim=1).to(chi.gaps.device)
     bare = (4 * elements.square() / chi.gaps).sum((0, 2)).cpu().double()
@@ -79,7 +82,7 @@ def dielectric_tensor(screening: Screening) -> Tensor:
     response = total[:3].diag()
     for (i, j), both in zip(_PAIRS, total[3:], strict=True):
         response[i, j] = response[j, i] = (both - total[i] - total[j]) / 2
-    return torch.eye(3).double() + 4 * math.pi / volume(screening.system.cell) * response
+    return torch.eye(3).double() + 4 * math.pi / volume(ground.system.cell) * response
 
 
 def screened_madelung(cell: Tensor, dielectric: Tensor) -> float:
@@ -88,12 +91,12 @@ def screened_madelung(cell: Tensor, dielectric: Tensor) -> float:
     return madelung(cell @ axes / values.sqrt()) / float(values.prod().sqrt())
 
 
-def _dipoles(screening: Screening) -> Tensor:
+def _dipoles(ground: GroundState, orbitals: Orbitals) -> Tensor:
     """⟨j|r|a⟩ as (occupied, 3, virtual), between canonical orbitals.
 
     A localized orbital has its own r, which jumps where the orbital has all but vanished.
     """
-    system, orbitals, n = screening.system, screening.orbitals, screening.ground.n_occupied
+    system, n = ground.system, ground.n_occupied
     virtuals = orbitals.canonical[n:]
     lattice = torch.tensor(np.array(minkowski_reduce(system.cell.numpy())[0]))
     fractions = (system.points() @ lattice.inverse()).float()

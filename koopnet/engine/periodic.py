@@ -20,6 +20,8 @@ from koopnet.engine.system import System
 _DEPENDENT = 1e-6  # the overlap eigenvalue below which a combination is dropped
 _SMEARING = 0.15 / HARTREE  # lets levels cross on the way, and a metal show itself
 _FLOAT32_FLOOR = 1e-10  # hartree, of the tolerance
+_SPARE = 4  # empty orbitals that are followed too, in case they come down
+_FAR = 0.1  # of an orbital's weight
 _COLUMNS = 8192  # plane waves in float64 at once
 
 
@@ -47,17 +49,13 @@ class PeriodicSCF:
             vectors = self.to_functions.T @ self.overlap @ guess
             density = self._density(vectors.T.float() @ self.basis, torch.ones(guess.shape[1]))
         self.potential = self.local(density)
-        matrix = self.hamiltonian.matrix(self.basis, self.potential)
-        # The potential that ``matrix`` still holds for all but the orbitals.
-        known, width, mixer = self.potential, _SMEARING, _Mixer(self.local)
-        stale, converged = matrix, False
+        width, mixer, converged = _SMEARING, _Mixer(self.local), False
+        levels = _Levels(self.hamiltonian, self.basis, self.potential)
 
         for _ in range(max_cycles):
-            energies, vectors = torch.linalg.eigh(matrix)
+            energies = levels.energies
             filling = _fill(energies, self.n_occupied, width)
-            # A few empty ones too, in case they come down.
-            vectors = vectors[:, : len(filling) + 4]
-            orbitals = vectors.T.float() @ self.basis
+            orbitals = levels.lowest(len(filling) + _SPARE)
             density, error = mixer(density, self._density(orbitals[: len(filling)], filling))
             if error < max(tolerance, _FLOAT32_FLOOR):
                 gap = energies[self.n_occupied] - energies[self.n_occupied - 1]
@@ -65,10 +63,9 @@ class PeriodicSCF:
                     break
                 width, mixer = 0.0, _Mixer(self.local)
             self.potential = self.local(density)
-            change = self.hamiltonian.local(orbitals, self.potential - known)
-            matrix = _with_columns(matrix, vectors, stale @ vectors + (self.basis @ change.T))
-        self.matrix = self.hamiltonian.matrix(self.basis, self.potential)
-        self.energies, self.vectors = torch.linalg.eigh(self.matrix)
+            levels.follow(self.potential, orbitals, len(filling))
+        levels.rebuild(self.potential)
+        self.matrix, self.energies, self.vectors = levels.matrix, levels.energies, levels.vectors
         return converged
 
     @cached_property
@@ -87,28 +84,48 @@ class PeriodicSCF:
 
 def orthonormalize(rows: Tensor) -> tuple[Tensor, Tensor]:
     """In place, perhaps to fewer rows. Returns their overlap, and the transform (old, new)."""
-    wide = torch.promote_types(rows.dtype, torch.float64)
-    overlap = torch.zeros(len(rows), len(rows), dtype=wide)
+    overlap = torch.zeros(len(rows), len(rows), dtype=torch.float64)
     for part in rows.split(_COLUMNS, dim=1):
-        values = part.to(wide).numpy()  # NumPy sees that the product is symmetric
-        overlap += torch.from_numpy(values.conj() @ values.T)
+        values = part.double().numpy()  # NumPy sees that the product is symmetric
+        overlap += torch.from_numpy(values @ values.T)
     weights, vectors = torch.linalg.eigh(overlap)
     transform = (vectors / weights.clamp(min=_DEPENDENT).sqrt())[:, weights > _DEPENDENT]
     for part in rows.split(_COLUMNS, dim=1):
-        part[: transform.shape[1]] = transform.T @ part.to(wide)
+        part[: transform.shape[1]] = transform.T @ part.double()
     rows.resize_(transform.shape[1], rows.shape[1])
     return overlap, transform
 
 
-def _with_columns(matrix: Tensor, vectors: Tensor, images: Tensor) -> Tensor:
-    """The nearest symmetric matrix that maps ``vectors`` to ``images``.
+class _Levels:
+    """The eigenpairs of the Hamiltonian in an orthonormal ``basis``, as its potential changes."""
 
-    Only the orbitals feel the new potential, which costs a fraction of a whole matrix. The rest
-    of the matrix is out of date, and serves as the preconditioner.
-    """
-    change = images - matrix @ vectors
-    change = (change - vectors @ (vectors.T @ change) / 2) @ vectors.T
-    return matrix + change + change.T
+    def __init__(self, hamiltonian: KohnSham, basis: Tensor, potential: Tensor) -> None:
+        self.hamiltonian, self.basis = hamiltonian, basis
+        self.rebuild(potential)
+
+    def rebuild(self, potential: Tensor) -> None:
+        self.matrix = self.exact = self.hamiltonian.matrix(self.basis, potential)
+        self.known = potential
+        self.energies, self.vectors = torch.linalg.eigh(self.matrix)
+
+    def lowest(self, count: int) -> Tensor:
+        """(count, waves)."""
+        return self.vectors[:, :count].T.float() @ self.basis
+
+    def follow(self, potential: Tensor, lowest: Tensor, filled: int) -> None:
+        """Let only the ``lowest`` orbitals feel the new potential, at a fraction of the cost.
+
+        The rest of the matrix is out of date, and serves as the preconditioner. That fails if a
+        filled orbital moves far, as when d levels cross, and then the whole is built anew.
+        """
+        old = self.vectors[:, : len(lowest)]
+        images = self.basis @ self.hamiltonian.local(lowest, potential - self.known).T
+        change = images + (self.exact - self.matrix) @ old
+        change = (change - old @ (old.T @ change) / 2) @ old.T
+        self.matrix = self.matrix + change + change.T
+        self.energies, self.vectors = torch.linalg.eigh(self.matrix)
+        if (old.T @ self.vectors[:, :filled]).square().sum(0).min() < 1 - _FAR:
+            self.rebuild(potential)
 
 
 def _fill(energies: Tensor, count: int, width: float) -> Tensor:

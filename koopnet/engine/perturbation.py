@@ -1,5 +1,6 @@
 """What changing one orbital's occupation does while all orbitals stay frozen."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -23,11 +24,14 @@ class Perturbation(NamedTuple):
 class FrozenOrbitals:
     """Empties or fills one orbital in the up channel of the total density, (points,)."""
 
-    def __init__(self, system: System, total: Tensor) -> None:
+    def __init__(self, system: System, total: Tensor, kernel: Tensor | None = None) -> None:
         self.voxel, self.half = system.voxel, total / 2
-        self.coulomb = Coulomb(system)
+        self.coulomb = Coulomb(system, kernel=kernel)
         self.energy, self.potential, _ = lda.energy_and_potentials(self.half, self.half)
-        self.same, self.opposite = lda.kernels(total)
+
+    @cached_property
+    def kernels(self) -> tuple[Tensor, Tensor]:
+        return lda.kernels(2 * self.half)
 
     def finite(self, density: Tensor, occupied: bool) -> Perturbation:
         """The whole change of occupation."""
@@ -48,5 +52,5 @@ class FrozenOrbitals:
     def second_order(self, density: Tensor) -> Perturbation:
         """The limit of a small change: equation 9 of the paper."""
         hartree = self.coulomb(density)
-        up = hartree + self.same * density
-        return Perturbation(self.voxel * (up @ density), up, hartree + self.opposite * density)
+        up, down = (hartree + kernel * density for kernel in self.kernels)
+        return Perturbation(self.voxel * (up @ density), up, down)

@@ -9,6 +9,7 @@ import torch
 from ase import Atoms
 from torch import Tensor
 
+from koopnet.core.convention import Convention, functional_name
 from koopnet.core.errors import check_choice, check_number, warn
 from koopnet.core.files import reading
 from koopnet.core.hamiltonian import KIHamiltonian
@@ -60,6 +61,12 @@ class Record:
             hamiltonian=self.hamiltonian,
             source=self.source,
             response=self.response,
+            convention=Convention(
+                functional_name(self.source.partition("/")[2].split()[0]),
+                self.system.periodic,
+                eps_inf=self.response.eps_inf,
+                minimum_image=not self.system.periodic,
+            ),
             fingerprint=lambda: digest(
                 json.dumps([self.system.basis, self.system.shape, self.response.eps_inf]),
                 torch.tensor(self.system.atoms.positions),

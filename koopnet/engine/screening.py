@@ -1,8 +1,6 @@
 """Step 3: each orbital's curvature, frozen and after the other electrons have relaxed."""
 
-import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import torch
@@ -11,17 +9,14 @@ from torch import Tensor
 from koopnet.core.errors import warn
 from koopnet.core.grid import madelung
 from koopnet.core.progress import timed
-from koopnet.engine.coulomb import Coulomb
 from koopnet.engine.dscf import relaxed_curvature
-from koopnet.engine.gradient_terms import GradientTerms
+from koopnet.engine.gradient_terms import GradientTerms, Slopes
 from koopnet.engine.ground_state import GroundState
+from koopnet.engine.medium import Medium
 from koopnet.engine.orbitals import Orbitals
 from koopnet.engine.perturbation import FrozenOrbitals
-from koopnet.engine.response import UnstableError, coupled_response, uncoupled_response
+from koopnet.engine.response import UnstableError, uncoupled_response
 from koopnet.engine.settings import EngineSettings
-from koopnet.engine.susceptibility import Susceptibility
-
-_GRIDS_PER_ORBITAL = 14  # float32 grids that the response holds for each orbital in a block
 
 
 class Curvatures(NamedTuple):
@@ -41,7 +36,7 @@ class Curvatures(NamedTuple):
 
 
 class Screening:
-    """The medium of one ground state. The time that it takes is added to ``seconds``."""
+    """For one ground state and its orbitals. The time that it takes is added to ``seconds``."""
 
     def __init__(
         self,
@@ -52,44 +47,33 @@ class Screening:
         seconds: dict[str, float],
     ) -> None:
         self.ground, self.orbitals, self.settings = ground, orbitals, settings
-        self.system, self.device, self.seconds = ground.system, torch.device(device), seconds
+        self.system, self.seconds = ground.system, seconds
         system, occupied = ground.system, orbitals.values[: ground.n_occupied]
         self.madelung = madelung(system.cell) if system.periodic else 0.0
         with timed(seconds, "hamiltonian"):
-            self.frozen = FrozenOrbitals(
-                system, 2 * occupied.square().sum(0).double() / system.voxel
-            )
-            gga = _follows_dscf(settings) and settings.functional != "lda"
-            self.gradient_terms = GradientTerms(system, settings.xc, occupied) if gga else None
+            total = 2 * occupied.square().sum(0).double() / system.voxel
+            self.frozen, self.slopes = FrozenOrbitals(system, total), Slopes(system)
+            self.gradient_terms = None
+            if _follows_dscf(settings) and settings.functional != "lda":
+                half = reduce(torch.add, map(self.slopes.of_square, occupied))
+                self.gradient_terms = GradientTerms(system.voxel, settings.xc, half)
         with timed(seconds, "uncoupled"):
-            grid = system.shape, system.voxel, settings.compression, self.device
-            self.chi = Susceptibility(orbitals.canonical, ground.energies, ground.n_occupied, *grid)
+            self.medium = Medium(ground, orbitals.canonical, settings.compression, device)
 
     def curvatures(self, indices: Tensor, solve: bool) -> Curvatures:
-        blocks = [self._block(block, solve) for block in self._split(indices)]
-        return Curvatures(*map(torch.cat, zip(*blocks, strict=True)))
-
-    def kernel(self, channel: int) -> Callable[[Tensor], Tensor]:
-        """f of the charge channel (0) or the spin channel (1)."""
-        sign = 1 - 2 * channel
-        local = ((self.frozen.same + sign * self.frozen.opposite) / 2).float().to(self.device)
-        if channel == 1:
-            return local.mul
-        coulomb = Coulomb(self.system, self.device, torch.float32)
-        return lambda densities: coulomb(densities).addcmul_(local, densities)
-
-    def _split(self, indices: Tensor) -> Sequence[Tensor]:
-        """Equal blocks of orbitals whose response fits in the memory allowed."""
-        each = 4 * (_GRIDS_PER_ORBITAL * self.chi.n_points + 6 * self.chi.gaps.numel())
-        count = math.ceil(len(indices) * each / (self.settings.memory_gb * 1e9))
-        return indices.tensor_split(min(len(indices), count))
+        blocks = self.medium.blocks(indices, self.settings.memory_gb)
+        return Curvatures(
+            *map(torch.cat, zip(*(self._block(b, solve) for b in blocks), strict=True))
+        )
 
     def _block(self, block: Tensor, solve: bool) -> Curvatures:
         with timed(self.seconds, "hamiltonian"):
             frozen, couplings, potentials = self._perturb(block)
         with timed(self.seconds, "uncoupled"):
-            elements = [self.chi.matrix_elements(v) for v in potentials]
-            uncoupled = torch.stack([uncoupled_response(self.chi, e) for e in elements], dim=1)
+            elements = [self.medium.chi.matrix_elements(v) for v in potentials]
+            uncoupled = torch.stack(
+                [uncoupled_response(self.medium.chi, e) for e in elements], dim=1
+            )
         screened = torch.full_like(frozen, torch.nan)
         if solve:
             with timed(self.seconds, "response"):
@@ -102,8 +86,10 @@ class Screening:
         """The screened curvatures (k,)."""
         occupied = block < self.ground.n_occupied
         if self.settings.screening != "dscf":
+            tolerance = self.settings.tolerance * (frozen + self.madelung).abs()
+            fillings = occupied if _follows_dscf(self.settings) else None
             try:
-                return frozen - self._response(occupied, frozen, potentials, elements)
+                return frozen - self.medium.relax(potentials, elements, tolerance, fillings).total()
             except UnstableError:
                 if self.system.periodic or self.settings.screening == "second_order":
                     raise
@@ -112,26 +98,12 @@ class Screening:
         relaxed = map(partial(relaxed_curvature, self.ground), orbitals, occupied.tolist())
         return torch.tensor(list(relaxed), dtype=torch.float64)
 
-    def _response(
-        self, occupied: Tensor, frozen: Tensor, potentials: Tensor, elements: list[Tensor]
-    ) -> Tensor:
-        """R (k,), of both channels."""
-        tolerance = self.settings.tolerance * (frozen + self.madelung).abs()
-        spin = coupled_response(self.chi, self.kernel(1), potentials[1], elements[1], tolerance)[0]
-        kernel = self.kernel(0)
-        charge, induced = coupled_response(self.chi, kernel, potentials[0], elements[0], tolerance)
-        if _follows_dscf(self.settings):
-            # A hole binds the electrons around it, so they yield less than in linear response.
-            third = self.chi.third_order(potentials[0] - kernel(induced))
-            charge = charge * torch.exp(torch.where(occupied, third, -third) / charge)
-        return charge + spin
-
     def _perturb(self, block: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """U (k,), the couplings (k, empty), and the charge and spin potentials (2, k, points)."""
         n, values = self.ground.n_occupied, self.orbitals.values
         curvature = torch.zeros(len(block), dtype=torch.float64)
         couplings = torch.zeros(len(block), len(values) - n, dtype=torch.float64)
-        potentials = torch.empty(2, len(block), self.chi.n_points)
+        potentials = torch.empty(2, len(block), self.medium.chi.n_points)
         for k, i in enumerate(block.tolist()):
             density = values[i].double().square() / self.system.voxel
             if self.settings.screening == "second_order":
@@ -139,11 +111,13 @@ class Screening:
             else:
                 curvature[k], up, down = self.frozen.finite(density, occupied=i < n)
             if self.gradient_terms:
-                curvature[k] += self.gradient_terms.curvature(values[i], occupied=i < n)
+                curvature[k] += self.gradient_terms.curvature(
+                    self.slopes.of_square(values[i]), i < n
+                )
             potentials[0, k], potentials[1, k] = (up + down) / 2, (up - down) / 2
             if i >= n:
                 couplings[k] = values[n:] @ (up.float() * values[i])
-        return curvature, couplings, potentials.to(self.device)
+        return curvature, couplings, potentials.to(self.medium.device)
 
 
 def _follows_dscf(settings: EngineSettings) -> bool:

@@ -23,16 +23,17 @@ Errors = dict[str, Tensor]
 
 
 def snapshot_errors(data: OrbitalDataset, alphas: Tensor) -> Errors:
-    """Predicted minus ab initio for one snapshot. Energies need all labels and a Hamiltonian."""
+    """Predicted minus ab initio for one snapshot. Energies need all α exact, and a Hamiltonian."""
     known, info = data.alphas.isfinite(), data.snapshots[0]
     errors = {"alpha": (alphas - data.alphas)[known]}
+    exact = data.exact_alphas()
     if (
         info.hamiltonian is None
-        or int(known.sum()) < info.n_orbitals
+        or int(exact.isfinite().sum()) < info.n_orbitals
         or not alphas.isfinite().all()
     ):
         return errors
-    predicted, reference = (1000 * info.hamiltonian.eigenvalues(a) for a in (alphas, data.alphas))
+    predicted, reference = (1000 * info.hamiltonian.eigenvalues(a) for a in (alphas, exact))
     errors["eigenvalues_meV"] = predicted - reference
     for name, weights in edge_weights(reference, data.occupied).items():
         own = edge_weights(predicted, data.occupied)[name]
@@ -125,11 +126,11 @@ def train_and_validate(
     data: OrbitalDataset, learner: Learner, device: str
 ) -> tuple[Model, dict[str, Any]]:
     """With the errors on held-out training snapshots, in up to five folds, if there are enough."""
-    data = labelled(data)
-    held_out = cache(partial(held_out_predictions, learner, data.to(device_for(learner, device))))
+    known = labelled(data)
+    held_out = cache(partial(held_out_predictions, learner, known.to(device_for(learner, device))))
     model = fit_model(data, learner, device, held_out)
     try:
-        return model, summarize(dataset_errors(data, held_out()))
+        return model, summarize(dataset_errors(known, held_out()))
     except KoopnetError:
         return model, {}
 

@@ -19,11 +19,22 @@ class Choice(NamedTuple):
     remaining_meV: float  # the mean eigenvalue error to expect once it, and those before, are known
 
 
-def rank_orbitals(model: Model, predictions: Sequence[Prediction]) -> Iterator[Choice]:
+def rank_orbitals(
+    model: Model,
+    predictions: Sequence[Prediction],
+    overhead: float = 0,
+    companions: Sequence[Sequence[int]] | None = None,
+) -> Iterator[Choice]:
     """Unlabelled orbitals, each the one that most reduces the variance of all eigenvalues.
 
     The variance after a label does not depend on the label's value, so each choice can allow for
     those before it. Of a long trajectory, only the most uncertain snapshots take part.
+
+    Args:
+        model: Gives the covariance between snapshots.
+        predictions: One for each snapshot.
+        overhead: What returning to a snapshot costs, in labels.
+        companions: For each snapshot, the orbitals that any return to it computes.
     """
     pool = _most_uncertain(predictions)
     data = OrbitalDataset.concatenate([predictions[index].data for index in pool])
@@ -46,7 +57,7 @@ def rank_orbitals(model: Model, predictions: Sequence[Prediction]) -> Iterator[C
         variance.sub_(effect.square()).clamp_(min=0)
         return float(effect.square().sum())
 
-    known = data.alphas.isfinite()
+    known = torch.cat([predictions[index].data.exact_alphas() for index in pool]).isfinite()
     for orbital in known.nonzero()[:, 0].tolist():
         reveal(orbital)
     total = max(float(variance.sum()), 1e-30)
@@ -55,14 +66,22 @@ def rank_orbitals(model: Model, predictions: Sequence[Prediction]) -> Iterator[C
     places = [
         (index, orbital) for index, size in zip(pool, sizes, strict=True) for orbital in range(size)
     ]
+    owners = torch.tensor([index for index, _ in places])
+    cost = torch.full_like(urgency, 1 + overhead)
     while not known.all():
-        gains = urgency * cross.square().sum(0) / covariance.diag().clamp(min=1e-20)
+        gains = urgency / cost * cross.square().sum(0) / covariance.diag().clamp(min=1e-20)
         best = int(gains.masked_fill(known, -1).argmax())
-        known[best] = True
-        share = reveal(best) / total
-        yield Choice(
-            *places[best], share, 1000 * math.sqrt(2 / math.pi) * float(variance.sqrt().mean())
-        )
+        index, orbital = places[best]
+        cost[owners == index] = 1
+        for place in (
+            best - orbital + other
+            for other in [*(companions[index] if companions else []), orbital]
+        ):
+            if not known[place]:
+                known[place] = True
+                share = reveal(place) / total
+                remaining = 1000 * math.sqrt(2 / math.pi) * float(variance.sqrt().mean())
+                yield Choice(*places[place], share, remaining)
 
 
 def _most_uncertain(predictions: Sequence[Prediction]) -> list[int]:

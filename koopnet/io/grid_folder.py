@@ -69,6 +69,8 @@ def read_snapshot(folder: Path) -> Snapshot | Unfinished:
         occupied,
         spin=manifest.spin,
         alphas=manifest.alphas,
+        computed=manifest.computed,
+        convention=manifest.convention(),
         hamiltonian=manifest.hamiltonian,
         source=manifest.source or "unknown",
         fingerprint=lambda: json.dumps(

@@ -37,16 +37,19 @@ class KcpCalculation:
 
         name = f"{self.settings.get('prefix', 'cp')}_{self.settings.get('ndw', 50)}.save"
         outdir = Path(self.settings.get("outdir", "."))
+        self.folder = input_file.parent
         # An absolute outdir points at the old place once a run is moved or copied.
-        nearby = input_file.parent / outdir.name / name
-        self.save = (
-            nearby
-            if outdir.is_absolute() and nearby.is_dir()
-            else input_file.parent / outdir / name
-        )
+        nearby = [parent / outdir.name / name for parent in input_file.parents][:3]
+        moved = [path for path in nearby if outdir.is_absolute() and path.is_dir()]
+        self.save = moved[0] if moved else self.folder / outdir / name
 
     def structure(self) -> tuple[Atoms, str]:
         """The geometry, and the name of the base functional."""
+        if not self.save.is_dir():
+            raise KoopnetError(
+                f"{self.save}: no such folder. It holds the densities, and koopmans deletes it "
+                "if keep_tmpdirs is false."
+            )
         path = self.save / "data-file.xml"
         with reading(path, "kcp.x data file"):
             root = read_xml(path)
@@ -58,6 +61,8 @@ class KcpCalculation:
                 cell=[BOHR * vector for vector in cell],
                 pbc=self.settings.get("which_compensation", "none").lower() == "none",
             )
+            if charge := float(self.settings.get("tot_charge", 0)):
+                atoms.info["charge"] = charge
             return atoms, " ".join(root.findtext("EXCHANGE_CORRELATION/DFT", "").upper().split())
 
     def density_file(self, stem: str) -> Path:

@@ -1,4 +1,4 @@
-"""The folders of a ``koopmans`` 1.2 run. Their number prefixes vary, so only names are matched."""
+"""One snapshot of a ``koopmans`` ΔSCF run, of version 1.0 to 1.2."""
 
 import re
 from pathlib import Path
@@ -6,85 +6,149 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from koopnet.core.convention import Convention, functional_name
 from koopnet.core.errors import KoopnetError, blame, warn
-from koopnet.core.snapshot import LazySequence, Snapshot, Unfinished
+from koopnet.core.hamiltonian import KIHamiltonian
+from koopnet.core.progress import progress
+from koopnet.core.snapshot import LazySequence, Snapshot, Unfinished, Unusable
 from koopnet.core.units import BOHR
 from koopnet.io.alpha_files import read_alphas
 from koopnet.io.folders import hash_files, subfolders
 from koopnet.io.iotk import read_density
 from koopnet.io.kcp import KcpCalculation
+from koopnet.io.koopmans_input import find_input
+from koopnet.io.koopmans_layout import Layout, find_layout, has_ended, snapshot_folders
 
-_SNAPSHOT = r".*koopmans-dscf(-snapshot-\d+-of-\d+)?"
-_SCREENING = r".*calculate-screening-via-dscf"
+CHEAP_DENSITIES = (
+    'Run koopmans with "orbital_groups": [0, 0, …] in its workflow block, one 0 for each orbital: '
+    "that prints all densities, and computes one α a snapshot."
+)
 
 
-def snapshot_folders(path: Path) -> list[Path]:
-    """Those of a run, or ``path`` itself if it is one. Empty if it is no ``koopmans`` folder."""
-    if subfolders(path, _SCREENING):
-        return [path]
-    folders = [
-        f for f in subfolders(path) if re.fullmatch(_SNAPSHOT, f.name) or subfolders(f, _SCREENING)
+def read_run(path: Path) -> list[Snapshot | Unfinished | Unusable]:
+    """All snapshots at or below ``path``, each named by its way from there."""
+    return [
+        _read_snapshot(
+            folder, "/".join(folder.relative_to(path).parts) or path.name, folder == path
+        )
+        for folder in progress(snapshot_folders(path), "Reading")
     ]
-    return folders or ([path] if re.fullmatch(_SNAPSHOT, path.name) else [])
 
 
-def read_snapshot(folder: Path) -> Snapshot | Unfinished:
-    screening = subfolders(folder, _SCREENING)
-    iterations = subfolders(screening[-1], r".*iteration-\d+") if screening else []
-    trials = subfolders(iterations[-1], r"(.*-)?ki(pz)?") if iterations else []
-    if not trials or not any(trials[0].glob("[!.]*.cpi")) or not _has_ended(trials[0]):
-        return Unfinished(folder.name, "its trial KI calculation has not finished")
-    final = subfolders(folder, r"(.*-)?ki(pz)?_final")  # never ki_final_ml, which holds predictions
-    if not subfolders(folder, r".*_final(_ml)?") and subfolders(iterations[-1], ".*orbital-.*"):
-        return Unfinished(folder.name, "its screening calculations have not finished")
+def _read_snapshot(folder: Path, name: str, alone: bool) -> Snapshot | Unfinished | Unusable:
+    if (
+        re.search(r"-p?kipz$", folder.name)
+        and not alone
+        and subfolders(folder.parent, r".*koopmans-dscf-ki")
+    ):
+        return Unusable(
+            name, "a run of all functionals is read for KI. Give this folder by itself."
+        )
+    with blame(folder):
+        layout = find_layout(folder)
+        if layout.finals and not layout.screened:
+            return Unusable(
+                name,
+                "it was run with calculate_alpha: false, so it has no orbital densities, and its "
+                f"α are guesses. {CHEAP_DENSITIES}",
+            )
+        if layout.trial is None or not has_ended(layout.trial):
+            return Unfinished(name, "its trial KI calculation has not finished")
+    # ki_final_ml holds predictions. A test of a model writes it first, and may have stopped there.
+    final = next((layout.finals[n] for n in ("ki_final", "kipz_final") if n in layout.finals), None)
+    if layout.orbitals and final is None:
+        return Unfinished(name, "its screening calculations have not finished")
 
-    kcp = KcpCalculation(min(trials[0].glob("[!.]*.cpi")))
+    kcp = KcpCalculation(layout.trial)
     atoms, functional = kcp.structure()
-    trial_alphas = read_alphas(trials[0], kcp.occupied)
-    alphas = read_alphas(final[-1], kcp.occupied) if final else None
-    count = len(kcp.spin) // (1 if _is_polarized(kcp, iterations[-1], alphas) else 2)
+    # With no folder of any orbital, version 1.2 has been archived without them.
+    labelled = final is not None and bool(layout.orbitals or not layout.version_1_0)
+    alphas = read_alphas(final.parent, kcp.occupied) if final and labelled else None
+    count = len(kcp.spin) // (1 if _is_polarized(kcp, layout, alphas) else 2)
+    alphas, computed = (None, None) if alphas is None else _labels(layout, kcp, alphas[:count])
 
     total, orbitals = kcp.density_file("charge-density"), kcp.orbital_files()[:count]
     if missing := [path for path in (total, *orbitals) if not path.exists()]:
-        hint = " The run needs an 'ml' block to print densities." * (len(missing) >= count)
-        raise KoopnetError(f"{missing[0]}: no such file.{hint}")
+        hint = " koopmans prints densities if its ml descriptor is orbital_density, the default."
+        raise KoopnetError(f"{missing[0]}: no such file.{hint * (len(missing) >= count)}")
 
-    hamiltonian = None
-    if kipz := "pz" in kcp.settings.get("which_orbdep", "").lower():
+    found = find_input(folder)
+    workflow = found["workflow"] if found else None
+    kipz = "pz" in kcp.settings.get("which_orbdep", "").lower()
+    if kipz:
         warn(f"{folder.name} is a KIPZ run: its orbitals depend on α, so it gets no eigenvalues.")
-    else:
-        with blame(trials[0]):
-            hamiltonian = kcp.hamiltonian(trial_alphas[:count])
     return Snapshot(
-        folder.name,
+        name,
         atoms,
         lambda: read_density(total, BOHR**-3),
         LazySequence(lambda index: read_density(orbitals[index], BOHR**-3), count),
         kcp.occupied[:count],
         spin=kcp.spin[:count],
-        alphas=None if alphas is None else alphas[:count],
-        hamiltonian=hamiltonian,
+        alphas=alphas,
+        computed=computed,
+        hamiltonian=None if kipz else _hamiltonian(folder, layout, kcp, workflow or {}, count),
         source=f"kcp.x/{functional}" + "/KIPZ" * kipz,
+        convention=_convention(functional, bool(atoms.pbc.all()), workflow),
+        folder=folder,
         files=[total, *orbitals],
         fingerprint=lambda: hash_files([total, *orbitals]),
     )
 
 
-def _has_ended(calculation: Path) -> bool:
-    """Archives often leave the output file out, and then a data file has to do."""
-    outputs = [path for path in calculation.glob("[!.]*.cpo") if path.exists()]
-    if outputs:
-        with blame(outputs[0]):
-            return b"JOB DONE" in outputs[0].read_bytes()
-    return any(calculation.glob("*/*.save/data-file.xml"))
+def _labels(layout: Layout, kcp: KcpCalculation, alphas: Tensor) -> tuple[Tensor, Tensor]:
+    """α, and which of them had a calculation of their own."""
+    bands, same = len(kcp.spin) // 2, alphas[:, None] == alphas
+    if not layout.orbitals:
+        return alphas, ~same.tril(-1).any(1)  # a copy repeats another α to the last digit
+    computed = torch.zeros(len(alphas), dtype=torch.bool)
+    for (spin, index), folder in layout.orbitals.items():
+        if not 0 <= index < bands or not 0 <= spin * bands < len(alphas):
+            raise KoopnetError(f"{folder}: the trial calculation has no such orbital")
+        computed[spin * bands + index] = True
+    # What is neither computed nor a copy is a prediction, as version 1.0 can mix in.
+    return alphas.where(same[computed].any(0), torch.nan), computed
 
 
-def _is_polarized(kcp: KcpCalculation, iteration: Path, alphas: Tensor | None) -> bool:
+def _hamiltonian(
+    folder: Path, layout: Layout, trial: KcpCalculation, workflow: dict[str, object], count: int
+) -> KIHamiltonian | None:
+    """pKIPZ takes KI's α and orbitals, but has its own potentials, in its final calculation."""
+    calculation = trial
+    if pkipz := [path for name, path in layout.finals.items() if name.startswith("pkipz")]:
+        calculation = KcpCalculation(pkipz[0])
+    if (pkipz and not (calculation.save / "K00001").is_dir()) or (
+        not pkipz and workflow.get("functional") == "pkipz"
+    ):
+        warn(f"{folder.name} lacks the Hamiltonian of its pKIPZ step, so it gets no eigenvalues.")
+        return None
+    minimized = calculation.settings.get("do_outerloop_empty", "").lower().strip(".")[:1] == "t"
+    if minimized and not calculation.occupied.all():
+        warn(
+            f"{folder.name} minimizes its empty orbitals anew for each α, so their eigenvalues "
+            "are right only to first order in the change from its trial α."
+        )
+    with blame(calculation.folder):
+        return calculation.hamiltonian(read_alphas(calculation.folder, trial.occupied)[:count])
+
+
+def _convention(functional: str, periodic: bool, workflow: dict[str, object] | None) -> Convention:
+    """Only the run's JSON input holds ε∞. koopmans takes 1 if that gives none."""
+    eps_inf = None if workflow is None else workflow.get("eps_inf") or 1.0
+    return Convention(
+        functional_name(functional),
+        periodic,
+        image_correction=workflow is None or workflow.get("mp_correction") is not False,
+        eps_inf=float(eps_inf) if isinstance(eps_inf, int | float) else None,
+        minimum_image=True,
+    )
+
+
+def _is_polarized(kcp: KcpCalculation, layout: Layout, alphas: Tensor | None) -> bool:
     """kcp.x always writes two channels. They are copies unless something tells them apart."""
     moments = [value for key, value in kcp.settings.items() if key.startswith("starting_magnet")]
     return bool(
         not torch.equal(*kcp.occupied.chunk(2))
-        or subfolders(iteration, r".*-spin-\d")
+        or any("spin" in f"{path.parent.name} {path.name}" for path in layout.orbitals.values())
         or any(re.match(r"[-+0.]*[1-9]", moment) for moment in moments)
         or (alphas is not None and alphas.view(2, -1).diff(dim=0).abs().max() > 1e-6)
     )

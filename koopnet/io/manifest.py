@@ -9,6 +9,7 @@ import torch
 import yaml
 from torch import Tensor
 
+from koopnet.core.convention import Convention, functional_name
 from koopnet.core.errors import KoopnetError, check_choice, did_you_mean
 from koopnet.core.files import reading
 from koopnet.core.hamiltonian import KIHamiltonian
@@ -32,6 +33,17 @@ class Manifest:
     alphas: list[float] | None = None
     hamiltonian: KIHamiltonian | None = None
     source: str = "unknown"
+    computed: list[bool] | None = None
+    eps_inf: float | None = None
+    image_correction: bool = True
+    periodic: bool = True
+    length_unit: str = "auto"
+
+    def convention(self) -> Convention:
+        """A ``source`` such as ``kcp.x/PBEsol`` names the code, and then the functional."""
+        code, functional, *_ = *self.source.split("/"), "pbe"
+        image = self.periodic, self.image_correction, self.eps_inf
+        return Convention(functional_name(functional), *image, code.lower().startswith("kcp"))
 
 
 def find_manifest(folder: Path) -> Path | None:
@@ -46,12 +58,13 @@ def read_manifest(folder: Path) -> Manifest:
         entries = _mapping(load_yaml(path, yaml.BaseLoader), [f.name for f in fields(Manifest)])
         manifest = Manifest()
         for key, value in entries.items():
-            is_list = key in ("orbitals", "occupied", "spin", "alphas", "hamiltonian")
+            is_list = key in ("orbitals", "occupied", "spin", "alphas", "hamiltonian", "computed")
             if not isinstance(value, list if is_list else str):
                 raise KoopnetError(f"'{key}' must be {'a list' if is_list else 'one value'}")
             setattr(manifest, key, _convert(key, value, folder))
         check_choice("quantity", manifest.quantity, ["auto", "amplitude", "density"])
         check_choice("density_unit", manifest.density_unit, ["auto", "bohr", "angstrom"])
+        check_choice("length_unit", manifest.length_unit, ["auto", "bohr", "angstrom"])
         return manifest
 
 
@@ -86,12 +99,14 @@ def _mapping(value: Any, keys: list[str]) -> dict[str, Any]:
 
 def _convert(key: str, value: Any, folder: Path) -> Any:
     match key:
-        case "quantity" | "density_unit":
+        case "quantity" | "density_unit" | "length_unit":
             return value.lower()
-        case "occupied":
-            for word in value:
-                check_choice("occupied", word.lower(), _BOOLEANS)
-            return [_BOOLEANS[word.lower()] for word in value]
+        case "occupied" | "computed":
+            return [_flag(key, word) for word in value]
+        case "image_correction" | "periodic":
+            return _flag(key, value)
+        case "eps_inf":
+            return numbers(value).item()
         case "spin":
             return [int(word) for word in value]
         case "alphas":
@@ -102,6 +117,11 @@ def _convert(key: str, value: Any, folder: Path) -> Any:
                 *([_matrix(b[k], folder) for b in blocks] for k in ("dft", "correction"))
             )
     return value
+
+
+def _flag(key: str, word: str) -> bool:
+    check_choice(key, word.lower(), _BOOLEANS)
+    return _BOOLEANS[word.lower()]
 
 
 def _matrix(value: Any, folder: Path) -> Tensor:

@@ -3,6 +3,7 @@
 from koopnet.models.average import Average
 from koopnet.models.base import Learner
 from koopnet.models.bayesian import BayesianLinear
+from koopnet.models.gaussian_process import GaussianProcess
 from koopnet.models.groups import FeatureGroups
 from koopnet.models.kernel_ridge import KernelRidge
 from koopnet.models.mlp import MLP
@@ -19,6 +20,7 @@ __all__ = [
     "Average",
     "BayesianLinear",
     "FeatureGroups",
+    "GaussianProcess",
     "KernelRidge",
     "Learner",
     "Model",

@@ -21,6 +21,7 @@ class Learner(Plugin):
     state: dict[str, Tensor]
     needs_float64 = True  # if so, it runs on the CPU when the device has no float64
     can_save = True
+    has_prior = False  # if so, `fit` also gets the unlabelled orbitals, and may get no other
 
     @property
     def name(self) -> str:

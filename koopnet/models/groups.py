@@ -20,6 +20,7 @@ class FeatureGroups(Learner):
             )
         self.learner, self.groups = learner, list(groups)
         self.needs_float64, self.can_save = learner.needs_float64, learner.can_save
+        self.has_prior = learner.has_prior
 
     @property
     def name(self) -> str:

@@ -74,7 +74,7 @@ class Model:
             )
         trained_on = {entry["source"] for entry in self.provenance["snapshots"]}
         others = {info.source for info in source.snapshots} - trained_on - {"unknown"}
-        if others and "unknown" not in trained_on:
+        if others and trained_on and "unknown" not in trained_on:
             warn(
                 f"the model was trained on {', '.join(sorted(trained_on))} data, and this is "
                 f"{', '.join(sorted(others))} data. α differs between engines and functionals."
@@ -108,16 +108,20 @@ class Model:
 
 def train(data: OrbitalDataset, learner: Learner | None = None, device: str = "cpu") -> Model:
     """Fit a copy of ``learner``, by default the Bayesian one, to the labelled orbitals."""
-    data, learner = labelled(data), learner or BayesianLinear()
+    learner = learner or BayesianLinear()
     where = device_for(learner, device)
-    return fit_model(data, learner, device, lambda: held_out_predictions(learner, data.to(where)))
+    return fit_model(
+        data, learner, device, lambda: held_out_predictions(learner, labelled(data).to(where))
+    )
 
 
 def fit_model(
     data: OrbitalDataset, learner: Learner, device: str, held_out: Callable[[], Tensor]
 ) -> Model:
     """``held_out`` cross-validates α, for the error bars of a learner that has none of its own."""
-    if len(sources := {info.source for info in data.snapshots} - {"unknown"}) > 1:
+    data = data if learner.has_prior else labelled(data)
+    known = data.labelled()
+    if len(sources := {info.source for info in known.snapshots} - {"unknown"}) > 1:
         raise KoopnetError(
             f"labels from {' and '.join(sorted(sources))} do not belong in one model"
         )
@@ -128,7 +132,7 @@ def fit_model(
     errors = (
         torch.zeros(2, dtype=torch.float64) if has_covariance else _typical_errors(held_out, local)
     )
-    entries = zip(data.snapshots, data.snapshot.bincount().tolist(), strict=True)
+    entries = zip(known.snapshots, known.snapshot.bincount().tolist(), strict=True)
     provenance = {
         "koopnet": __version__,
         "torch": str(torch.__version__),
@@ -142,7 +146,9 @@ def fit_model(
             for info, count in entries
         ],
     }
-    return Model(fitted, data.parts, provenance, fit_novelty(data), errors, where)
+    # The engine's estimate holds for an orbital whether or not one like it has a label.
+    familiar = data if "estimate" in data.groups else known
+    return Model(fitted, data.parts, provenance, fit_novelty(familiar), errors, where)
 
 
 def load_model(path: PathLike, device: str = "cpu") -> Model:

@@ -94,15 +94,16 @@ class Prediction:
 
     def with_labels(self) -> "Prediction":
         """Take the ab initio α where there is one, and update the others for what that reveals."""
-        known = self.data.alphas.isfinite() & ~self.computed
+        exact = self.data.exact_alphas()
+        known = exact.isfinite() & ~self.computed
         if not known.any():
             return self
         gain = self.covariance[:, known] @ torch.linalg.pinv(
             self.covariance[known][:, known], hermitian=True
         )
-        alphas = self.alphas + gain @ (self.data.alphas - self.alphas)[known]
+        alphas = self.alphas + gain @ (exact - self.alphas)[known]
         covariance = (self.covariance - gain @ self.covariance[known]) * ~(known[:, None] | known)
-        alphas = torch.where(known, self.data.alphas, alphas)
+        alphas = torch.where(known, exact, alphas)
         return replace(self, alphas=alphas, covariance=covariance, computed=self.computed | known)
 
 

@@ -29,7 +29,7 @@ def gap_plot(predictions: Sequence[Prediction]) -> Plot:
     frame.index += 1
     frame["ab_initio_gap_eV"] = [
         p.with_labels().edges().get("gap", [np.nan])[0]
-        if p.data.alphas.isfinite().all()
+        if p.data.exact_alphas().isfinite().all()
         else np.nan
         for p in predictions
     ]

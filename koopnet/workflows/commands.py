@@ -25,6 +25,7 @@ class Command:
 _MODEL_AND_DATA = ("checkpoint", "data.path")
 
 COMMANDS = {
+    "screen": Command("every α of a koopmans run, from the labels it has", resumes="plan.json"),
     "compare": Command("try every learner, with learning curves and a report"),
     "train": Command("fit one learner, or sweep over many with -m"),
     "evaluate": Command("measure a model's errors on labelled snapshots", _MODEL_AND_DATA),

@@ -14,13 +14,18 @@ SETTINGS_FILE = "config.yaml"
 FAILURE_FILE = "failed.txt"
 
 
-def check_output(destination: Path, overwrite: bool, inputs: Iterable[Path]) -> None:
+def _check_apart(destination: Path, inputs: Iterable[Path]) -> None:
     target = destination.resolve()
     for source in (path.resolve() for path in inputs):
         if target.is_relative_to(source) or (source.is_relative_to(target) and source.exists()):
             raise KoopnetError(
                 f"output={destination} overlaps the input {source}. Choose another output."
             )
+
+
+def check_output(destination: Path, overwrite: bool, inputs: Iterable[Path]) -> None:
+    _check_apart(destination, inputs)
+    target = destination.resolve()
     with blame(destination):
         if not target.exists() or (target.is_dir() and not any(target.iterdir())):
             return
@@ -58,6 +63,7 @@ def in_place(
 ) -> Iterator[Path]:
     """``destination`` itself. If it holds ``marker``, the work in it goes on."""
     if (destination / marker).exists() and not overwrite:
+        _check_apart(destination, [path for path in inputs if path.is_dir()])
         (destination / FAILURE_FILE).unlink(missing_ok=True)
     else:
         check_output(destination, overwrite, inputs)

@@ -30,7 +30,7 @@ def run(job: Job, settings: Settings) -> None:
     source, checkpoint, limit = settings.data, settings.checkpoint, settings.count
     model = load_model(checkpoint, job.resources.device)
     data = source.load_for(model, checkpoint, job.resources)
-    if data.alphas.isfinite().all():
+    if all(one.exact_alphas().isfinite().all() for one in data.by_snapshot()):
         raise KoopnetError(f"{source.path}: every orbital has its ab initio α already")
     predictions = model.estimate(data)
     choices = progress(itertools.islice(rank_orbitals(model, predictions), limit), "Ranking", limit)

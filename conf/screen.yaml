@@ -1,0 +1,16 @@
+# Every α of a koopmans run, with eigenvalues, gaps and error bars, from whatever labels it has.
+# If tolerance_meV takes more, OUTPUT/labels has the koopmans inputs. Run them, and repeat the command.
+#
+#   koopnet screen data.path=RUN output=DIR
+#   koopnet screen data.path=RUN output=DIR tolerance_meV=5
+defaults:
+  - common
+  - data: default
+  - descriptor: screen
+  - model: gaussian_process
+  - _self_
+  - experiment: null
+
+data:
+  path: ???
+tolerance_meV: 10  # the mean eigenvalue error to reach

@@ -1,0 +1,55 @@
+"""The built-in engine's response to a snapshot's own orbitals, whichever code made them."""
+
+import torch
+from torch import Tensor
+
+from koopnet.core.errors import KoopnetError
+from koopnet.core.snapshot import RESPONSE_SHIFTS, Snapshot
+from koopnet.core.tensor_files import digest
+from koopnet.descriptors.base import BATCH_BYTES, Descriptor, Feature, Kernel
+from koopnet.engine.settings import REVISION
+
+TERMS = ("hartree", "local", "gradient", "charge", "spin", "third_order", "image")
+
+
+class EngineFailure(KoopnetError):
+    """Lets ``featurize`` go on with the descriptor's other parts."""
+
+
+class EngineResponse(Descriptor):
+    """α in the snapshot's own convention, from no label, and the terms that it is made of.
+
+    The terms are divided by the orbital's unscreened shift, whose inverse in eV⁻¹ comes last.
+    It costs one ground state and one response of the engine, and is not differentiable.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        names = [*TERMS, *(f"uncoupled[{shift}]" for shift in RESPONSE_SHIFTS), "1/unscreened"]
+        self.features = [Feature("estimate", "estimate"), *(Feature(n, "response") for n in names)]
+
+    def context(self, snapshot: Snapshot) -> str:
+        blocks = snapshot.hamiltonian.correction if snapshot.hamiltonian else []
+        stated = repr((snapshot.convention, REVISION, snapshot.geometry_id))
+        return digest(stated, snapshot.occupied, snapshot.spin, *blocks)
+
+    def bind(self, total_density: Tensor, cell: Tensor) -> Kernel:
+        raise KoopnetError("the engine's response needs a snapshot with atoms: use describe()")
+
+    def describe(
+        self,
+        snapshot: Snapshot,
+        device: torch.device | str = "cpu",
+        dtype: torch.dtype = torch.float64,
+        batch_bytes: float = BATCH_BYTES,
+    ) -> Tensor:
+        from koopnet.engine.foreign import estimate_screening  # PySCF is slow to import
+
+        try:
+            estimate = estimate_screening(snapshot, device)
+        except KoopnetError as error:
+            raise EngineFailure(f"The engine cannot follow {snapshot.name}: {error}") from None
+        terms = [getattr(estimate, name) for name in TERMS]
+        ratios = torch.column_stack([*terms, estimate.uncoupled, torch.ones_like(terms[0])])
+        columns = [estimate.alphas(), ratios / estimate.unscreened[:, None]]
+        return torch.column_stack(columns).to(dtype).to(device)

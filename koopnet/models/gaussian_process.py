@@ -1,0 +1,163 @@
+"""A Gaussian process on what the engine's estimate of α leaves over. It needs no label."""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from koopnet.core.errors import KoopnetError
+from koopnet.core.tensor_files import digest
+from koopnet.data import OrbitalDataset
+from koopnet.models.base import Learner
+
+# How far each term of the engine's response may be off, as a share of itself.
+_TERMS = {"hartree": 0.001, "local": 0.003, "gradient": 0.01, "charge": 0.015, "spin": 0.25}
+_TERMS |= {"third_order": 0.25, "1/unscreened": 0.01}
+# The log-normal priors, as median and width, of the scales in `_Scales`.
+_PRIOR = {
+    "terms": (1.0, 0.7),
+    "own_terms": (0.7, 0.7),
+    "linear": (0.008, 1.0),
+    "smooth": (0.008, 1.0),
+    "length": (2.0, 0.5),
+    "snapshot": (0.001, 1.0),
+    "noise": (0.002, 0.7),
+}
+_BLIND = 8.0  # how much more is left to learn without the engine's estimate
+_MAX_LABELS, _MAX_TUNING = 4000, 400
+_JITTER = 1e-10
+
+
+class _Points(NamedTuple):
+    terms: Tensor  # (n, terms), each times its doubt
+    features: Tensor  # (n, d), standardized
+    amplitude: Tensor  # (n,), about the part of α that is relaxation
+    filling: Tensor  # (n,)
+    snapshot: Tensor  # (n,), a hash of the geometry
+
+    def rows(self, chosen: Tensor | slice) -> "_Points":
+        return _Points(*(column[chosen] for column in self))
+
+
+class GaussianProcess(Learner):
+    """α is the engine's estimate, plus doubt about each of its terms, plus a smooth rest.
+
+    The doubt grows with an orbital's relaxation, so error bars from no label suit the material.
+    Labels then set the scales by the marginal likelihood. Data without the engine's response can
+    be learned too, but not from no label.
+    """
+
+    has_prior = True
+
+    def fit(self, data: OrbitalDataset) -> Self:
+        known = data.alphas.isfinite().nonzero()[:, 0]
+        if len(known) == 0 and "estimate" not in data.groups:
+            raise KoopnetError("without the engine's response, at least one label is needed")
+        order = torch.randperm(len(known), generator=torch.Generator().manual_seed(0))
+        known = known[order[:_MAX_LABELS].to(known)]
+        self.state = _standardization(data)
+        points, targets = self._points(data).rows(known), (data.alphas - _mean(data))[known]
+        self.state["scales"] = _tune(points.rows(slice(_MAX_TUNING)), targets[:_MAX_TUNING])
+        self.state |= {f"known.{name}": value for name, value in points._asdict().items()}
+        self.state["factor"] = _factor(points, self.state["scales"])
+        self.state["weights"] = torch.cholesky_solve(targets[:, None], self.state["factor"])[:, 0]
+        return self
+
+    def predict(self, data: OrbitalDataset) -> Tensor:
+        return _mean(data) + self._cross(self._points(data)).T @ self.state["weights"]
+
+    def covariance(self, data: OrbitalDataset) -> Tensor:
+        points = self._points(data)
+        explained = torch.linalg.solve_triangular(
+            self.state["factor"], self._cross(points), upper=False
+        )
+        own = _kernel(points, points, self.state["scales"]) - explained.T @ explained
+        return own + _JITTER * torch.eye(len(own)).to(own)
+
+    def _cross(self, points: _Points) -> Tensor:
+        known = _Points(*(self.state[f"known.{name}"] for name in _Points._fields))
+        return _kernel(known, points, self.state["scales"])
+
+    def _points(self, data: OrbitalDataset) -> _Points:
+        filling, ones = (~data.occupied).long(), torch.ones_like(data.unrelaxed)
+        if "response" in data.groups:
+            columns = {name: _column(data, "response", name) for name in _TERMS}
+            terms = torch.stack([doubt * columns[name] for name, doubt in _TERMS.items()], dim=1)
+            amplitude = columns["charge"] + columns["spin"] + 0.1
+        else:
+            terms, amplitude = 0.3 * ones[:, None], 0.4 * _BLIND * ones
+        features = (data.features - self.state["mean"][filling]) * self.state["gain"][filling]
+        hashes = [int(digest(info.geometry_id)[:15], 16) for info in data.snapshots]
+        return _Points(
+            terms, features, amplitude, filling, filling.new_tensor(hashes)[data.snapshot]
+        )
+
+
+def _column(data: OrbitalDataset, group: str, name: str) -> Tensor:
+    return data.features[:, [tuple(feature) for feature in data.columns].index((name, group))]
+
+
+def _mean(data: OrbitalDataset) -> Tensor:
+    if "estimate" in data.groups:
+        return _column(data, "estimate", "estimate")
+    return data.unrelaxed - 0.4
+
+
+def _standardization(data: OrbitalDataset) -> dict[str, Tensor]:
+    """For each filling, from labelled and unlabelled orbitals. Every group counts the same."""
+    groups = [feature.group for feature in data.columns]
+    sizes = data.features.new_tensor([groups.count(g) * len(data.groups) for g in groups])
+    means, gains = [], []
+    for mask in (data.occupied, ~data.occupied):
+        spread, mean = torch.std_mean(data.features[mask | ~mask.any()], dim=0, correction=0)
+        # Equivalent orbitals have no spread, and their rounding errors must not count as one.
+        spread = spread + 0.01 * mean.abs() + 1e-9 * data.features.abs().max() + 1e-30
+        means.append(mean)
+        gains.append(1 / (spread * sizes.sqrt()))
+    return {"mean": torch.stack(means), "gain": torch.stack(gains)}
+
+
+def _kernel(left: _Points, right: _Points, scales: Tensor) -> Tensor:
+    terms, own_terms, linear, smooth, length, snapshot, noise = scales
+    same = left.filling[:, None] == right.filling
+    distance = torch.cdist(
+        left.features, right.features, compute_mode="donot_use_mm_for_euclid_dist"
+    )
+    r = math.sqrt(5) * distance / length
+    rest = (
+        linear**2 * (left.features @ right.features.T)
+        + smooth**2 * (1 + r + r**2 / 3) * torch.exp(-r)
+        + snapshot**2 * (left.snapshot[:, None] == right.snapshot)
+        # Not a diagonal, so that equivalent orbitals share their error, and a label is met exactly.
+        + noise**2 * torch.exp(-((distance / 0.02) ** 2))
+    )
+    doubts = (terms**2 + same * own_terms**2) * (left.terms @ right.terms.T)
+    return doubts + same * rest * left.amplitude[:, None] * right.amplitude
+
+
+def _factor(points: _Points, scales: Tensor) -> Tensor:
+    kernel = _kernel(points, points, scales)
+    # An orbital that is labelled twice may differ a little, as the ΔSCF does not fully converge.
+    return torch.linalg.cholesky(kernel + 1e-8 * torch.eye(len(kernel)).to(kernel))
+
+
+@torch.enable_grad()
+def _tune(points: _Points, targets: Tensor) -> Tensor:
+    """The scales of greatest posterior probability."""
+    medians, widths = targets.new_tensor(list(_PRIOR.values())).T
+    if len(targets) == 0:
+        return medians
+
+    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+        z = targets.new_tensor(point, requires_grad=True)
+        factor = _factor(points, medians * (widths * z).exp())
+        whitened = torch.linalg.solve_triangular(factor, targets[:, None], upper=False)
+        value = (whitened.square().sum() + z @ z) / 2 + factor.diag().log().sum()
+        return value.item(), torch.autograd.grad(value, z)[0].cpu().numpy()
+
+    bounds = [(-4, 4)] * len(medians)
+    best = minimize(loss, np.zeros(len(medians)), jac=True, method="L-BFGS-B", bounds=bounds).x
+    return medians * (widths * targets.new_tensor(best)).exp()
