@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from koopnet.engine.calculation import calculate
     from koopnet.evaluation import evaluate, learning_curve
     from koopnet.io.fields import read_field
+    from koopnet.io.trajectory import read_trajectory
     from koopnet.models import Learner, Model, load_model, train
     from koopnet.workflows.sweep import load_sweep
 
@@ -30,6 +31,7 @@ _HOMES = {
     "engine.calculation": ["calculate"],
     "evaluation": ["evaluate", "learning_curve"],
     "io.fields": ["read_field"],
+    "io.trajectory": ["read_trajectory"],
     "models": ["Learner", "Model", "load_model", "train"],
     "workflows.sweep": ["load_sweep"],
 }
@@ -38,7 +40,7 @@ __all__ = [
     "Descriptor", "Field", "KIHamiltonian", "KoopnetError", "KoopnetWarning", "Learner", "Model",
     "OrbitalDataset", "PowerSpectrum", "Snapshot", "__version__", "calculate", "evaluate",
     "featurize", "learning_curve", "load_dataset", "load_model", "load_sweep", "read", "read_field",
-    "train",
+    "read_trajectory", "train",
 ]  # fmt: skip
 
 

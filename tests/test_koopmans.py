@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import koopnet
 from koopnet import KoopnetError, KoopnetWarning
+from koopnet.descriptors import SelfHartree
 from koopnet.io.alpha_files import read_alphas, write_alphas
 from koopnet.io.iotk import read_density
 
@@ -112,6 +113,102 @@ def test_unfinished_snapshots_are_named_and_skipped_only_on_request(copy_of):
         koopnet.read(run)
     with pytest.warns(KoopnetWarning, match="02-koopmans-dscf"):
         assert len(koopnet.read(run, skip_unfinished=True)) == 1
+
+
+@pytest.mark.parametrize(
+    ("archive", "name"),
+    [
+        *(("h2o-workflows", name) for name in ("two-iterations", "chosen-orbitals", "pkipz")),
+        ("h2o-koopmans-1.0", "snapshot_1"),
+    ],
+)
+def test_other_workflows_and_versions(runs, expected, archive, name):
+    (s,), kcp = koopnet.read(runs / archive / name), expected(archive)[name]
+    assert s.alphas.tolist() == kcp["alphas"]
+    assert (s.computed.nonzero().flatten() + 1).tolist() == kcp["computed"]
+    np.testing.assert_allclose(
+        s.hamiltonian.eigenvalues(s.alphas), kcp["eigenvalues_eV"], atol=1e-4
+    )
+    assert s.convention.eps_inf == 1.15
+
+
+def test_the_predictions_of_version_1_0_are_no_labels(runs, expected):
+    first, second = koopnet.read(runs / "h2o-koopmans-1.0")
+    assert (bool(first.computed.all()), second.alphas, bool(second.computed.any())) == (
+        True,
+        None,
+        False,
+    )
+    kcp = expected("h2o-koopmans-1.0")["snapshot_2"]
+    np.testing.assert_allclose(
+        second.hamiltonian.eigenvalues(kcp["alphas"]), kcp["eigenvalues_eV"], atol=1e-4
+    )
+
+
+def test_a_run_without_screening_has_its_own_message(runs):
+    with pytest.raises(KoopnetError, match=r"calculate_alpha: false.*orbital_groups"):
+        koopnet.read(runs / "h2o-workflows/no-screening")
+    with pytest.warns(KoopnetWarning, match="leaving out no-screening"):
+        assert len(koopnet.read(runs / "h2o-workflows")) == 3
+
+
+def test_copies_are_no_labels_and_give_no_error_in_the_eigenvalues(runs):
+    data = koopnet.load_dataset(runs / "h2o-workflows/chosen-orbitals", SelfHartree())
+    assert data.alphas.isfinite().tolist() == [True, False, False, True, True, False]
+    other = koopnet.load_dataset(runs / "h2o-orthorhombic", SelfHartree())
+    metrics = koopnet.evaluate(koopnet.train(other, koopnet.models.Average()), data)
+    assert metrics["alpha"]["mae"] == pytest.approx(
+        (data.alphas - other.alphas.mean()).abs().nanmean()
+    )
+    assert "eigenvalues_meV" not in metrics
+
+
+def test_copies_on_equivalent_orbitals_are_exact(runs, tmp_path):
+    """The cell twice over, as a k-point grid of 2 × 1 × 1 gives it."""
+    (s,) = koopnet.read(runs / "h2o-orthorhombic")
+    halves = [torch.cat([d, 0 * d]) for d in s.orbital_densities[:4]]
+    blocks = [torch.block_diag(b[0], b[0]) for b in (s.hamiltonian.dft, s.hamiltonian.correction)]
+    twice = koopnet.Snapshot(
+        "twice",
+        s.atoms.repeat((2, 1, 1)),
+        s.total_density.repeat(2, 1, 1),
+        halves + [half.roll(27, 0) for half in halves],
+        [True] * 8,
+        alphas=s.alphas[:4].repeat(2),
+        computed=[False] * 4 + [True] * 4,
+        hamiltonian=koopnet.KIHamiltonian(blocks[:1], blocks[1:]),
+    )
+    koopnet.data.save_dataset(koopnet.featurize([twice], SelfHartree()), tmp_path / "twice.h5")
+    data = koopnet.load_dataset(tmp_path / "twice.h5")
+    assert len(data.labelled()) == 4
+    model = koopnet.train(koopnet.featurize([s], SelfHartree()), koopnet.models.Average())
+    assert "eigenvalues_meV" in koopnet.evaluate(model, data)
+
+
+def test_a_run_of_all_functionals_is_read_for_ki(copy_of):
+    run = copy_of("h2o-orthorhombic")
+    for name in ("02-koopmans-dscf-pkipz", "03-koopmans-dscf-kipz"):
+        shutil.copytree(run / "01-koopmans-dscf", run / name)
+    (run / "01-koopmans-dscf").rename(run / "01-koopmans-dscf-ki")
+    with pytest.warns(KoopnetWarning, match="all functionals"):
+        assert [s.name for s in koopnet.read(run)] == ["01-koopmans-dscf-ki"]
+
+
+def test_other_runs_that_stop_short_say_why(copy_of):
+    run = copy_of("h2o-orthorhombic")
+    trial, final = last(run, "ki.cpi"), run / "01-koopmans-dscf/03-ki_final"
+    trial.write_text(
+        trial.read_text().replace("do_outerloop_empty = .false.", "do_outerloop_empty = .true.")
+    )
+    with pytest.warns(KoopnetWarning, match="minimizes its empty orbitals"):
+        koopnet.read(run)
+    shutil.rmtree(trial.parent / "TMP-CP")
+    with pytest.raises(KoopnetError, match="keep_tmpdirs"):
+        koopnet.read(run)
+    (final / "ki_final.cpi").rename(final / "ki_final_ml.cpi")
+    final.rename(final.with_name("03-ki_final_ml"))
+    with pytest.raises(KoopnetError, match="unfinished"):
+        koopnet.read(run)
 
 
 def test_a_kipz_run_has_no_eigenvalues(copy_of):

@@ -26,6 +26,7 @@ LEARNERS = {
     "low_rank": lambda: models.KernelRidge(max_rank=20),
     "mlp": lambda: models.MLP(epochs=30, members=2),
     "bayesian": models.BayesianLinear,
+    "gaussian_process": models.GaussianProcess,
     "split": lambda: models.SplitByFilling(models.BayesianLinear()),
     "groups": lambda: models.FeatureGroups(models.SplitByFilling(models.Ridge()), ["field"]),
     "sklearn": lambda: models.ScikitLearn(RandomForestRegressor(5)),

@@ -194,6 +194,15 @@ def test_workers_give_the_serial_result_though_one_is_killed(cli):
     assert_same_results("spread", "serial")
 
 
+def test_a_launchers_jobs_find_the_users_configs_in_the_output(tmp_path):
+    (tmp_path / "mine/model").mkdir(parents=True)
+    (tmp_path / "mine/model/soft.yaml").write_text("_target_: koopnet.models.Ridge")
+    sweep = ["train", "-m", "hydra/launcher=submitit_local", "data.path=h2o-kcp", "model=soft"]
+    subprocess.run([*KOOPNET, *sweep, "--config-dir", "mine", "output=out"], check=True)
+    assert f"file://{tmp_path}/out/.config-dir" in Path("out/multirun.yaml").read_text()
+    assert koopnet.load_sweep("out").status.tolist() == ["done"]
+
+
 def test_local_workers_read_files_and_fill_the_cache(cli, runs, tmp_path):
     cli("featurize", f"data.path={runs / 'h2o-wannier90'}", "cluster=local", "output=spread")
     assert len(list(tmp_path.glob("cache/*/*"))) == 2

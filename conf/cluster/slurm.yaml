@@ -1,6 +1,7 @@
 # SLURM jobs, through dask-jobqueue.
 kind: slurm
-workers: 8  # jobs
+workers: 8  # jobs; one that ends is replaced
+start_timeout: 3600  # seconds without any worker, after which the command gives up
 slurm:  # arguments of dask_jobqueue.SLURMCluster
   queue: null
   account: null

@@ -51,9 +51,13 @@ def quoted(text: str) -> str:
 
 def _quote_path(override: str, multirun: bool) -> str:
     key, _, value = override.partition("=")
+    if key == "frames" and re.fullmatch(r"[-\d]*:[-\d:]*", value):
+        return f"{key}={quoted(value)}"
     if key.lstrip("+") not in _PATHS or (
         key == "cache" and value.lower() in ("true", "false", "null")
     ):
+        return override
+    if value == "null" and key in ("cells", "topology"):
         return override
     if not value:
         raise KoopnetError(f"{key}= needs a path")

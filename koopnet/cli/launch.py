@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import shutil
 import sys
 import tempfile
 import time
@@ -32,6 +33,8 @@ from koopnet.core.files import as_path
 from koopnet.workflows.commands import COMMANDS
 from koopnet.workflows.output import check_output, set_aside
 
+_CONFIG_COPY = ".config-dir"
+
 
 def launch(command: str, arguments: Sequence[str]) -> None:
     with tempfile.TemporaryDirectory() as scratch:
@@ -50,8 +53,8 @@ def _launch(command: str, arguments: Sequence[str], scratch: Path) -> None:
     flags, overrides = parse_flags(arguments)
     if flags.config_dir:
         tidy_configs(as_path(flags.config_dir), scratch)
-        overrides.append(f"hydra.searchpath=[{quoted(f'file://{scratch}')}]")
-    config = preview(command, overrides, flags.multirun)
+    search = [_search_path(scratch)] if flags.config_dir else []
+    config = preview(command, overrides + search, flags.multirun)
     check_keys(command, config)
     settings = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
     if flags.cfg:
@@ -74,6 +77,11 @@ def _launch(command: str, arguments: Sequence[str], scratch: Path) -> None:
         check_output(output, config.overwrite, input_paths(command, config))
         set_aside(output)
 
+    if sweep and flags.config_dir:
+        # A launcher's jobs read the configs again, perhaps on nodes that share only the output.
+        shutil.copytree(scratch, output / _CONFIG_COPY, dirs_exist_ok=True)
+        search = [_search_path((output / _CONFIG_COPY).absolute())]
+
     errors = []
 
     def job(config: DictConfig) -> float | None:
@@ -85,19 +93,15 @@ def _launch(command: str, arguments: Sequence[str], scratch: Path) -> None:
             errors.append(error)
             return None
 
-    argv = ["koopnet", *["--multirun"] * sweep, *overrides]
+    argv = ["koopnet", *["--multirun"] * sweep, *overrides, *search]
     try:
         # Hydra reads its arguments from sys.argv, and would print tracebacks in place of raising.
         with patch.object(sys, "argv", argv), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
             hydra.main(str(CONF), command, version_base="1.3")(job)()
     finally:
-        if (
-            sweep
-            and output.is_dir()
-            and [path.name for path in output.iterdir()] == ["multirun.yaml"]
-        ):
-            (output / "multirun.yaml").unlink()  # no job started
-            output.rmdir()
+        left = {path.name for path in output.iterdir()} if sweep and output.is_dir() else None
+        if left and left <= {"multirun.yaml", _CONFIG_COPY}:
+            shutil.rmtree(output)  # no job started
     if errors:
         raise errors[0]
     if sweep:
@@ -105,6 +109,10 @@ def _launch(command: str, arguments: Sequence[str], scratch: Path) -> None:
 
         if failed := summarize_sweep(output, swept_keys(overrides, config)):
             raise KoopnetError(f"{failed} job(s) of the sweep failed")
+
+
+def _search_path(folder: Path) -> str:
+    return f"hydra.searchpath=[{quoted(f'file://{folder}')}]"
 
 
 def _default_output(command: str) -> Path:

@@ -21,3 +21,13 @@ class Field:
     cell: Tensor
     origin: Tensor
     atoms: Atoms
+
+
+def repeats_end_planes(values: Tensor, zeros: bool = False) -> bool:
+    """Whether every axis ends with its first plane. Empty planes count only if ``zeros``."""
+    for axis in range(3):
+        first, last = values.select(axis, 0), values.select(axis, -1)
+        size = first.abs().max()
+        if (first - last).abs().max() > 1e-3 * size or not (zeros or size > 0):
+            return False
+    return min(values.shape) > 2 or zeros

@@ -2,13 +2,15 @@
 
 import logging
 import shutil
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from koopnet.core.errors import KoopnetError, check_choice, check_number, collected_warnings, warn
 from koopnet.core.progress import progress
+from koopnet.data.slurm import SlurmJobs
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -23,19 +25,21 @@ class Cluster:
         workers: How many local processes, or SLURM jobs, to start.
         address: That of a running Dask scheduler.
         slurm: Arguments of ``dask_jobqueue.SLURMCluster``.
+        start_timeout: The seconds to wait while no SLURM job has started a worker.
     """
 
     kind: str = "serial"
     workers: int = 2
     address: str | None = None
     slurm: Mapping[str, Any] = field(default_factory=dict)
+    start_timeout: float = 3600
 
     def __post_init__(self) -> None:
         check_choice("cluster.kind", self.kind, ["serial", "local", "scheduler", "slurm"])
         check_number("cluster.workers", self.workers, 1, whole=True)
+        check_number("cluster.start_timeout", self.start_timeout, 1)
         if self.kind == "scheduler" and not self.address:
             raise KoopnetError("cluster=scheduler needs cluster.address, such as tcp://node1:8786")
-        # dask-jobqueue would wait for ever for jobs that it could not submit.
         if self.kind == "slurm" and not shutil.which("sbatch"):
             raise KoopnetError("cluster=slurm needs SLURM's sbatch, which is not on the PATH")
 
@@ -43,8 +47,8 @@ class Cluster:
         """The results in order. Dask gives a lost worker's snapshot to another one."""
         if self.kind == "serial" or not items:
             return [function(item) for item in progress(items, description)]
-        with self._client() as client:
-            from distributed import KilledWorker, as_completed
+        with self._client() as (client, jobs):
+            from distributed import KilledWorker
 
             # Wrapped, so that Dask does not look inside the items for tasks of its own.
             tasks = [_Task(function, item) for item in items]
@@ -52,15 +56,13 @@ class Cluster:
                 client.submit(_Task.run, task, pure=False): i for i, task in enumerate(tasks)
             }
             results = {}
-            for future in progress(
-                as_completed(futures, loop=client.loop), description, len(items)
-            ):
+            for future in progress(_as_completed(futures, client, jobs), description, len(items)):
                 try:
                     results[futures[future]], messages = future.result()
                 except KilledWorker:
                     raise KoopnetError(
                         f"item {futures[future] + 1} killed several workers in turn. "
-                        "Give them more memory."
+                        "Give them more memory, or their jobs more time."
                     ) from None
                 future.release()  # or Dask would compute it again if its worker died later
                 for message in messages:
@@ -68,7 +70,7 @@ class Cluster:
             return [results[index] for index in range(len(items))]
 
     @contextmanager
-    def _client(self) -> Iterator[Any]:
+    def _client(self) -> Iterator[tuple[Any, SlurmJobs | None]]:
         with ExitStack() as stack:
             try:
                 from distributed import Client
@@ -85,7 +87,11 @@ class Cluster:
                 raise KoopnetError(
                     f"cluster={self.kind} could not be started or reached: {error}"
                 ) from None
-            yield client
+            jobs = None
+            if self.kind == "slurm":
+                jobs = SlurmJobs(target, self.workers, self.start_timeout)
+                stack.callback(jobs.close)
+            yield client, jobs
 
     def _start(self) -> Any:
         if self.kind == "local":
@@ -100,9 +106,20 @@ class Cluster:
             )
         from dask_jobqueue.slurm import SLURMCluster
 
-        cluster = SLURMCluster(**self.slurm)
-        cluster.scale(jobs=self.workers)
-        return cluster
+        return SLURMCluster(**self.slurm)
+
+
+def _as_completed(futures: Iterable[Any], client: Any, jobs: SlurmJobs | None) -> Iterator[Any]:
+    from distributed import as_completed
+
+    pending = as_completed(futures, loop=client.loop)
+    while not pending.is_empty():
+        if jobs:
+            jobs.tend(client)
+        if jobs is None or pending.has_ready():
+            yield next(pending)
+        else:
+            time.sleep(0.1)
 
 
 class _Task:

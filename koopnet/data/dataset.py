@@ -12,6 +12,7 @@ from torch.utils.data import Dataset
 from koopnet.core.devices import widest_float
 from koopnet.core.errors import KoopnetError, check_choice, check_number
 from koopnet.core.hamiltonian import KIHamiltonian
+from koopnet.core.material import Material
 from koopnet.descriptors import Feature
 
 COLUMNS = ("features", "alphas", "unrelaxed", "occupied", "spin", "snapshot")
@@ -19,14 +20,19 @@ COLUMNS = ("features", "alphas", "unrelaxed", "occupied", "spin", "snapshot")
 
 @dataclass(frozen=True, eq=False)
 class SnapshotInfo:
+    """What a dataset keeps of a snapshot.
+
+    ``exact_alphas`` is there if equivalent orbitals share labels, and holds them with the copies.
+    A dataset of format 1 has no ``material``.
+    """
+
     name: str
     geometry_id: str
     source: str
     n_orbitals: int
     hamiltonian: KIHamiltonian | None
-    exact_alphas: Tensor | None = (
-        None  # if equivalent orbitals share labels: those, with the copies
-    )
+    exact_alphas: Tensor | None = None
+    material: Material | None = None
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from koopnet.core.errors import (
     warn,
 )
 from koopnet.core.files import PathLike, as_path
+from koopnet.core.material import Material
 from koopnet.core.snapshot import Snapshot
 from koopnet.data.cache import CacheEntry, default_cache_folder
 from koopnet.data.cluster import Cluster
@@ -100,7 +101,15 @@ def featurize(
         spin=torch.cat([s.spin for s in snapshots]),
         snapshot=torch.repeat_interleave(torch.tensor([len(one) for one in ones])),
         snapshots=[
-            SnapshotInfo(s.name, s.geometry_id, s.source, len(one), s.hamiltonian, _with_copies(s))
+            SnapshotInfo(
+                s.name,
+                s.geometry_id,
+                s.source,
+                len(one),
+                s.hamiltonian,
+                _with_copies(s),
+                Material.of(s.atoms),
+            )
             for s, one in pairs
         ],
         parts=_parts(kept),

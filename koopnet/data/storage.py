@@ -12,6 +12,7 @@ from torch import Tensor
 from koopnet.core.errors import KoopnetError
 from koopnet.core.files import PathLike, as_path, check_stamp, reading, stamp, write_atomically
 from koopnet.core.hamiltonian import KIHamiltonian
+from koopnet.core.material import Material
 from koopnet.core.snapshot import check_alphas
 from koopnet.core.tensor_files import digest
 from koopnet.data.dataset import COLUMNS, OrbitalDataset, SnapshotInfo, decode_parts, encode_parts
@@ -23,7 +24,9 @@ def save_dataset(data: OrbitalDataset, path: PathLike) -> None:
     tensors = {name: getattr(data, name).cpu() for name in COLUMNS}
     header = {
         "descriptor": encode_parts(data.parts),
-        "snapshots": [{key: getattr(info, key) for key in _INFO} for info in data.snapshots],
+        "snapshots": [
+            {key: getattr(info, key) for key in (*_INFO, "material")} for info in data.snapshots
+        ],
     }
     # In memory first: HDF5 cannot recover from a full disk.
     buffer = io.BytesIO()
@@ -60,7 +63,9 @@ def read_dataset(path: Path) -> OrbitalDataset:
             if "exact_alphas" in file and str(index) in (copies := _member(file, "exact_alphas")):
                 exact = _array(copies, str(index), size)
             stated = {key: entry[key] for key in _INFO}
-            snapshots.append(SnapshotInfo(hamiltonian=hamiltonian, exact_alphas=exact, **stated))
+            material = Material(*entry["material"]) if entry.get("material") else None
+            extra = {"hamiltonian": hamiltonian, "exact_alphas": exact, "material": material}
+            snapshots.append(SnapshotInfo(**stated, **extra))
         tensors = {name: _array(file, name, size) for name in COLUMNS}
         data = OrbitalDataset(
             snapshots=snapshots, parts=decode_parts(header["descriptor"]), **tensors

@@ -103,3 +103,8 @@ class RunFolder:
 
 def snapshot_name(index: int) -> str:
     return f"snapshot-{index + 1:04d}"
+
+
+def frame_number(name: str) -> int:
+    """The frame of the trajectory, from 0, that a snapshot was made from."""
+    return int(name.rpartition("-")[2]) - 1

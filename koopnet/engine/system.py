@@ -149,14 +149,12 @@ class System:
         return waves.to_grid(coefficients.T.float() @ self.in_waves(waves), self.shape)
 
 
-def check_frames(frames: Mapping[str, Atoms], settings: EngineSettings) -> None:
-    """Refuse at once a trajectory of which not one frame can be set up, naming the first."""
+def check_frames(frames: Mapping[str, Atoms], settings: EngineSettings) -> System:
+    """The first frame that can be set up. If there is none, it names the first."""
     errors = []
     for name, atoms in frames.items():
         try:
-            System.build(atoms, settings)
+            return System.build(atoms, settings)
         except KoopnetError as error:
             errors.append(f"{name}: {error}")
-        else:
-            return
     raise KoopnetError(errors[0])

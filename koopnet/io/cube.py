@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from ase import Atoms
 
+from koopnet.core.bonds import shortest_bond
 from koopnet.core.errors import KoopnetError
-from koopnet.core.field import Field
+from koopnet.core.field import Field, repeats_end_planes
 from koopnet.core.limits import check_grid
 from koopnet.core.units import BOHR
 from koopnet.io.text import numbers, whole
@@ -18,7 +19,7 @@ _LINE = re.compile(r".*\n")
 _CUT_SHORT = re.compile(r"[Ee][+-]\d\d\s+-?\d[.\d]*([Ee][+-]?\d?)?\Z")
 
 
-def parse_cube(text: str) -> list[Field]:
+def parse_cube(text: str, length_unit: str = "auto") -> list[Field]:
     """One field, or several if the file interleaves orbitals."""
     lines = _LINE.finditer(text, _header_start(text))
     end = 0
@@ -38,7 +39,7 @@ def parse_cube(text: str) -> list[Field]:
     # By convention the first count's sign gives the unit of every length.
     if counts[0] > 0 > min(counts):
         raise KoopnetError("the voxel counts differ in sign, so the unit of length is ambiguous")
-    unit = 1.0 if counts[0] < 0 else BOHR
+    unit = {"auto": 1.0 if counts[0] < 0 else BOHR, "bohr": BOHR, "angstrom": 1.0}[length_unit]
 
     sites = [row() for _ in range(abs(n_atoms))]
     if any(len(site) not in (4, 5) or not 0 <= site[0] <= 118 for site in sites):
@@ -46,6 +47,13 @@ def parse_cube(text: str) -> list[Field]:
     atoms = Atoms(
         whole(np.array([s[0] for s in sites])), unit * np.reshape([s[-3:] for s in sites], (-1, 3))
     )
+
+    # Some programs write Å and do not say so. Read as bohr, the bonds are then far too short.
+    if length_unit == "auto" and unit == BOHR and 0.7 * BOHR < shortest_bond(atoms)[0] < 0.66:
+        raise KoopnetError(
+            "its atoms are too close for lengths in bohr, which its header implies. "
+            "Say which unit of length it has, as length_unit: angstrom or bohr."
+        )
 
     if _CUT_SHORT.search(text[-80:]):
         raise KoopnetError("truncated within its last number")
@@ -58,8 +66,12 @@ def parse_cube(text: str) -> list[Field]:
         raise KoopnetError(
             f"holds {len(values)} values, and its header announces {n_fields * math.prod(shape)}"
         )
-    cell = torch.tensor(unit * axes[:, 1:] * np.array(shape)[:, None])
     grids = torch.from_numpy(values).view(*shape, n_fields).unbind(-1)
+    # Points in the middles of the voxels have equal end planes in any mirror-symmetric cell.
+    centered = np.allclose(2 * first[1:4], axes[:, 1:].sum(0), atol=1e-4)
+    if not centered and all(map(repeats_end_planes, grids)):
+        grids = tuple(grid[:-1, :-1, :-1] for grid in grids)
+    cell = torch.tensor(unit * axes[:, 1:] * np.array(grids[0].shape)[:, None])
     return [
         Field(grid.contiguous(), cell, torch.tensor(unit * first[1:4]), atoms) for grid in grids
     ]

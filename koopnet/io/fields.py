@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from koopnet.core.errors import KoopnetError
+from koopnet.core.errors import KoopnetError, check_choice
 from koopnet.core.field import Field
 from koopnet.core.files import PathLike, as_path, reading
 from koopnet.core.grid import volume
@@ -18,24 +18,26 @@ def plain_suffix(path: Path) -> str:
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
-def read_fields(path: Path) -> list[Field]:
+def read_fields(path: Path, length_unit: str = "auto") -> list[Field]:
     with reading(path, "cube or XSF file"):
         text, suffix = read_text(path), plain_suffix(path)
         is_xsf = suffix == ".xsf" if suffix in SUFFIXES else GRID_START.search(text)
-        fields = parse_xsf(text) if is_xsf else parse_cube(text)
+        fields = parse_xsf(text) if is_xsf else parse_cube(text, length_unit)
         if not all(volume(field.cell) > 0 for field in fields):
             raise KoopnetError("its grid has no volume")
         return fields
 
 
-def read_field(path: PathLike, index: int | None = None) -> Field:
+def read_field(path: PathLike, index: int | None = None, length_unit: str = "auto") -> Field:
     """Read a Gaussian cube or XSF file, gzipped or not.
 
     Args:
         path: The file.
         index: Which field to take, from 0, if the file holds several.
+        length_unit: ``bohr`` or ``angstrom``, for a cube whose header has it wrong.
     """
-    fields = read_fields(as_path(path))
+    check_choice("length_unit", length_unit, ["auto", "bohr", "angstrom"])
+    fields = read_fields(as_path(path), length_unit)
     if not (len(fields) == 1 if index is None else -len(fields) <= index < len(fields)):
         raise KoopnetError(
             f"{path}: holds {len(fields)} fields. Choose one with index=0 to {len(fields) - 1}."

@@ -3,6 +3,7 @@
 import json
 import re
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -42,11 +43,12 @@ def read_snapshot(folder: Path) -> Snapshot | Unfinished:
     if total_file is None or not files:
         return Unfinished(folder.name, f"it has no {'total density' if files else 'orbital files'}")
 
-    total = read_field(total_file)
+    read = partial(read_field, length_unit=manifest.length_unit)
+    total = read(total_file)
     atoms, shape = _geometry(total, total_file)
     cell = torch.tensor(atoms.cell.array)
     # Only a lone file may hold several orbitals, so that nothing else has to be read here.
-    count = len(files) if len(files) > 1 else len(read_fields(files[0]))
+    count = len(files) if len(files) > 1 else len(read_fields(files[0], manifest.length_unit))
     check_orbital_count(count)
     occupied = [True] * count if manifest.occupied is None else manifest.occupied
     electrons = sum(occupied) * (1 if any(manifest.spin or []) else 2)
@@ -54,12 +56,12 @@ def read_snapshot(folder: Path) -> Snapshot | Unfinished:
 
     def orbital(index: int) -> Tensor:
         path = files[index % len(files)]
-        field = read_field(path, None if len(files) > 1 else index)
+        field = read(path, None if len(files) > 1 else index)
         with blame(path):
             return _orbital_density(field, cell, shape, manifest.quantity)
 
     def total_density() -> Tensor:
-        return scale * _onto_own_cell(read_field(total_file), cell, shape)
+        return scale * _onto_own_cell(read(total_file), cell, shape)
 
     return Snapshot(
         folder.name,
@@ -74,7 +76,7 @@ def read_snapshot(folder: Path) -> Snapshot | Unfinished:
         hamiltonian=manifest.hamiltonian,
         source=manifest.source or "unknown",
         fingerprint=lambda: json.dumps(
-            [hash_files([total_file, *files]), scale, manifest.quantity]
+            [hash_files([total_file, *files]), scale, manifest.quantity, manifest.length_unit]
         ),
     )
 

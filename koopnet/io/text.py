@@ -1,9 +1,14 @@
 """The one place where text files are decoded, and Fortran's numbers are parsed."""
 
+import bz2
 import codecs
 import gzip
+import io
+import lzma
 import re
+from collections.abc import Iterator
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 
@@ -21,6 +26,8 @@ _D_EXPONENT = re.compile(r"(?<=[\d.])[dDqQ](?=[+-]?\d)")
 _BARE_EXPONENT = re.compile(r"(\.\d+)([+-]\d{3})(?![\d.])")
 _TOUCHING = re.compile(r"(?<=[\d.])(?=[+-][\d.])")
 _CHUNK = 2**24
+_LONGEST_LINE = 2**20
+_PACKED = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
 
 
 def read_bytes(path: Path) -> bytes:
@@ -41,9 +48,7 @@ def read_bytes(path: Path) -> bytes:
 
 def decode(data: bytes) -> str:
     """Text with Unix line ends, from UTF-8, UTF-16, UTF-32 or Latin-1."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    encoding = _encoding(data[:4])
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
@@ -90,3 +95,38 @@ def whole(values: np.ndarray) -> list[int]:
     if (values != values.round()).any():
         raise KoopnetError(f"expected whole numbers, and found {values.tolist()}")
     return [int(value) for value in values]
+
+
+def open_packed(path: Path) -> IO[bytes]:
+    """The file's bytes, unpacked if it is gzip, bzip2 or xz."""
+    with path.open("rb") as raw:
+        start = raw.read(6)
+    opener: Any = next((o for mark, o in _PACKED.items() if start.startswith(mark)), open)
+    return opener(path, "rb")
+
+
+def stream_lines(path: Path) -> Iterator[str]:
+    """The lines of :func:`read_text`, with their ends, without holding the file in memory."""
+    with open_packed(path) as file:
+        encoding = _encoding(file.read(4))
+        file.seek(0)
+        text = io.TextIOWrapper(file, encoding, errors="koopnet-cp1252")
+        while line := text.readline(_LONGEST_LINE):
+            if len(line) == _LONGEST_LINE:
+                raise KoopnetError("damaged, or not text: a line is over a million characters long")
+            if line := (line if line.isascii() else line.replace("\xa0", " ")).strip("\x1a"):
+                yield line
+
+
+def _encoding(start: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in start[:2]:
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return encoding
+
+
+def _as_cp1252(error: Any) -> tuple[str, int]:
+    return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
+
+
+codecs.register_error("koopnet-cp1252", _as_cp1252)

@@ -1,83 +1,138 @@
-"""Trajectories in any format that ASE reads."""
+"""Trajectories as MD codes write them, with the right atoms, cell and unit, or an error."""
 
-import io
+import itertools
 import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
-import ase.io
+import numpy as np
 from ase import Atoms
-from ase.io.formats import UnknownFileTypeError, filetype, get_compression, ioformats
 
-from koopnet.core.charge import CHARGE_KEYS, SPIN_KEYS
-from koopnet.core.errors import KoopnetError
-from koopnet.core.files import reading
-from koopnet.io.text import read_text, standard_exponents
+from koopnet.core.errors import KoopnetError, blame, check_choice, warn
+from koopnet.core.files import PathLike, as_path, reading
+from koopnet.io.labels import NO_ATOM
+from koopnet.io.md import binary, cp, gro, lammps, others, pdb, xdatcar, xyz
+from koopnet.io.md.cells import beside, read_cells
+from koopnet.io.md.elements import symbols_of
+from koopnet.io.md.frame import UNITS, Frame, Frames
+from koopnet.io.md.selection import Selection, chosen_frames
+from koopnet.io.text import stream_lines
 
-# ASE unpickles some of these, and takes the others for the address of a database server.
-_REFUSED = {"bundletrajectory", "mysql", "postgresql"}
-_XYZ_KEYS = {"lattice": "Lattice", "properties": "Properties", "pbc": "pbc"}
+_BY_SUFFIX = {".xyz": xyz, ".extxyz": xyz, ".ani": xyz, ".pdb": pdb, ".gro": gro, ".pos": cp}
+_BY_CONTENT = {
+    r"\A\s*ITEM:": lammps,
+    r"^\s*(Direct|Cartesian)\s+configuration\s*=": xdatcar,
+    r"^(ATOM  |HETATM).{20,}": pdb,
+}
 
 
-def read_trajectory(path: Path) -> list[Atoms]:
+def read_trajectory(
+    path: PathLike,
+    frames: Selection = None,
+    elements: Sequence[str] | Mapping[str, str] | None = None,
+    length_unit: str | None = None,
+    cells: PathLike | None = None,
+    topology: PathLike | None = None,
+) -> list[Atoms]:
+    """The chosen frames in Å, each with its number from 0 in ``info["frame"]``.
+
+    Args:
+        path: XYZ, PDB, .gro, a LAMMPS dump, an XDATCAR, cp.x's .pos, XTC, TRR, DCD, NetCDF, or
+            whatever ASE reads. ``md.xyz@::100`` chooses frames too.
+        frames: Such as ``"::100"``, ``-1`` or ``[0, 7]``. Only those are held in memory.
+        elements: One for each numeric type or for each atom, or a mapping from names to elements.
+        length_unit: ``angstrom``, ``bohr`` or ``nm``, if the file is not in its usual one.
+        cells: A file of cells. CP2K's and cp.x's are found beside the trajectory.
+        topology: A file with the same atoms, for a format that names no elements.
+    """
+    path, frames = _split_at_sign(as_path(path), frames)
+    if length_unit is not None:
+        check_choice("length_unit", length_unit := str(length_unit).lower(), UNITS)
+    names = None if topology is None else _topology(as_path(topology))
     with reading(path, "trajectory"):
-        path = path.absolute()
-        name, compression = get_compression(path.name)
-        try:
-            is_xyz = name.lower().endswith((".xyz", ".extxyz"))
-            kind = "extxyz" if is_xyz else filetype(str(path))
-            is_text = not ioformats[kind].isbinary and ioformats[kind].acceptsfd
-        except (UnknownFileTypeError, KeyError):
-            raise KoopnetError("is empty, or ASE does not know its format") from None
-        if kind in _REFUSED:
-            raise KoopnetError(f"koopnet does not open the {kind} format. Convert it to extxyz.")
-        source: str | io.StringIO = str(path)
-        if is_text and compression in (None, "gz"):
-            source = io.StringIO(_tidy_xyz(read_text(path)) if is_xyz else read_text(path))
-        frames = ase.io.read(source, index=":", format=kind, do_not_split_by_at_sign=True)
-        if not frames or not all(map(len, frames)):
-            raise KoopnetError("holds no frames, or a frame with no atoms")
-        for atoms in frames:  # under their own names, ASE takes some for a calculator's results
-            atoms.info = {key.removeprefix("stated_"): value for key, value in atoms.info.items()}
-        return list(frames)
+        chosen = list(chosen_frames(_splitter(path.absolute()), frames))
+        images = []
+        for index, frame in chosen:
+            with blame(f"frame {index}" if images else path):
+                images.append(_finished(frame, index, names, elements, length_unit, path))
+    lacking = any(atoms.cell.rank == 0 for atoms in images)
+    if source := as_path(cells) if cells is not None else beside(path) if lacking else None:
+        found = read_cells(source, [(index, frame.step) for index, frame in chosen])
+        for atoms, cell in zip(images, found, strict=True):
+            atoms.cell, atoms.pbc = cell, True
+    if dropped := len(chosen[0][1].atoms) - len(images[0]):
+        warn(f"{path}: leaving out {dropped} virtual sites of the force field, which are no atoms")
+    return images
 
 
-def _tidy_xyz(text: str) -> str:
-    """ASE silently stops at a blank line, and ignores a ``lattice`` key in other letter case."""
-    lines, tidy = iter(enumerate(text.replace("\t", " ").split("\n"), start=1)), []
-    for number, line in lines:
-        if not line.strip():
-            continue
-        if not line.strip().isdigit():
-            raise KoopnetError(f"line {number} should give the number of atoms in a frame")
-        count, comments, sites = int(line), list[str](), list[str]()
-        for _, row in lines:
-            if not sites and (not comments or not _is_site(row)):
-                comments.append(row)
-            elif row.strip():
-                sites.append(standard_exponents(row))
-            if len(sites) == count and comments:
-                break
-        if len(sites) < count:
-            raise KoopnetError(f"the frame at line {number} has {len(sites)} of its {count} atoms")
-        tidy += [str(count), _tidy_comment(" ".join(comments)), *sites]
-    return "\n".join(tidy) + "\n"
+def _split_at_sign(path: Path, frames: Selection) -> tuple[Path, Selection]:
+    match = re.fullmatch(r"(.+)@([-\d:]+)", path.name)
+    if not match or path.exists():
+        return path, frames
+    if frames is not None:
+        raise KoopnetError(f"{path} chooses frames, and so does frames={frames}. Give one of them.")
+    return path.with_name(match[1]), match[2]
 
 
-def _is_site(line: str) -> bool:
-    return "=" not in line and len(re.findall(r"(?<!\S)[-+]?\.?\d\S*", line)) >= 3
+def _splitter(path: Path) -> Callable[[], Frames]:
+    name = re.sub(r"(?i)\.(gz|bz2|xz)$", "", path.name)
+    suffix = Path(name).suffix.lower()
+    if kind := re.search(r"-(vel|frc)-\d+\.\w+$", name):
+        raise KoopnetError(f"is CP2K's -{kind[1]}- file, which holds no positions. Take -pos-.")
+    if suffix in binary.SUFFIXES:
+        return partial(binary.split, path)
+    try:
+        start = "".join(itertools.islice(stream_lines(path), 200))
+    except (KoopnetError, UnicodeError):  # a binary format of ASE's
+        start = ""
+    by_content = (m for p, m in _BY_CONTENT.items() if re.search(p, start, re.I | re.M))
+    module = next(by_content, _BY_SUFFIX.get(suffix))
+    if module is None:
+        return partial(others.split, path, name, start)
+    return lambda: module.split(stream_lines(path))
 
 
-def _tidy_comment(line: str) -> str:
-    """Keep the keys that define the geometry, in the letter case that ASE expects."""
-    kept = []
-    for key, value in re.findall(
-        r"""(\w+)\s*=\s*("[^"]*"|'[^']*'|\{[^}]*\}|\[.*?\]+(?=\s*\w+\s*=|\s*$)|\S+)""", line
-    ):
-        if key.lower() == "properties":
-            value = re.sub(r":[srilSRIL]:|\bz\b", lambda match: match[0].upper(), value.lower())
-        if key.lower() in _XYZ_KEYS:
-            value = value if key.lower() == "properties" else standard_exponents(value.upper())
-            kept.append(f"{_XYZ_KEYS[key.lower()]}={value}")
-        elif key.lower() in (*CHARGE_KEYS, *SPIN_KEYS):
-            kept.append(f"stated_{key.lower()}={value.rstrip(',;')}")
-    return " ".join(kept)
+def _topology(path: Path) -> Frame:
+    with reading(path, "topology"):
+        if path.suffix.lower() in binary.TOPOLOGIES:
+            return binary.read_topology(path)
+        ((_, frame),) = chosen_frames(_splitter(path.absolute()), 0)
+        return frame
+
+
+def _finished(
+    frame: Frame,
+    index: int,
+    topology: Frame | None,
+    elements: Sequence[str] | Mapping[str, str] | None,
+    length_unit: str | None,
+    path: Path,
+) -> Atoms:
+    atoms = frame.atoms
+    if len(atoms) == 0 or not np.isfinite([*atoms.positions, *atoms.cell.array]).all():
+        raise KoopnetError("it has no atoms, or numbers that are not finite")
+    if topology is not None and len(topology.atoms) != len(atoms):
+        raise KoopnetError(f"it has {len(atoms)} atoms, and the topology {len(topology.atoms)}")
+    named = frame if topology is None else replace(topology, atoms=topology.atoms.copy())
+    symbols = symbols_of(
+        named, elements, "cp.x's .pos" if ".pos" in path.suffixes else "this format"
+    )
+    results = getattr(atoms.calc, "results", {})
+    for name in ("charges", "magmoms"):  # a calculator's results would not outlast the changes here
+        if name in results and f"initial_{name}" not in atoms.arrays:
+            atoms.new_array(f"initial_{name}", np.array(results[name]))
+    if "magmom" in results:
+        atoms.info["magmom"] = results["magmom"]
+    atoms.calc, atoms.symbols = None, symbols
+    atoms.info.pop("types", None)
+    atoms.info["frame"] = index
+    if length_unit is not None:
+        scale = UNITS[length_unit] / frame.unit
+        atoms.positions, atoms.cell = scale * atoms.positions, scale * atoms.cell.array
+    if NO_ATOM not in symbols:
+        return atoms
+    if "initial_charges" in atoms.arrays:  # the virtual sites carry some of it
+        atoms.info.setdefault("charge", float(atoms.get_initial_charges().sum()))
+    return atoms[[symbol != NO_ATOM for symbol in symbols]]

@@ -6,11 +6,11 @@ import re
 import numpy as np
 import torch
 from ase import Atoms
-from torch import Tensor
 
 from koopnet.core.errors import KoopnetError
-from koopnet.core.field import Field
+from koopnet.core.field import Field, repeats_end_planes
 from koopnet.core.limits import check_grid
+from koopnet.io.labels import elements_of
 from koopnet.io.text import numbers, whole
 
 GRID_START = re.compile(r"^[ \t]*(?:BEGIN_)?DATAGRID_?3D.*$", re.IGNORECASE | re.MULTILINE)
@@ -37,7 +37,7 @@ def _structure(lines: list[list[str]]) -> Atoms:
             break
         sites.append(words)
     atoms = Atoms(
-        [int(site[0]) if site[0].isdigit() else site[0].capitalize() for site in sites],
+        elements_of([site[0] for site in sites], given={"0": "X", "X": "X"}),
         np.reshape([numbers(" ".join(site[1:]))[:3] for site in sites], (-1, 3)),
     )
     if "PRIMVEC" in after:
@@ -57,19 +57,33 @@ def _grid(text: str, atoms: Atoms) -> Field:
     origin, span = data[3:6], data[6:15].reshape(3, 3)
     values = torch.from_numpy(data[15:]).view(shape[::-1]).permute(2, 1, 0)
 
+    ends = repeats_end_planes(values, zeros=atoms.cell.rank == 3)
     cell = np.empty((3, 3))
     for axis, n in enumerate(shape):
-        count = n - _repeats_first_plane(span[axis], atoms, values.movedim(axis, 0))
-        values = values.narrow(axis, 0, count)
-        cell[axis] = span[axis] * count / (n - 1)
-    return Field(values.contiguous(), torch.tensor(cell), torch.tensor(origin), atoms)
+        # The standard spans a lattice vector and repeats a plane, as pp.x does. Wannier90 stops a
+        # step short, and some programs give the whole vector but leave the plane out.
+        whole_vector = _is_lattice_vector(span[axis], atoms, n) if atoms.cell.rank == 3 else ends
+        values = values.narrow(axis, 0, n - (whole_vector and ends))
+        cell[axis] = span[axis] if whole_vector else span[axis] * n / (n - 1)
+    return _along_lattice(Field(values, torch.tensor(cell), torch.tensor(origin), atoms))
 
 
-def _repeats_first_plane(span: np.ndarray, atoms: Atoms, planes: Tensor) -> bool:
-    """pp.x spans a whole lattice vector, and so repeats a plane. Wannier90 stops a step short."""
-    if atoms.cell.rank < 3:
-        return bool(planes[0].any()) and planes[0].equal(planes[-1])
+def _is_lattice_vector(span: np.ndarray, atoms: Atoms, points: int) -> bool:
     multiples = atoms.cell.scaled_positions(span)
     return bool(
-        np.abs(multiples - multiples.round()).max() < 0.1 / len(planes) and multiples.round().any()
+        np.abs(multiples - multiples.round()).max() < 0.1 / points and multiples.round().any()
     )
+
+
+def _along_lattice(field: Field) -> Field:
+    """With the axes in the order and the direction of the lattice vectors, if they follow those."""
+    values, cell, origin = field.values, field.cell.clone(), field.origin
+    if field.atoms.cell.rank == 3:
+        multiples = torch.tensor(field.atoms.cell.scaled_positions(cell.numpy()))
+        order = multiples.abs().argmax(0)
+        if (multiples.abs() > 1e-3).sum() == 3 and len(order.unique()) == 3:
+            for axis in (multiples.sum(1) < 0).nonzero()[:, 0].tolist():
+                origin = origin + cell[axis] * (1 - 1 / values.shape[axis])
+                values, cell[axis] = values.flip(axis), -cell[axis]
+            values, cell = values.permute(*order.tolist()), cell[order]
+    return Field(values.contiguous(), cell, origin, field.atoms)

@@ -92,6 +92,15 @@ class Prediction:
             result[name] = Value(float(weights @ self.eigenvalues), float(std))
         return result
 
+    @property
+    def dft_gap(self) -> float | None:
+        """In eV, of the base functional."""
+        if self.info.hamiltonian is None:
+            return None
+        levels = self.info.hamiltonian.eigenvalues(torch.zeros_like(self.alphas))
+        weights = edge_weights(levels, self.data.occupied).get("gap")
+        return None if weights is None else float(weights @ levels)
+
     def with_labels(self) -> "Prediction":
         """Take the ab initio α where there is one, and update the others for what that reveals."""
         exact = self.data.exact_alphas()

@@ -47,6 +47,7 @@ def mean_gap(predictions: Sequence[Prediction]) -> dict[str, float]:
     # Errors of the model are shared between snapshots, so they are not taken to average out.
     result = {
         "mean": statistics.fmean(values),
+        "dft": statistics.fmean(p.dft_gap for p in predictions if p.dft_gap is not None),
         "model_error": statistics.fmean(gap.std for gap in gaps),
     }
     if len(values) > 1:
@@ -66,4 +67,7 @@ def gap_sentence(predictions: Sequence[Prediction]) -> str:
         for key in ("sampling_error", "model_error")
         if gap.get(key)
     )
-    return f"The mean KI gap of {snapshots} is {gap['mean']:.3f}{errors} eV."
+    return (
+        f"The mean KI gap of {snapshots} is {gap['mean']:.3f}{errors} eV, "
+        f"and the DFT gap {gap['dft']:.3f} eV."
+    )

@@ -13,6 +13,8 @@ from rich.console import Console
 from rich.text import Text
 
 from koopnet.core.files import write_atomically
+from koopnet.core.material import Material
+from koopnet.data.dataset import SnapshotInfo
 from koopnet.models import Prediction
 
 _HEADINGS = {"eigenvalues_meV": "all", "vbm_meV": "VBM", "cbm_meV": "CBM", "gap_meV": "gap"}
@@ -67,13 +69,29 @@ def edge_table(predictions: Sequence[Prediction], limit: int) -> Table:
             else ""
             for n in ("vbm", "cbm", "gap")
         ]
-        rows.append([p.info.name, origin(p), *energies, "FLAGGED" * p.flagged])
+        dft = "" if p.dft_gap is None else f"{p.dft_gap:.3f}"
+        rows.append([p.info.name, origin(p), *energies, dft, "FLAGGED" * p.flagged])
     more = f" (the first {limit}; snapshots.csv has all)" * (len(predictions) > limit)
     return Table(
         f"Band edges in eV ± one standard deviation{more}",
-        ["snapshot", "α", "VBM", "CBM", "gap", ""],
+        ["snapshot", "α", "VBM", "CBM", "KI gap", "DFT gap", ""],
         rows,
     )
+
+
+def material_tables(snapshots: Sequence[SnapshotInfo]) -> list[Table]:
+    """One row for each formula. A cell that changes is given as the first snapshot's."""
+    groups: dict[str, list[Material]] = {}
+    for material in (info.material for info in snapshots if info.material):
+        groups.setdefault(material.formula, []).append(material)
+    rows = []
+    for formula, members in list(groups.items())[:30]:
+        varies = " at first" * (len({member.cell_text for member in members}) > 1)
+        values = sorted(member.density for member in members if member.density is not None)
+        density = " to ".join(dict.fromkeys(f"{value:.3f}" for value in values[:1] + values[-1:]))
+        rows.append([formula, str(len(members)), members[0].cell_text + varies, density])
+    header = ["formula", "snapshots", "cell", "density (g/cm³)"]
+    return [Table("What was computed", header, rows)] if rows else []
 
 
 def timing_table(seconds: pd.DataFrame) -> Table:
@@ -152,6 +170,8 @@ def snapshot_frame(predictions: Sequence[Prediction]) -> pd.DataFrame:
         }
         for name, edge in p.edges().items():
             row |= {f"{name}_eV": edge.value, f"{name}_std_eV": edge.std}
+        if p.dft_gap is not None:
+            row["dft_gap_eV"] = p.dft_gap
         if p.info.hamiltonian:
             row["expected_error_meV"] = p.expected_error_meV
         rows.append(row | {"flagged_orbitals": int(p.unfamiliar.sum()), "flagged": p.flagged})

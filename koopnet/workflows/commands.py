@@ -33,6 +33,8 @@ COMMANDS = {
     "suggest": Command("rank the orbitals most worth computing next", _MODEL_AND_DATA),
     "featurize": Command("compute descriptors into a features.h5"),
     "run": Command(
-        "from a trajectory file to gaps, with the built-in engine", ("trajectory",), "run.json"
+        "from a trajectory file to gaps, with the built-in engine",
+        ("trajectory", "cells", "topology"),
+        "run.json",
     ),
 }

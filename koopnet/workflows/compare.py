@@ -102,7 +102,7 @@ def run(job: Job, settings: Settings) -> None:
         "Learning curves": plots,
         **prediction_sections(predictions, parities, best),
     }
-    job.report(f"Models compared on {source.path}", answer, sections, model)
+    job.report(f"Models compared on {source.path}", answer, sections, model, data)
 
 
 def _metrics(row: Mapping[Any, float]) -> dict[str, Any]:

@@ -44,4 +44,4 @@ def run(job: Job, settings: Settings) -> None:
         coverage_sentence(metrics),
         flag_sentence(predictions),
     ]
-    job.report("Evaluation", answer, {"Errors": [table], **sections}, model)
+    job.report("Evaluation", answer, {"Errors": [table], **sections}, model, test)

@@ -15,6 +15,7 @@ from koopnet.descriptors import Composite, Descriptor, SelfHartree
 from koopnet.evaluation.metrics import leave_out, with_any_label
 from koopnet.models import FeatureGroups, Learner, Model, SelfHartreeLine, SplitByFilling
 from koopnet.report.page import Sections, write_report
+from koopnet.report.tables import material_tables
 from koopnet.workflows.output import SETTINGS_FILE
 
 
@@ -95,7 +96,14 @@ class Job:
         text = yaml.safe_dump(dict(self.settings), allow_unicode=True, sort_keys=False)
         write_atomically(self.folder / SETTINGS_FILE, text)
 
-    def report(self, title: str, answer: Sequence[str], sections: Sections, model: Model) -> None:
+    def report(
+        self,
+        title: str,
+        answer: Sequence[str],
+        sections: Sections,
+        model: Model,
+        data: OrbitalDataset,
+    ) -> None:
         """Write ``report.html``, and print its opening."""
         records = {
             "Settings": dict(self.settings),
@@ -105,7 +113,13 @@ class Job:
             },
             "Training data": model.provenance,
         }
-        write_report(self.folder, title, answer, sections, records)
+        write_report(
+            self.folder,
+            title,
+            answer,
+            {"System": material_tables(data.snapshots), **sections},
+            records,
+        )
         print(*answer, f"\nReport: {self.destination / 'report.html'}", sep="\n")
 
 

@@ -18,7 +18,8 @@ class Settings:
 
 def run(job: Job, settings: Settings) -> None:
     model = load_model(settings.checkpoint, job.resources.device)
-    predictions = model.estimate(settings.data.load_for(model, settings.checkpoint, job.resources))
+    data = settings.data.load_for(model, settings.checkpoint, job.resources)
+    predictions = model.estimate(data)
     if settings.keep_labels:
         predictions = [prediction.with_labels() for prediction in predictions]
     write_alpha_files(job, predictions)
@@ -27,4 +28,6 @@ def run(job: Job, settings: Settings) -> None:
         f"trained on {count(len(model.provenance['snapshots']), 'snapshot')}."
     )
     answer = [gap_sentence(predictions), origin, flag_sentence(predictions)]
-    job.report("Predictions", answer, {"Snapshots": write_predictions(job, predictions)}, model)
+    job.report(
+        "Predictions", answer, {"Snapshots": write_predictions(job, predictions)}, model, data
+    )

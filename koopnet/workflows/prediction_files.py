@@ -1,6 +1,6 @@
 """The tables and files of every command that predicts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from koopnet.core.errors import warn
 from koopnet.io.alpha_files import write_alphas
@@ -38,16 +38,24 @@ def write_alpha_files(
         write_alphas(job.folder / name, p.alphas, p.data.occupied, p.data.spin)
 
 
-def write_predictions(job: Job, predictions: Sequence[Prediction]) -> list[Table | Plot]:
-    """Write and print the tables. Returns what the report shows of them."""
+def write_predictions(
+    job: Job, predictions: Sequence[Prediction], frames: Mapping[str, int] | None = None
+) -> list[Table | Plot]:
+    """Write and print the tables. Returns what the report shows of them.
+
+    ``frames`` gives each snapshot's place in its trajectory.
+    """
     if odd := [p.info.name for p in predictions if (p.alphas <= 0).any() or (p.alphas > 1.1).any()]:
         warn(
             f"{count(len(odd), 'snapshot')}, first {odd[0]}, got an α outside (0, 1]. "
             "Do not use it."
         )
     for name, build in _TABLES.items():
-        if not (frame := build(predictions)).empty:
-            write_csv(job.folder / name, frame)
+        if not (table := build(predictions)).empty:
+            write_csv(
+                job.folder / name,
+                table.assign(frame=table.snapshot.map(frames)) if frames else table,
+            )
     plots = trajectory_plots(predictions)
     with tensorboard(job.folder, job.hyperparameters) as log:
         log.curves(

@@ -5,16 +5,20 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
+from ase import Atoms
 
-from koopnet.core.errors import KoopnetError, check_number, warn
+from koopnet.core.errors import KoopnetError, blame, check_number, collected_warnings, warn
 from koopnet.core.files import write_json
+from koopnet.core.material import Material
 from koopnet.core.progress import timed
 from koopnet.core.snapshot import geometry_id
 from koopnet.data import featurize
 from koopnet.descriptors import Descriptor
+from koopnet.engine.plausibility import check_lengths, check_lost_cell
 from koopnet.engine.settings import EngineSettings
-from koopnet.engine.store import RunFolder, snapshot_name
+from koopnet.engine.store import RunFolder, frame_number, snapshot_name
 from koopnet.engine.system import check_frames
+from koopnet.io.md.selection import Selection
 from koopnet.io.trajectory import read_trajectory
 from koopnet.models import Learner, train
 from koopnet.report.engine import dielectric_sentences, dielectric_summary, doubt_sentences
@@ -35,6 +39,11 @@ class Settings:
     model: Learner
     n_labelled: int | str
     tolerance_meV: float | None
+    frames: Selection = None
+    elements: Sequence[str] | Mapping[str, str] | None = None
+    length_unit: str | None = None
+    cells: Path | None = None
+    topology: Path | None = None
 
     def __post_init__(self) -> None:
         if self.n_labelled != "all":
@@ -46,13 +55,12 @@ class Settings:
 def run(job: Job, settings: Settings) -> None:
     learner, n_labelled, tolerance_meV = settings.model, settings.n_labelled, settings.tolerance_meV
     descriptor = descriptor_for(settings.descriptor, [learner])
-    frames = {
-        snapshot_name(index): atoms
-        for index, atoms in enumerate(read_trajectory(settings.trajectory))
-    }
     folder = RunFolder(job.folder.absolute())
     engine = folder.settle(settings.engine)
-    check_frames(frames, engine)
+    with collected_warnings() as doubts:
+        frames = _checked_frames(settings, engine)
+    for doubt in doubts:
+        warn(doubt)
     folder.begin(engine.physical(), {name: geometry_id(atoms) for name, atoms in frames.items()})
     job.save_settings()
     computer = Computer(folder, engine, job.resources.device)
@@ -67,12 +75,29 @@ def run(job: Job, settings: Settings) -> None:
 
     failures = folder.failures(frames)
     if finished := [name for name in frames if folder.has(name)]:
-        _analyse(job, folder, finished, failures, descriptor, learner, seconds)
+        _analyse(job, folder, finished, failures, descriptor, learner, seconds, doubts)
     if failures:
         lines = [f"\n  {name}: {cause}" for name, cause in list(failures.items())[:10]]
         raise KoopnetError(
             f"{len(failures)} of {count(len(frames), 'snapshot')} failed:{''.join(lines)}"
         )
+
+
+def _checked_frames(settings: Settings, engine: EngineSettings) -> dict[str, Atoms]:
+    """The frames by name, once they look like what the user means. It says what they are."""
+    options = settings.elements, settings.length_unit, settings.cells, settings.topology
+    images = read_trajectory(settings.trajectory, settings.frames, *options)
+    frames = {snapshot_name(atoms.info["frame"]): atoms for atoms in images}
+    with blame(settings.trajectory):
+        if settings.length_unit is None:
+            check_lengths(images)
+        system = check_frames(frames, engine)
+        if not system.periodic and engine.periodic is None:
+            check_lost_cell(images[0])
+    material = Material.of(system.atoms)
+    charge = f", charge {system.charge:+d}" * bool(system.charge)
+    print(f"{count(len(frames), 'frame')} of {material}{charge}", flush=True)
+    return frames
 
 
 def _analyse(
@@ -83,6 +108,7 @@ def _analyse(
     descriptor: Descriptor | None,
     learner: Learner,
     shared: dict[str, float],
+    doubts: list[str],
 ) -> None:
     records = {name: folder.load(name) for name in names}
     with timed(shared, "descriptors"):
@@ -101,14 +127,14 @@ def _analyse(
     times = pd.DataFrame([record.seconds for record in records.values()], names).assign(**each)
     write_csv(job.folder / "timings.csv", times.round(3).reset_index(names="snapshot"))
     timings = timing_table(times)
-    shown = write_predictions(job, predictions)
+    shown = write_predictions(job, predictions, {name: frame_number(name) for name in names})
     timings.print()
 
     labels = len(data.labelled())
     dielectric = dielectric_summary([record.response for record in records.values()])
-    doubts = doubt_sentences({name: record.doubts for name, record in records.items()})
-    for doubt in doubts:
+    for doubt in doubt_sentences({name: record.doubts for name, record in records.items()}):
         warn(doubt)
+        doubts.append(doubt)
     write_json(
         job.folder / "summary.json",
         {
@@ -135,7 +161,7 @@ def _analyse(
             f"of at most {worst:.1f} meV in any snapshot."
         )
         answer.append(flag_sentence(predictions))
-    answer += [*dielectric_sentences(dielectric), *(f"Warning for {doubt}" for doubt in doubts)]
+    answer += [*dielectric_sentences(dielectric), *(f"Warning: {doubt}" for doubt in doubts)]
     sections: Sections = {"Snapshots": shown, "Time": [timings]}
     if failures:
         answer.append(
@@ -148,4 +174,4 @@ def _analyse(
                 list(map(list, failures.items())),
             )
         ]
-    job.report("Koopmans calculation", answer, sections, model)
+    job.report("Koopmans calculation", answer, sections, model, data)

@@ -62,7 +62,9 @@ def run(job: Job, settings: Settings) -> None:
     if any(p.flagged for p in predictions):
         answer.append(flag_sentence(predictions))
     answer += [f"Warning: {doubt}" for doubt in doubts[:5]]
-    job.report("Screening", answer, {"Snapshots": shown, "Labels to add": plan.tables()}, model)
+    job.report(
+        "Screening", answer, {"Snapshots": shown, "Labels to add": plan.tables()}, model, data
+    )
 
 
 def _load(job: Job, settings: Settings) -> tuple[OrbitalDataset, list[Snapshot]]:

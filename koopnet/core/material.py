@@ -1,0 +1,38 @@
+"""What a snapshot is of, in a form that a dataset can keep and a report can show."""
+
+from typing import NamedTuple, Self
+
+from ase import Atoms, units
+from ase.data import atomic_masses
+
+
+class Material(NamedTuple):
+    """``cell`` is three lengths in Å and three angles, and ``density`` is in g/cm³.
+
+    A molecule has neither.
+    """
+
+    formula: str
+    cell: list[float] | None
+    density: float | None
+
+    @classmethod
+    def of(cls, atoms: Atoms) -> Self:
+        formula = atoms.get_chemical_formula() or "unknown atoms"
+        if not atoms.pbc.all():
+            return cls(formula, None, None)
+        grams = 1000 * atomic_masses[atoms.numbers].sum() / units.kg
+        return cls(formula, atoms.cell.cellpar().tolist(), float(grams / atoms.get_volume() * 1e24))
+
+    @property
+    def cell_text(self) -> str:
+        if self.cell is None:
+            return "none (a molecule)"
+        lengths = " × ".join(f"{length:.3f}" for length in self.cell[:3])
+        angles = ", ".join(f"{angle:.1f}°" for angle in self.cell[3:])
+        return f"{lengths} Å" + f" at {angles}" * any(abs(a - 90) > 0.05 for a in self.cell[3:])
+
+    def __str__(self) -> str:
+        if self.cell is None:
+            return f"{self.formula}, a molecule with no cell"
+        return f"{self.formula} in a cell of {self.cell_text}, {self.density:.3f} g/cm³"

@@ -1,0 +1,78 @@
+"""From the names and types that files give atoms to their elements, with no guessing."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from ase.data import atomic_masses, atomic_numbers, chemical_symbols
+
+from koopnet.core.errors import KoopnetError
+
+NO_ATOM = "X"  # a force field's virtual site
+
+_SYMBOLS = {s.upper(): s for s in chemical_symbols[1:]} | {"D": "H", "T": "H"}
+_VIRTUAL = ("M", "MW", "OM", "EP", "EPW", "LP", "DRUD")
+_CHARMM_IONS = {"SOD": "Na", "POT": "K", "CLA": "Cl", "CAL": "Ca", "CES": "Cs", "LIT": "Li"}
+_ORGANIC = "HCNOPS"  # a name that starts so may be that element and a tag, as CA for Cα
+_NEVER_TAGS = ("CL", "SI")
+_RESIDUES = """ALA ARG ASN ASP CYS GLN GLU GLY HIS HID HIE HIP HSD HSE HSP ILE LEU LYS MET PHE PRO
+    SER THR TRP TYR VAL ACE NME"""
+
+Residues = Sequence[tuple[object, str]]
+
+
+def check_symbol(symbol: object) -> str:
+    name = str(symbol).upper()
+    if name not in _SYMBOLS and name != NO_ATOM:
+        raise KoopnetError(f"elements: '{symbol}' is no element")
+    return _SYMBOLS.get(name, NO_ATOM)
+
+
+def element_of_mass(mass: float) -> str | None:
+    """Only a close match counts, or a united atom such as CH₂ would pass for nitrogen."""
+    masses = np.array([2.014, *atomic_masses[1:84]])
+    nearest = int(np.abs(masses - mass).argmin())
+    close = abs(masses[nearest] - mass) < max(0.012, 2e-4 * mass)
+    return chemical_symbols[max(nearest, 1)] if close else None
+
+
+def elements_of(
+    labels: Sequence[str], residues: Residues | None = None, given: Mapping[str, str] | None = None
+) -> list[str]:
+    """Labels are symbols in any case, atomic numbers, or names such as O1, HW2 and CL."""
+    given = given or {}
+    stems = {label: re.match(r"\d*([A-Za-z]*)", label)[1] for label in set(labels)}  # type: ignore[index]
+    # Among nothing but symbols, CA is calcium. Beside OW or HB1, or in a residue, it may be Cα.
+    plain = all(stem.upper() in _SYMBOLS or not stem for stem in stems.values())
+    sizes = Counter(key for key, _ in residues or [])
+    places = residues or [(None, "")] * len(labels)
+    cases = [
+        (label, sizes[key] == 1 if residues else plain, name.upper())
+        for label, (key, name) in zip(labels, places, strict=True)
+    ]
+    known = {
+        case: given.get(case[0]) or _element(case[0], stems[case[0]], *case[1:])
+        for case in dict.fromkeys(cases)
+    }
+    return [known[case] for case in cases]
+
+
+def _element(label: str, stem: str, alone: bool, residue: str) -> str:
+    name = stem.upper()
+    if label.isdecimal() and 0 < int(label) < len(chemical_symbols):
+        return chemical_symbols[int(label)]
+    if name in _VIRTUAL:
+        return NO_ATOM
+    if name in _CHARMM_IONS and (alone or residue == name):
+        return _CHARMM_IONS[name]
+    whole = _SYMBOLS.get(name) or (_SYMBOLS.get(name[:2]) if name[:2] in _NEVER_TAGS else None)
+    first = name[:1] if name and name[0] in _ORGANIC and name[:2] not in _NEVER_TAGS else None
+    if whole and (alone or stem in atomic_numbers or not first or residue == name):
+        return whole
+    if first and (not whole or residue in _RESIDUES.split()):
+        return first
+    doubt = f"could be {first} or {whole}" if whole else "is no element"
+    raise KoopnetError(
+        f"the atom name '{label}' {doubt}. Say which it is with elements='{{{label}: SYMBOL}}'."
+    )

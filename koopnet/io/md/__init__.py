@@ -1,0 +1,1 @@
+"""The formats of MD codes. Each is split into frames as it streams, and parsed only if chosen."""

@@ -1,0 +1,64 @@
+"""cluster=slurm, with a stand-in for SLURM that runs its jobs on this machine."""
+
+import os
+import time
+from pathlib import Path
+
+import pytest
+
+from koopnet import KoopnetError
+from koopnet.data import Cluster, slurm
+
+OPTIONS = {
+    "cores": 1,
+    "processes": 1,
+    "memory": "1GB",
+    "nanny": False,
+    "scheduler_options": {"host": "127.0.0.1", "dashboard_address": None},
+    "worker_extra_args": ["--no-dashboard", "--host", "127.0.0.1"],
+}
+
+
+@pytest.fixture
+def commands(tmp_path, monkeypatch):
+    def install(**scripts):
+        for name, text in scripts.items():
+            (tmp_path / name).write_text(f"#!/bin/bash\n{text}\n")
+            (tmp_path / name).chmod(0o755)
+
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setattr(slurm, "_POLL", 0.2)
+    monkeypatch.setattr(slurm, "_QUEUE_POLL", 0.2)
+    return install
+
+
+def test_jobs_that_end_are_replaced(commands):
+    commands(
+        sbatch='cp "$1" job$$.sh; setsid bash job$$.sh >job$$.log 2>&1 & echo "Submitted job $!"',
+        scancel='for id in "$@"; do kill -9 -- "-$id"; done',
+    )
+
+    def work(item):  # the walltime strikes during the third item, and only then
+        time.sleep(0.3)
+        if item == 2 and not Path("struck").exists():
+            Path("struck").touch()
+            os._exit(1)
+        return item**2
+
+    cluster = Cluster("slurm", 1, slurm=OPTIONS, start_timeout=120)
+    assert cluster.map(work, range(4), "") == [0, 1, 4, 9]
+    assert len(list(Path().glob("job*.sh"))) == 2
+
+
+@pytest.mark.parametrize(
+    ("scripts", "timeout", "message"),
+    [
+        ({"sbatch": "echo Submitted 7", "squeue": "echo 7"}, 1, "no job has started a worker"),
+        ({"sbatch": "echo Submitted 7", "squeue": ""}, 120, "3 jobs ended with no worker"),
+        ({"sbatch": "echo invalid partition >&2; exit 1"}, 120, "invalid partition"),
+    ],
+)
+def test_it_gives_up_if_no_job_starts(commands, scripts, timeout, message):
+    commands(scancel="", **scripts)
+    with pytest.raises(KoopnetError, match=message):
+        Cluster("slurm", 1, slurm=OPTIONS, start_timeout=timeout).map(abs, [1], "")
