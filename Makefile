@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint package bench
+.PHONY: install demo test lint package oldest bench
 
 install: .venv/installed
 
@@ -24,6 +24,12 @@ lint: install
 
 package: install
 	bash .ci/package
+
+oldest: install
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear .venv/oldest
+	$(BIN)/uv pip install --quiet --python .venv/oldest --resolution lowest-direct --editable ".[dev]"
+	.venv/oldest/bin/pytest --numprocesses 2
 
 .venv/koopmans: | install
 	$(PYTHON) -m venv $@

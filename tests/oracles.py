@@ -64,3 +64,14 @@ def coefficients(density, cell, center, n_max, l_max, r_min, r_max):
                 beta @ np.tensordot(radial.conj(), shifted * real_harmonic(l, m, g), 3).real
             )
     return np.stack(columns, axis=1)
+
+
+def edges(result, scale=1):
+    """The KI band edges of a record or a snapshot, or with `scale=0` the DFT ones."""
+    levels, n = result.hamiltonian.eigenvalues(scale * result.alphas), result.hamiltonian.sizes[0]
+    return levels[n - 1].item(), levels[n].item()
+
+
+def gap(result, scale=1):
+    top, bottom = edges(result, scale)
+    return bottom - top

@@ -1,11 +1,16 @@
+import itertools
+from dataclasses import replace
+
 import ase.io
 import numpy as np
 import pytest
 import torch
 from ase import Atoms
-from ase.build import molecule
-from oracles import CELLS
+from ase.build import bulk, molecule
+from oracles import CELLS, edges
+from pyscf import gto
 from pyscf.dft import libxc
+from pyscf.pbc import dft as pbc_dft
 from scipy.spatial.transform import Rotation
 
 import koopnet
@@ -16,15 +21,11 @@ from koopnet.engine.calculation import Calculation
 from koopnet.engine.coulomb import Coulomb
 from koopnet.engine.elements import default_n_empty
 from koopnet.engine.localization import spread_wavevectors
+from koopnet.engine.periodic import PeriodicSCF
 from koopnet.engine.response import coupled_response, uncoupled_response
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.susceptibility import Susceptibility
 from koopnet.engine.system import System
-
-
-def edges(record):
-    levels = record.hamiltonian.eigenvalues(record.alphas)
-    return levels[record.n_occupied - 1].item(), levels[record.n_occupied].item()
 
 
 def test_the_lda_matches_libxc():
@@ -47,15 +48,36 @@ def test_the_open_coulomb_potential_of_a_gaussian():
     torch.testing.assert_close(Coulomb(system)(density), torch.erf(r) / r, rtol=0, atol=1e-7)
 
 
+@pytest.mark.parametrize("revision", [1, 2])
 @pytest.mark.parametrize("name", [*CELLS, "molecule"])
-def test_basis_functions_on_the_grid_match_pyscf(name):
+def test_basis_functions_on_the_grid_are_sums_over_images(name, revision):
     atoms = molecule("H2O", cell=CELLS.get(name), pbc=name in CELLS)
-    system = System.build(atoms, EngineSettings(eps_inf=1, spacing=0.6))
-    mol = system.pyscf()
-    reference = mol.eval_gto("PBCGTOval" if system.periodic else "GTOval", system.points().numpy())
+    basis = {"H": [[0, [0.4, 1]], [1, [0.7, 1]]], "O": [[0, [1.1, 0.4], [0.3, 0.7]], [2, [0.6, 1]]]}
+    system = System.build(atoms, EngineSettings(eps_inf=1, spacing=0.6, revision=revision))
+    system = replace(system, basis=basis, free=0)
+    mol = gto.M(atom=list(zip(atoms.symbols, system.atoms.positions, strict=True)), basis=basis)
+    reach = range(-3, 4) if system.periodic else [0]
+    reference = sum(
+        mol.eval_gto(
+            "GTOval", (system.points() + torch.tensor(step).double() @ system.cell).numpy()
+        )
+        for step in itertools.product(reach, repeat=3)
+    )
     np.testing.assert_allclose(
         system.evaluate(torch.eye(mol.nao).double()).T / system.voxel**0.5, reference, atol=1e-5
     )
+
+
+def test_the_periodic_scf_matches_pyscf():
+    """Soft elements and a high cutoff, so that both codes hold the Gaussians whole."""
+    atoms = bulk("AlP", "zincblende", 5.45)
+    atoms.rattle(0.1)
+    settings = EngineSettings(basis="gth-szv", diffuse={}, ke_cutoff=120)
+    system = System.build(atoms, settings)
+    ours = PeriodicSCF(system, "pbe", 120)
+    assert ours.solve(1e-9, 30)
+    theirs = pbc_dft.RKS(system.pyscf(60).set(precision=1e-8).build(), xc="pbe").run()
+    np.testing.assert_allclose(ours.energies, theirs.mo_energy, atol=2e-4)
 
 
 @pytest.mark.parametrize(
@@ -66,12 +88,21 @@ def test_the_spread_is_isotropic_in_any_cell(cell):
     torch.testing.assert_close(vectors.T * weights @ vectors, torch.eye(3).double())
 
 
-def test_default_numbers_of_empty_orbitals():
-    assert [default_n_empty(Atoms(formula)) for formula in ("H2O", "C6H6", "Cs8Sn8I24")] == [
-        2,
-        15,
-        24,
-    ]
+@pytest.mark.parametrize(
+    ("formula", "count"),
+    {
+        "H2O": 2,
+        "C6H6": 15,
+        "Si8": 16,
+        "Mg4O4": 4,
+        "Ar32": 32,
+        "ZnS": 1,
+        "TiO2": 5,
+        "CsSnI3": 4,
+    }.items(),
+)
+def test_default_numbers_of_empty_orbitals(formula, count):
+    assert default_n_empty(Atoms(formula)) == count
 
 
 def test_the_block_solver_matches_a_dense_solution():
@@ -90,7 +121,8 @@ def test_the_block_solver_matches_a_dense_solution():
     dense = 4 * (b * torch.linalg.solve(gaps.diag() + 4 * pairs * kernel @ pairs.T / voxel, b)).sum(
         0
     )
-    ours = coupled_response(chi, kernel.mul, potentials, elements, torch.full((3,), 1e-7).double())
+    tolerance = torch.full((3,), 1e-7).double()
+    ours, _ = coupled_response(chi, kernel.mul, potentials, elements, tolerance)
     torch.testing.assert_close(ours, dense, rtol=1e-4, atol=0)
     torch.testing.assert_close(
         uncoupled_response(chi, elements)[:, 0].double(),
@@ -98,6 +130,21 @@ def test_the_block_solver_matches_a_dense_solution():
         rtol=1e-5,
         atol=0,
     )
+
+
+def test_the_third_order_is_that_of_exact_eigenvalues():
+    torch.manual_seed(0)
+    orbitals = torch.linalg.qr(torch.randn(60, 12)).Q.T
+    energies, potential = torch.linspace(-1, 2, 12).double(), torch.randn(1, 60)
+    chi = Susceptibility(orbitals, energies, 4, (5, 4, 3), 0.3, 0, torch.device("cpu"))
+    matrix = ((orbitals * potential) @ orbitals.T).double()
+
+    def energy(strength):  # of both spins
+        return 2 * torch.linalg.eigvalsh(energies.diag() + strength * matrix)[:4].sum()
+
+    h = 0.005
+    third = (energy(2 * h) - 2 * energy(h) + 2 * energy(-h) - energy(-2 * h)) / (12 * h**3)
+    assert chi.third_order(potential).item() == pytest.approx(2 * third.item(), rel=2e-3)
 
 
 def test_against_kcp(runs, expected):
@@ -152,6 +199,18 @@ def test_dscf_agrees_with_the_response(water):
     torch.testing.assert_close(dscf.alphas[[0, 2, 4]], water.alphas[[0, 2, 4]], rtol=0, atol=0.025)
 
 
+@pytest.mark.parametrize("orbital", [3, 4])
+def test_the_frozen_curvature_is_the_base_functionals(orbital):
+    calculation = Calculation(molecule("H2O"), EngineSettings(orbitals="kohn_sham", vacuum=6))
+    ground, sign = calculation.ground, -1 if orbital < 4 else 1
+    vector, solver = ground.coefficients[:, orbital].numpy(), ground.solver.to_uks()
+    density = np.array(solver.make_rdm1())
+    density[0] += sign * np.outer(vector, vector)
+    change = solver.energy_tot(density) - ground.solver.e_tot - sign * ground.energies[orbital]
+    ours = calculation.screening.curvatures(torch.tensor([orbital]), solve=False).frozen
+    assert ours.item() == pytest.approx(2 * change.item(), abs=0.002)  # the LDA's is 0.02 off
+
+
 def test_localized_orbitals_come_in_equivalent_pairs(water):
     assert water.alphas.sort().values.view(3, 2).diff().max() < 1e-3
 
@@ -175,19 +234,21 @@ def test_the_ionization_potential_of_water():
     assert -record.hamiltonian.dft[0][3, 3] < 0.3 * HARTREE  # where PBE alone is over 4 eV off
 
 
-def test_the_liquid_is_near_the_papers_range():
-    alphas = torch.cat([s.alphas for s in koopnet.read("water8")])
-    assert 0.43 < alphas.min() < alphas.max() < 0.57
+def test_the_bundled_liquid_is_what_its_revision_gives():
+    stored = koopnet.read("water8")[0]
+    fresh = Calculation(stored.atoms, EngineSettings(eps_inf=1.78, revision=1)).run()
+    torch.testing.assert_close(fresh.alphas.sort()[0], stored.alphas.sort()[0], rtol=0, atol=1e-3)
+    np.testing.assert_allclose(edges(fresh), edges(stored), atol=0.01)
+    assert 0.43 < fresh.alphas.min() < fresh.alphas.max() < 0.57  # the paper's: 0.43 to 0.53
 
 
 @pytest.mark.parametrize(
     ("atoms", "settings", "message"),
     [
-        (molecule("OH"), {}, "odd number"),
+        (Atoms("OH", [[0, 0, 0], [0, 0, 1]]), {}, "odd number.*open shell"),
         (Atoms("H2", [[0, 0, 0], [0, 0, 0.1]]), {}, "atoms 1 and 2 overlap"),
         (molecule("H2", pbc=True), {"eps_inf": 2}, "needs a cell"),
         (molecule("H2"), {"eps_inf": 2}, "needs a cell"),
-        (molecule("H2", pbc=True, cell=[4, 4, 4]), {}, "engine.eps_inf"),
         (molecule("H2", pbc=[1, 1, 0], cell=[4, 4, 4]), {}, "some directions"),
         (
             molecule("H2", pbc=True, cell=[4, 4, 4]),
@@ -204,6 +265,7 @@ def test_the_liquid_is_near_the_papers_range():
         ),
         (molecule("H2"), {"n_empty": 500, "vacuum": 2}, "n_empty=500"),
         (molecule("H2"), {"projections": {"H": "f"}, "vacuum": 2}, "no 'f' shell"),
+        (molecule("H2"), {"basis": "gth-dzvp", "basis_size": "large"}, "cannot go with"),
         (molecule("H2"), {"functional": "pbsol"}, "Did you mean 'pbesol'"),
     ],
 )

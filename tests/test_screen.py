@@ -80,6 +80,16 @@ def test_accuracy_and_error_bars_on_the_liquid(labels, target):
     assert coverage >= 0.9
 
 
+def test_labels_of_one_kind_leave_the_others_uncertain():
+    """As when each snapshot's last orbital is computed, and that is always a lone pair."""
+    data = koopnet.load_dataset("h2o-liquid").with_groups(GROUPS)
+    lone_pairs = data.occupied & (data.alphas < 0.48) & (data.snapshot < 4)
+    model = koopnet.train(
+        replace(data, alphas=data.alphas.where(lone_pairs, torch.nan)), GaussianProcess()
+    )
+    assert koopnet.evaluate(model, data.split(4)[1])["calibration"]["alpha"][4] >= 0.9
+
+
 def test_the_loop_of_asking_and_labelling(cli, copy_of, runs, expected):
     run = copy_of("h2o-workflows/two-iterations")
     keep_labels(run, [4])

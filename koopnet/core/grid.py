@@ -19,6 +19,15 @@ def reciprocal(cell: Tensor) -> Tensor:
     return 2 * math.pi * normals / torch.dot(cell[0], normals[0])
 
 
+def reduced(cell: Tensor) -> Tensor:
+    """The shortest vectors that span the same lattice, on the CPU and in float64."""
+    return torch.tensor(np.array(minkowski_reduce(cell.detach().cpu().double().numpy())[0]))
+
+
+def shortest_vector(cell: Tensor) -> float:
+    return float(reduced(cell).norm(dim=1).min())
+
+
 def is_orthogonal(cell: Tensor) -> bool:
     directions = cell / cell.norm(dim=1, keepdim=True)
     return bool((directions @ directions.T).triu(1).abs().max() < 1e-10)
@@ -65,7 +74,7 @@ def centers_of(densities: Tensor, cell: Tensor) -> Tensor:
 
 def madelung(cell: Tensor) -> float:
     """M, in inverse length: the images of a unit charge in jellium lower its energy by M/2."""
-    cell = torch.tensor(np.array(minkowski_reduce(cell.detach().cpu().double().numpy())[0]))
+    cell = reduced(cell)
     size = float(volume(cell))
     eta = math.sqrt(math.pi) / size ** (1 / 3)
 

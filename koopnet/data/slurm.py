@@ -60,12 +60,12 @@ class SlurmJobs:
         if self.stillborn >= _ATTEMPTS * self.count:
             raise KoopnetError(
                 f"cluster=slurm: {self.stillborn} jobs ended with no worker. See their "
-                "slurm-*.out files. Have the nodes this Python, and a way to this machine?"
+                "slurm-*.out files. Can the nodes run this Python, and reach this machine?"
             )
         if now - self.last_worker > self.patience:
             raise KoopnetError(
-                f"cluster=slurm: no job has started a worker for {self.patience:g} s. Check squeue, "
-                "or raise cluster.start_timeout."
+                f"cluster=slurm: no job has started a worker for {self.patience:g} s. "
+                "Check squeue, or raise cluster.start_timeout."
             )
         while len(self.jobs) < self.count:
             self._submit()

@@ -3,13 +3,11 @@
 import itertools
 import math
 
-import numpy as np
 import torch
-from ase.geometry import minkowski_reduce
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from koopnet.core.grid import coulomb_kernel, is_orthogonal, squared_wavenumbers
+from koopnet.core.grid import coulomb_kernel, is_orthogonal, reduced, squared_wavenumbers
 from koopnet.engine.system import System
 
 _SPLIT = 0.14  # β times the grid step, where erf(βr)/r is the far part of 1/r
@@ -63,7 +61,7 @@ class Coulomb:
 
 def minimum_image_kernel(system: System) -> Tensor:
     """The spectrum of 1/r to the nearest image: its far part sampled, and the rest exact."""
-    lattice = torch.tensor(np.array(minkowski_reduce(system.cell.numpy())[0]))
+    lattice = reduced(system.cell)
     points = (system.points() @ lattice.inverse() + 0.5) % 1 - 0.5
     r = torch.full((len(points),), torch.inf, dtype=points.dtype)
     for step in itertools.product([0] if is_orthogonal(lattice) else [-1, 0, 1], repeat=3):

@@ -8,6 +8,7 @@ from ase.geometry import minkowski_reduce
 from torch import Tensor
 
 from koopnet.core.errors import KoopnetError, warn
+from koopnet.core.grid import shortest_vector
 from koopnet.core.units import BOHR, HARTREE
 from koopnet.engine.kohn_sham import KohnSham
 from koopnet.engine.localization import spread_wavevectors
@@ -59,7 +60,7 @@ def basis_error(scf: PeriodicSCF) -> float:
 def check_band_overlap(scf: PeriodicSCF, converged: bool = True) -> None:
     """Refuse a metal whose bands happen to leave a gap at Γ, as sodium's do in a small cell."""
     top, bottom = scf.energies[scf.n_occupied - 1 : scf.n_occupied + 1].tolist()
-    gap, shortest = bottom - top, np.linalg.norm(minkowski_reduce(scf.system.cell.numpy())[0][0])
+    gap, shortest = bottom - top, shortest_vector(scf.system.cell)
     # The search costs several SCFs. Orbitals that localize well need it only in a small cell.
     if (gap > _WIDE_GAP or shortest > _LARGE_CELL) and _confinement(scf) > _CONFINED:
         return

@@ -4,16 +4,14 @@ import itertools
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from ase.geometry import minkowski_reduce
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.grid import centers_of, madelung, volume
+from koopnet.core.errors import KoopnetError, warn
+from koopnet.core.grid import centers_of, madelung, reduced, shortest_vector, volume
 from koopnet.core.progress import timed
 from koopnet.core.snapshot import Response
-from koopnet.core.units import HARTREE
+from koopnet.core.units import BOHR, HARTREE
 from koopnet.engine.ground_state import GroundState
 from koopnet.engine.medium import Medium
 from koopnet.engine.orbitals import Orbitals
@@ -23,6 +21,7 @@ from koopnet.engine.screening import Screening
 _PAIRS = list(itertools.combinations(range(3), 2))
 _TOLERANCE = 1e-4  # of the uncoupled response
 _BATCH = 16  # orbitals
+_SMALL_CELL, _POLARIZABLE = 7.0, 2.0  # Å, and ε∞
 _MISMATCH = 0.1  # eV in the gap
 
 
@@ -44,7 +43,13 @@ def image_correction(screening: Screening, eps_inf: float | None) -> ImageCorrec
         tensor = dielectric_tensor(screening.ground, screening.orbitals, screening.medium)
     screened = screened_madelung(system.cell, tensor)
     if eps_inf is None:
-        return ImageCorrection(bare, float(tensor.trace()) / 3, tensor, screened)
+        mean, shortest = float(tensor.trace()) / 3, BOHR * shortest_vector(system.cell)
+        if mean > _POLARIZABLE and shortest < _SMALL_CELL:
+            warn(
+                f"a cell of {shortest:.1f} Å is too small for ε∞: {mean:.2f} is too low, and "
+                "widens the gap by up to an eV. Set engine.eps_inf, or use a supercell."
+            )
+        return ImageCorrection(bare, mean, tensor, screened)
     # The images form sheets, whose energy grows with their distance. So does any error in ε∞.
     if (error := HARTREE * abs(bare / eps_inf - screened)) > _MISMATCH:
         values = ", ".join(f"{value:.2f}" for value in torch.linalg.eigvalsh(tensor))
@@ -98,7 +103,7 @@ def _dipoles(ground: GroundState, orbitals: Orbitals) -> Tensor:
     """
     system, n = ground.system, ground.n_occupied
     virtuals = orbitals.canonical[n:]
-    lattice = torch.tensor(np.array(minkowski_reduce(system.cell.numpy())[0]))
+    lattice = reduced(system.cell)
     fractions = (system.points() @ lattice.inverse()).float()
     elements = []
     for batch in orbitals.values[:n].split(_BATCH):

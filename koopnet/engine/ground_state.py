@@ -78,9 +78,9 @@ def solve_ground_state(
             warn(f"engine.diffuse leaves the DFT gap {error:.1f} eV off, so plane waves are added")
         ground = _solve_cell(replace(system, free=max(0.7, 1.8 * ground.system.free)), settings)
         error = HARTREE * abs(basis_error(ground.solver))
+    check_band_overlap(ground.solver)
     advice = "Leave engine.basis unset, or set engine.basis_size=large."
     _judge(error, f"the basis is too small, and leaves the DFT gap {error:.2f} eV off. {advice}")
-    check_band_overlap(ground.solver)
     return ground
 
 

@@ -32,7 +32,9 @@ def sample(system: "System", coefficients: Tensor) -> Tensor:
 def _general_slabs(system: "System", planes: int) -> Iterator[Tensor]:
     cell = system.pyscf()
     for points in system.points().split(planes * system.shape[1] * system.shape[2]):
-        yield torch.from_numpy(cell.pbc_eval_gto("GTOval", points.numpy()).T)
+        # PySCF sums only the images near its own cell, which for a left-handed one is not ours.
+        inside = points.numpy() @ np.linalg.inv(cell.lattice_vectors()) % 1 @ cell.lattice_vectors()
+        yield torch.from_numpy(cell.pbc_eval_gto("GTOval", inside).T)
 
 
 def _separable_slabs(system: "System", planes: int) -> Iterator[Tensor]:

@@ -35,7 +35,8 @@ class RunFolder:
     def begin(self, settings: Mapping[str, Any], geometries: Mapping[str, str]) -> None:
         """Start a run, or resume one. ``geometries`` maps each snapshot's name to its hash."""
         if stored := self._started():
-            for key, value in json.loads(json.dumps(settings)).items():
+            # The revision comes last and is checked first, since other settings follow from it.
+            for key, value in reversed(json.loads(json.dumps(settings)).items()):
                 if stored["engine"].get(key, value) != value:
                     raise KoopnetError(
                         f"{self.path} was run with engine.{key}={stored['engine'][key]}, not "

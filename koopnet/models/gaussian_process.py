@@ -16,15 +16,16 @@ from koopnet.models.base import Learner
 # How far each term of the engine's response may be off, as a share of itself.
 _TERMS = {"hartree": 0.001, "local": 0.003, "gradient": 0.01, "charge": 0.015, "spin": 0.25}
 _TERMS |= {"third_order": 0.25, "1/unscreened": 0.01}
-# The log-normal priors, as median and width, of the scales in `_Scales`.
+# Each scale's log-normal prior: its median, its width, and how many widths it may fall and rise.
+# Labels of one kind of orbital say nothing of the others, so what reaches across kinds cannot fall.
 _PRIOR = {
-    "terms": (1.0, 0.7),
-    "own_terms": (0.7, 0.7),
-    "linear": (0.008, 1.0),
-    "smooth": (0.008, 1.0),
-    "length": (2.0, 0.5),
-    "snapshot": (0.001, 1.0),
-    "noise": (0.002, 0.7),
+    "terms": (1.0, 0.7, 0, 4),
+    "own_terms": (0.7, 0.7, 0, 4),
+    "linear": (0.012, 1.0, 0, 4),
+    "smooth": (0.014, 1.0, 0, 4),
+    "length": (2.0, 0.5, 4, 0),
+    "snapshot": (0.001, 1.0, 4, 4),
+    "noise": (0.002, 0.7, 1.2, 4),
 }
 _BLIND = 8.0  # how much more is left to learn without the engine's estimate
 _MAX_LABELS, _MAX_TUNING = 4000, 400
@@ -147,7 +148,7 @@ def _factor(points: _Points, scales: Tensor) -> Tensor:
 @torch.enable_grad()
 def _tune(points: _Points, targets: Tensor) -> Tensor:
     """The scales of greatest posterior probability."""
-    medians, widths = targets.new_tensor(list(_PRIOR.values())).T
+    medians, widths, falls, rises = targets.new_tensor(list(_PRIOR.values())).T
     if len(targets) == 0:
         return medians
 
@@ -158,6 +159,6 @@ def _tune(points: _Points, targets: Tensor) -> Tensor:
         value = (whitened.square().sum() + z @ z) / 2 + factor.diag().log().sum()
         return value.item(), torch.autograd.grad(value, z)[0].cpu().numpy()
 
-    bounds = [(-4, 4)] * len(medians)
+    bounds = list(zip((-falls).tolist(), rises.tolist(), strict=True))
     best = minimize(loss, np.zeros(len(medians)), jac=True, method="L-BFGS-B", bounds=bounds).x
     return medians * (widths * targets.new_tensor(best)).exp()
