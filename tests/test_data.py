@@ -121,6 +121,25 @@ def test_files_of_format_1_still_open():
             assert model.predict(source).tolist() == pytest.approx(predicted, abs=1e-4)
 
 
+def test_files_of_format_2_still_open():
+    folder = DATA / "format-2"
+    reference, (snapshot,) = (
+        json.loads((folder / "expected.json").read_text()),
+        koopnet.read(folder / "run"),
+    )
+    assert snapshot.hamiltonian.eigenvalues(snapshot.alphas).tolist() == pytest.approx(
+        reference["eigenvalues"]
+    )
+    assert snapshot.response.dielectric.diag().tolist() == pytest.approx(reference["dielectric"])
+    data, fresh = (
+        koopnet.load_dataset(folder / "features.h5"),
+        koopnet.featurize([snapshot], Monopoles()),
+    )
+    torch.testing.assert_close(data.features, fresh.features, rtol=1e-4, atol=1e-6)
+    torch.testing.assert_close(data.unrelaxed, fresh.unrelaxed)
+    assert data.snapshots[0].material.formula == "H2"
+
+
 def rewrite_header(source, target, change):
     with safetensors.safe_open(source, "pt") as file:
         header = json.loads(file.metadata()["koopnet"])
@@ -133,20 +152,20 @@ def rewrite_header(source, target, change):
 def test_newer_formats_are_refused_with_advice(tmp_path):
     folder = shutil.copytree(FROZEN, tmp_path / "frozen")
     with h5py.File(folder / "features.h5", "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 99
     rewrite_header(
         FROZEN / "ridge.safetensors",
         folder / "new.safetensors",
-        lambda h: h.update(format_version=2),
+        lambda h: h.update(format_version=99),
     )
     manifest = folder / "run/run.json"
-    manifest.write_text(manifest.read_text().replace('"format_version": 1', '"format_version": 2'))
+    manifest.write_text(manifest.read_text().replace('"format_version": 1', '"format_version": 99'))
     for load, name in [
         (koopnet.load_dataset, "features.h5"),
         (koopnet.load_model, "new.safetensors"),
         (koopnet.read, "run"),
     ]:
-        with pytest.raises(KoopnetError, match=f"{name}.*version 2.*Upgrade"):
+        with pytest.raises(KoopnetError, match=f"{name}.*version 99.*Upgrade"):
             load(folder / name)
 
 

@@ -82,6 +82,26 @@ def cells() -> Iterator[tuple[str, Atoms]]:
         yield name, ase.build.make_supercell(primitive, [[-1, 1, 1], [1, -1, 1], [1, 1, -1]])
     for (a, b, x), (length, u) in ANTIFLUORITES.items():
         yield f"{a}2{b}{x}6", fcc([a, b, x], [(0.25,) * 3, (0, 0, 0), (u, 0, 0)], length)
+    # Γ alone leaves no gap in the small cells above that hold these elements.
+    octahedron, tetrahedron = (
+        np.r_[np.eye(3), -np.eye(3)],
+        np.r_[[[1, 1, 1]], 2 * np.eye(3) - 1] / 3**0.5,
+    )
+    for name, (bond, a) in {"WF6": (1.83, 5.3), "KNbF6": (1.89, 5.1), "KTaF6": (1.9, 5.1)}.items():
+        yield name, complex_salt(name, bond * octahedron, a)
+    for name, (bond, a) in {
+        "KMnO4": (1.61, 4.8),
+        "KTcO4": (1.71, 4.9),
+        "KReO4": (1.72, 4.9),
+    }.items():
+        yield name, complex_salt(name, bond * tetrahedron, a)
+    yield "HgCl2", complex_salt("HgCl2", 2.27 * np.array([[1, 1, 1], [-1, -1, -1]]) / 3**0.5, 4.6)
+
+
+def complex_salt(name: str, ligands: np.ndarray, a: float) -> Atoms:
+    """One complex in a cube, with any counter-ion in its corner."""
+    corner = [[a / 2] * 3] * (len(Atoms(name)) - len(ligands) - 1)
+    return Atoms(name, [*corner, [0, 0, 0], *ligands], cell=[a] * 3, pbc=True)
 
 
 def pw_gap(atoms: Atoms, pseudopotentials: str) -> float:

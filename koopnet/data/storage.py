@@ -62,10 +62,11 @@ def read_dataset(path: Path) -> OrbitalDataset:
             exact = None
             if "exact_alphas" in file and str(index) in (copies := _member(file, "exact_alphas")):
                 exact = _array(copies, str(index), size)
-            stated = {key: entry[key] for key in _INFO}
             material = Material(*entry["material"]) if entry.get("material") else None
-            extra = {"hamiltonian": hamiltonian, "exact_alphas": exact, "material": material}
-            snapshots.append(SnapshotInfo(**stated, **extra))
+            name, geometry, source, count = (entry[key] for key in _INFO)
+            snapshots.append(
+                SnapshotInfo(name, geometry, source, count, hamiltonian, exact, material)
+            )
         tensors = {name: _array(file, name, size) for name in COLUMNS}
         data = OrbitalDataset(
             snapshots=snapshots, parts=decode_parts(header["descriptor"]), **tensors

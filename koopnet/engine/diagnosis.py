@@ -69,7 +69,8 @@ def check_band_overlap(scf: PeriodicSCF, converged: bool = True) -> None:
         if bottom - top < _TOUCHING:
             raise KoopnetError(
                 f"this is a metal, at least in this cell: its DFT gap is {HARTREE * gap:.2f} eV at "
-                "Γ, but closes elsewhere in the Brillouin zone. Screening needs an insulator."
+                "Γ, but closes elsewhere in the Brillouin zone. Screening needs an insulator. "
+                "If the material is one, Γ alone is too little for this cell: use a supercell."
             )
     if converged and gap - (bottom - top) > _MISSED:
         warn(

@@ -1,6 +1,7 @@
 """The minimal basis of each element, from which the empty orbitals start."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 from ase import Atoms
 from ase.data import atomic_numbers
@@ -51,7 +52,9 @@ def trial_basis(symbols: Iterable[str], pseudo: str, shells: Mapping[str, str] |
     basis = {}
     for symbol in set(symbols):
         atom = solve_atom(pseudo, symbol)
-        functions = [[0, [_RYDBERG, 1.0]]] if shells is None and group(symbol) == 18 else []
+        functions: list[list[Any]] = []
+        if shells is None and group(symbol) == 18:
+            functions.append([0, [_RYDBERG, 1.0]])
         for letter in valence_shells(symbol) if shells is None else str(shells.get(symbol) or ""):
             if letter not in ANGULAR or (letter == "f" and atomic_numbers[symbol] < 55):
                 raise KoopnetError(

@@ -138,7 +138,8 @@ def _moment(l: int, i: int, x: Any) -> Any:
 
 def _projectors(pseudo: list[Any], waves: PlaneWaves) -> tuple[Tensor, Any]:
     """Their transforms (p, waves) and couplings (p, p)."""
-    rows, blocks = [np.zeros((0, len(waves)), complex)], [np.zeros((0, 0))]
+    rows: list[Any] = [np.zeros((0, len(waves)), complex)]
+    blocks: list[Any] = [np.zeros((0, 0))]
     for l, (radius, count, couplings) in enumerate(pseudo[5:]):
         shell = gto.M(atom="He", basis=[[l, [0.5 / radius**2, 1]]])
         for i in range(count):

@@ -21,7 +21,13 @@ from koopnet.engine.settings import FUNCTIONALS
 from koopnet.engine.system import System
 
 _KIND = "engine snapshot"
-_SINCE_VERSION_1 = {"screened_madelung": None, "charge": 0, "cutoff": None, "free": 0, "doubts": []}
+_SINCE_VERSION_1: dict[str, object] = {
+    "screened_madelung": None,
+    "charge": 0,
+    "cutoff": None,
+    "free": 0,
+    "doubts": [],
+}
 _COLLAPSED = -200.0  # eV; the deepest shell of any pseudopotential is near −120
 
 

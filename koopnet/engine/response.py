@@ -92,7 +92,7 @@ def _solve(matrix: Tensor, overlaps: Tensor) -> Tensor:
     if values[0] < -0.01:
         raise UnstableError(
             "the closed shell is unstable, so this is a magnet or an open shell, or has a broken "
-            "bond. The engine has no spin polarization."
+            "bond or too small a cell. The engine has no spin polarization."
         )
     kept = values > 1e-6 * values[-1]
     vectors = scale * vectors[:, kept]

@@ -52,8 +52,11 @@ def read_trajectory(
         check_choice("length_unit", length_unit := str(length_unit).lower(), UNITS)
     names = None if topology is None else _topology(as_path(topology))
     with reading(path, "trajectory"):
-        chosen = list(chosen_frames(_splitter(path.absolute()), frames))
-        images = []
+        try:
+            chosen = list(chosen_frames(_splitter(path.absolute()), frames))
+        except MemoryError:
+            raise KoopnetError("damaged, or too large to hold. Choose fewer frames=.") from None
+        images: list[Atoms] = []
         for index, frame in chosen:
             with blame(f"frame {index}" if images else path):
                 images.append(_finished(frame, index, names, elements, length_unit, path))
