@@ -6,6 +6,7 @@ import gzip
 import io
 import lzma
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -73,7 +74,9 @@ def numbers(text: str) -> np.ndarray:
     if not text or text.isspace():
         return np.empty(0)
     try:
-        values = np.fromstring(text, sep=" ")
+        # Before 2.3, NumPy only warns at a word that it cannot read, and returns those before it.
+        with warnings.catch_warnings(action="error"):
+            values = np.fromstring(text, sep=" ")
     except (ValueError, DeprecationWarning):
         values = np.array(
             [_number(word) for word in _TOUCHING.sub(" ", standard_exponents(text)).split()]

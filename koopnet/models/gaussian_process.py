@@ -14,7 +14,7 @@ from koopnet.data import OrbitalDataset
 from koopnet.models.base import Learner
 
 # How far each term of the engine's response may be off, as a share of itself.
-_TERMS = {"hartree": 0.001, "local": 0.003, "gradient": 0.01, "charge": 0.015, "spin": 0.25}
+_TERMS = {"hartree": 0.001, "local": 0.003, "gradient": 0.1, "charge": 0.015, "spin": 0.25}
 _TERMS |= {"third_order": 0.25, "1/unscreened": 0.01}
 # Each scale's log-normal prior: its median, its width, and how many widths it may fall and rise.
 # Labels of one kind of orbital say nothing of the others, so what reaches across kinds cannot fall.

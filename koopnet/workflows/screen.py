@@ -110,6 +110,8 @@ def _origin(model: Model, data: OrbitalDataset, plan: Plan) -> str:
     start = f"{labels} of {count(len(data), 'screening parameter')} were computed ab initio."
     if labels == len(data):
         return start
+    if all(one.exact_alphas().isfinite().all() for one in data.by_snapshot()):
+        return f"{start} The other orbitals are equivalent to those."
     basis = (
         "the engine's response to these orbitals" if "estimate" in data.groups else "the densities"
     )
