@@ -14,6 +14,7 @@ defaults:
   - model@models.kernel_ridge: kernel_ridge
   - model@models.mlp: mlp
   - model@models.bayesian: bayesian
+  - model@models.gaussian_process: gaussian_process
   - _self_
   - experiment: null
 

@@ -11,7 +11,6 @@ from koopnet.engine.settings import EngineSettings
 CRYSTALS = {
     "Ar": bulk("Ar", a=5.26),
     "C": bulk("C", a=3.567),
-    "Si": bulk("Si", a=5.431),
     "MgO": bulk("MgO", "rocksalt", 4.213),
 }
 CUBE = np.array([[-1, 1, 1], [1, -1, 1], [1, 1, -1]])
@@ -22,7 +21,7 @@ SUPERCELLS = {
     16: CUBE @ CUBE,
     32: 2 * CUBE,
 }
-SIZES = {"Ar": [4, 8, 16, 32], "MgO": [4, 8, 16, 32], "C": [4, 32], "Si": [4, 32]}
+SIZES = {"Ar": [4, 8, 16, 32], "MgO": [4, 8, 32], "C": [4, 32]}
 
 
 def solve(name: str) -> dict:

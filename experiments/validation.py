@@ -1,6 +1,6 @@
 """The engine against kcp.x, kcw.x and ΔSCF, and against its own tighter settings.
 
-Usage: validation.py [kcp] [liquid] [causes] [silicon] [molecules] [basis] [elongated] [convergence]
+Usage: validation.py [NAME ...], to run only the functions of those names.
 """
 
 import json
@@ -14,6 +14,8 @@ from ase import Atoms
 from ase.build import bulk, molecule
 from study import HERE, edges, save
 
+import koopnet
+from koopnet.core.snapshot import Response
 from koopnet.core.units import HARTREE
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.record import Record
@@ -144,6 +146,20 @@ def basis() -> list[dict]:
     return rows
 
 
+def empty() -> list[dict]:
+    """The three snapshots of water8 in which revision 1 leaves an empty orbital most diffuse."""
+
+    def evenness(response: Response) -> float:
+        shifts = (response.curvature + response.madelung)[32:]
+        return (shifts.min() / shifts.median()).item()
+
+    rows = []
+    for s in sorted(koopnet.read("water8"), key=lambda s: evenness(s.response))[:3]:
+        new = Calculation(s.atoms, EngineSettings()).run(label=False).response
+        rows.append({"before": evenness(s.response), "now": evenness(new), "eps_inf": new.eps_inf})
+    return rows
+
+
 def elongated() -> list[dict]:
     """One water in 5 × 5 × L Å."""
     cells = {length: EngineSettings(cell=[5, 5, length]) for length in (15, 25, 35)}
@@ -189,6 +205,6 @@ def convergence() -> list[dict]:
     return rows
 
 
-for check in (kcp, liquid, causes, silicon, molecules, basis, elongated, convergence):
+for check in (kcp, liquid, causes, silicon, molecules, basis, empty, elongated, convergence):
     if check.__name__ in sys.argv or len(sys.argv) == 1:
         save(f"validation_{check.__name__}", pd.DataFrame(check()))

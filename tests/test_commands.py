@@ -283,8 +283,8 @@ def test_outputs_are_never_overwritten_silently(cli, copy_of):
         ),
         ("predict checkpoint={frozen}/bayesian.safetensors data.path=h2o-kcp", "is needed"),
         (
-            "run trajectory={runs}/h2o-unlabelled/snapshots.xyz",
-            "snapshot-0001: a periodic run needs",
+            "run trajectory={runs}/h2o-unlabelled/snapshots.xyz engine.charge=2",
+            "snapshot-0001: a charged periodic cell",
         ),
     ],
 )

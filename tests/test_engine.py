@@ -8,7 +8,7 @@ import torch
 from ase import Atoms
 from ase.build import bulk, molecule
 from oracles import CELLS, edges
-from pyscf import gto
+from pyscf import dft, gto
 from pyscf.dft import libxc
 from pyscf.pbc import dft as pbc_dft
 from scipy.spatial.transform import Rotation
@@ -203,10 +203,11 @@ def test_dscf_agrees_with_the_response(water):
 def test_the_frozen_curvature_is_the_base_functionals(orbital):
     calculation = Calculation(molecule("H2O"), EngineSettings(orbitals="kohn_sham", vacuum=6))
     ground, sign = calculation.ground, -1 if orbital < 4 else 1
-    vector, solver = ground.coefficients[:, orbital].numpy(), ground.solver.to_uks()
-    density = np.array(solver.make_rdm1())
-    density[0] += sign * np.outer(vector, vector)
-    change = solver.energy_tot(density) - ground.solver.e_tot - sign * ground.energies[orbital]
+    vector, solver = ground.coefficients[:, orbital].numpy(), dft.UKS(ground.solver.mol, xc="pbe")
+    before = np.array([ground.solver.make_rdm1() / 2] * 2)
+    after = before + np.array([sign * np.outer(vector, vector), 0 * before[1]])
+    level = vector @ solver.get_fock(dm=before)[0] @ vector
+    change = solver.energy_tot(after) - solver.energy_tot(before) - sign * level
     ours = calculation.screening.curvatures(torch.tensor([orbital]), solve=False).frozen
     assert ours.item() == pytest.approx(2 * change.item(), abs=0.002)  # the LDA's is 0.02 off
 

@@ -66,7 +66,9 @@ def test_unlabelled_orbitals_are_left_out(learner, molecules):
     alphas = molecules.alphas.clone()
     alphas[7::4] = torch.nan
     partly = learner.fit(replace(molecules, alphas=alphas)).predict(molecules)
-    assert partly.equal(learner.fit(molecules.rows(alphas.isfinite())).predict(molecules))
+    without = learner.fit(molecules.rows(alphas.isfinite())).predict(molecules)
+    # A learner with a prior takes its features' scales from the unlabelled orbitals too.
+    torch.testing.assert_close(partly, without, rtol=0, atol=0.005 * learner.has_prior)
     with pytest.raises(KoopnetError, match="no orbital has"):
         learner.fit(replace(molecules, alphas=alphas * torch.nan))
 

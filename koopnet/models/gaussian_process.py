@@ -56,7 +56,9 @@ class GaussianProcess(Learner):
     def fit(self, data: OrbitalDataset) -> Self:
         known = data.alphas.isfinite().nonzero()[:, 0]
         if len(known) == 0 and "estimate" not in data.groups:
-            raise KoopnetError("without the engine's response, at least one label is needed")
+            raise KoopnetError(
+                "no orbital has an ab initio α, and the data lacks the engine's response"
+            )
         order = torch.randperm(len(known), generator=torch.Generator().manual_seed(0))
         known = known[order[:_MAX_LABELS].to(known)]
         self.state = _standardization(data)

@@ -19,7 +19,8 @@ def trajectory_plots(predictions: Sequence[Prediction]) -> list[Plot]:
         plots.append(gap_plot(predictions))
     if with_spectrum := [p for p in predictions if p.info.hamiltonian]:
         plots.append(density_of_states(with_spectrum))
-    if not all(p.computed.all() for p in predictions):
+    # A model that was given these very orbitals finds none of them new.
+    if any(p.novelty.max() > 1e-3 and not p.computed.all() for p in predictions):
         plots.append(novelty_plot(predictions))
     return plots
 
