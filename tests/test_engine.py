@@ -199,6 +199,19 @@ def test_dscf_agrees_with_the_response(water):
     torch.testing.assert_close(dscf.alphas[[0, 2, 4]], water.alphas[[0, 2, 4]], rtol=0, atol=0.025)
 
 
+def test_a_diverging_spin_response_is_not_passed_on():
+    def alpha(length, **settings):
+        atoms = Atoms("LiH", [(0, 0, 0), (0, 0, length)])
+        settings = EngineSettings(vacuum=4, orbitals="kohn_sham", **settings)
+        return Calculation(atoms, settings).run([1]).alphas[1]
+
+    with pytest.warns(koopnet.KoopnetWarning, match="engine.screening=dscf"):
+        low = alpha(2.35)
+    assert low < alpha(2.35, screening="dscf") - 0.1
+    with pytest.warns(koopnet.KoopnetWarning, match="from ΔSCF"):
+        assert 0.5 < alpha(2.8) < 0.7
+
+
 @pytest.mark.parametrize("orbital", [3, 4])
 def test_the_frozen_curvature_is_the_base_functionals(orbital):
     calculation = Calculation(molecule("H2O"), EngineSettings(orbitals="kohn_sham", vacuum=6))

@@ -88,12 +88,18 @@ class Screening:
         if self.settings.screening != "dscf":
             tolerance = self.settings.tolerance * (frozen + self.madelung).abs()
             fillings = occupied if _follows_dscf(self.settings) else None
+            has_fallback = not self.system.periodic and self.settings.screening != "second_order"
             try:
-                return frozen - self.medium.relax(potentials, elements, tolerance, fillings).total()
+                gain = self.medium.relax(potentials, elements, tolerance, fillings)
+                # Just short of an instability the response diverges, and outgrows U itself.
+                if not has_fallback or (gain.total() < frozen).all():
+                    if not self.system.periodic:
+                        _check_spin_response(gain.spin / frozen)
+                    return frozen - gain.total()
             except UnstableError:
-                if self.system.periodic or self.settings.screening == "second_order":
+                if not has_fallback:
                     raise
-                warn("the closed shell is unstable to spin polarization, so α is from ΔSCF")
+            warn("the closed shell is unstable to spin polarization, or nearly, so α is from ΔSCF")
         orbitals = self.orbitals.rotation.T[block]
         relaxed = map(partial(relaxed_curvature, self.ground), orbitals, occupied.tolist())
         return torch.tensor(list(relaxed), dtype=torch.float64)
@@ -118,6 +124,15 @@ class Screening:
             if i >= n:
                 couplings[k] = values[n:] @ (up.float() * values[i])
         return curvature, couplings, potentials.to(self.medium.device)
+
+
+def _check_spin_response(shares: Tensor) -> None:
+    """``shares`` (k,) is R_spin / U: 0.01 in water, and 0.2 in LiH at 2.1 Å, with α 0.12 too low."""
+    if shares.max() > 0.15:
+        warn(
+            "the closed shell is close to spin polarization, so linear response makes α too low, "
+            f"by up to {shares.max():.1f}. Set engine.screening=dscf."
+        )
 
 
 def _follows_dscf(settings: EngineSettings) -> bool:
