@@ -21,7 +21,7 @@ SUPERCELLS = {
     16: CUBE @ CUBE,
     32: 2 * CUBE,
 }
-SIZES = {"Ar": [4, 8, 16, 32], "MgO": [4, 8, 32], "C": [4, 32]}
+SIZES = {"Ar": [4, 8, 16, 32], "MgO": [4, 8, 16], "C": [4, 32]}
 
 
 def solve(name: str) -> dict:

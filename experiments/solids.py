@@ -1,6 +1,6 @@
 """The engine on solids from H to Bi, with no settings, against pw.x's gap in the same cell.
 
-It resumes, and takes about half an hour on one core.
+It resumes, and takes about an hour on one core.
 """
 
 import ase.io
@@ -37,7 +37,8 @@ def solve(name: str) -> dict:
     }
 
 
-table = resumable("solids", cells, solve).set_index("name")
+table = resumable("solids", sorted(cells, key=lambda name: -cells[name].info["pbe_gap"]), solve)
+table = table.set_index("name")
 error = (table.dft_gap - table.pw_gap).abs()
 print(error.groupby(table.form).agg(["count", "mean", "max"]).round(3))
 print(table.loc[error > 0.15, ["pw_gap", "dft_gap"]], table.refused.dropna(), sep="\n")

@@ -167,7 +167,7 @@ def elongated() -> list[dict]:
 
 
 def convergence() -> list[dict]:
-    """The largest change in α when the numerical settings are tightened. The basis stays."""
+    """The largest change in α of revision 1 when its numerical settings are tightened."""
     sites = [(0, 0, 0), (0.5, 0.5, 0.5), (0.5, 0.5, 0), (0.5, 0, 0.5), (0, 0.5, 0.5)]
     perovskite = Atoms("CsSnI3", scaled_positions=sites, cell=[6.175] * 3, pbc=True).repeat(
         (2, 1, 1)
@@ -176,11 +176,16 @@ def convergence() -> list[dict]:
     cases = {
         "water8": (
             ase.io.read(HERE / "geometries/water8.xyz", 0),
-            EngineSettings(eps_inf=1.78),
+            EngineSettings(eps_inf=1.78, revision=1),
             0.11,
             264,
         ),
-        "CsSnI3, 10 atoms": (perovskite, EngineSettings("pbesol", eps_inf=6), 0.17, 150),
+        "CsSnI3, 10 atoms": (
+            perovskite,
+            EngineSettings("pbesol", eps_inf=6, revision=1),
+            0.17,
+            150,
+        ),
     }
     rows = []
     for name, (atoms, usual, spacing, cutoff) in cases.items():
