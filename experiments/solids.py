@@ -37,8 +37,7 @@ def solve(name: str) -> dict:
     }
 
 
-table = resumable("solids", sorted(cells, key=lambda name: -cells[name].info["pbe_gap"]), solve)
-table = table.set_index("name")
+table = resumable("solids", cells, solve).set_index("name")
 error = (table.dft_gap - table.pw_gap).abs()
 print(error.groupby(table.form).agg(["count", "mean", "max"]).round(3))
 print(table.loc[error > 0.15, ["pw_gap", "dft_gap"]], table.refused.dropna(), sep="\n")

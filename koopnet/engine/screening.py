@@ -127,7 +127,7 @@ class Screening:
 
 
 def _check_spin_response(shares: Tensor) -> None:
-    """``shares`` (k,) is R_spin / U: 0.01 in water, and 0.2 in LiH at 2.1 Å, with α 0.12 too low."""
+    """``shares`` (k,) is R_spin / U: 0.01 in water, 0.2 in LiH at 2.1 Å (α 0.12 too low)."""
     if shares.max() > 0.15:
         warn(
             "the closed shell is close to spin polarization, so linear response makes α too low, "
