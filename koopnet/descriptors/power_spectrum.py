@@ -99,11 +99,15 @@ class PowerSpectrum(_Expansion):
         """The periodic density (n1, n2, n3) in Å⁻³ from coefficients (n_max, (l_max + 1)²)."""
         # The sum over basis functions is the transpose of the projection on them.
         zero = coefficients.new_zeros(*shape)
-        _, pullback = torch.func.vjp(  # type: ignore[misc]
-            lambda density: self.coefficients([density], zero, cell, center[None])[0, 0], zero
+        # torch.func.vjp would wrap the basis' tensors too, which torch 2.6 then cannot read.
+        _, pulled = torch.autograd.functional.vjp(
+            lambda density: self.coefficients([density], zero, cell, center[None])[0, 0],
+            zero,
+            coefficients,
+            create_graph=any(x.requires_grad for x in (coefficients, cell, center)),
         )
         voxel = float(volume(cell)) / math.prod(shape)
-        density: Tensor = pullback(coefficients)[0] / (voxel * _UNITS[self.length_unit] ** 3)
+        density: Tensor = pulled / (voxel * _UNITS[self.length_unit] ** 3)
         return density
 
 
