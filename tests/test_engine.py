@@ -212,6 +212,16 @@ def test_a_diverging_spin_response_is_not_passed_on():
         assert 0.5 < alpha(2.8) < 0.7
 
 
+def test_a_negative_alpha_is_refused():
+    atoms = Atoms("LiH", [(0, 0, 0), (0, 0, 2.86)])
+    settings = EngineSettings(vacuum=4, orbitals="kohn_sham", screening="second_order")
+    with (
+        pytest.warns(koopnet.KoopnetWarning, match="spin polarization"),
+        pytest.raises(KoopnetError, match="outgrows"),
+    ):
+        Calculation(atoms, settings).run([1])
+
+
 @pytest.mark.parametrize("orbital", [3, 4])
 def test_the_frozen_curvature_is_the_base_functionals(orbital):
     calculation = Calculation(molecule("H2O"), EngineSettings(orbitals="kohn_sham", vacuum=6))

@@ -81,6 +81,11 @@ class Calculation:
         if len(missing := (wanted & alphas.isnan()).nonzero()[:, 0]):
             screened = self.screening.curvatures(missing, solve=True).screened
             alphas[missing] = _alphas(self.record.response, screened, missing)
+        if len(negative := alphas[alphas <= 0]):
+            raise KoopnetError(
+                f"the response outgrows an orbital's own curvature (α = {negative.min():.2f}). The "
+                "closed shell may be close to spin polarization, or the cell too small."
+            )
         check_alphas(alphas, "the screening calculation")
         self.record = replace(self.record, alphas=alphas, seconds=dict(self.seconds))
         return self.record
