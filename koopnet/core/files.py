@@ -17,6 +17,9 @@ FORMAT_VERSIONS = {
     "checkpoint": 1,
     "engine run": 2,
     "engine snapshot": 2,
+    "crystal run": 1,
+    "crystal snapshot": 1,
+    "band structure": 1,
     "cache entry": 1,
 }
 

@@ -5,6 +5,15 @@ from typing import NamedTuple, Self
 from ase import Atoms, units
 from ase.data import atomic_masses
 
+_WIDTHS = 10.0, 16.0  # Å
+_SPACINGS = 4.4  # between atoms; the size of an orbital goes with theirs
+
+
+def settled_width(atoms: Atoms) -> float:
+    """In Å, the shortest lattice vector that a cell of this material needs for its gap to settle."""
+    spacing = float(atoms.get_volume() / len(atoms)) ** (1 / 3)
+    return min(max(_SPACINGS * spacing, _WIDTHS[0]), _WIDTHS[1])
+
 
 class Material(NamedTuple):
     """``cell`` is three lengths in Å and three angles, and ``density`` is in g/cm³.

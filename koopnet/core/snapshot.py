@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -102,6 +102,7 @@ class Snapshot:
         folder: That of the ``koopmans`` calculation behind it.
         files: Those of the total density and of each orbital, for error messages to name.
         fingerprint: Hashes what the densities are made from, if that is quicker than hashing them.
+        originals: (n,), in a perfect crystal the orbital of which each is a mere translation.
     """
 
     def __init__(
@@ -122,6 +123,7 @@ class Snapshot:
         computed: Sequence[bool] | Tensor | None = None,
         convention: Convention | None = None,
         folder: Path | None = None,
+        originals: Tensor | None = None,
     ) -> None:
         self.name, self.atoms, self.source = name, atoms, source
         self.hamiltonian, self.response = hamiltonian, response
@@ -135,6 +137,7 @@ class Snapshot:
             computed = [False] * len(occupied) if self.alphas is None else self.alphas.isfinite()
         self.computed = torch.as_tensor(computed, dtype=torch.bool)
         self.convention, self.folder = convention or Convention(), folder
+        self.originals = torch.arange(len(occupied)) if originals is None else originals
         self._total, self._files, self._fingerprint = total_density, files, fingerprint
         self.orbital_densities: Sequence[Tensor] = LazySequence(
             lambda index: self._checked_orbital(index, orbital_densities), len(orbital_densities)
@@ -166,12 +169,12 @@ class Snapshot:
         """(n,), the labels and those copies whose orbital is equivalent to the computed one."""
         if self.alphas is None or self.computed.equal(self.alphas.isfinite()):
             return self.labels
-        total = self.total_density
-        marks = torch.stack([_invariants(density, total) for density in self.orbital_densities])
+        distinct, kinds = self.originals.unique(return_inverse=True)
+        alike = look_alike((self.orbital_densities[i] for i in distinct.tolist()), self.total_density)
         exact = self.labels
         for index in self.computed.nonzero()[:, 0]:
-            alike = torch.isclose(marks, marks[index], rtol=_EQUIVALENT, atol=0).all(1)
-            exact[alike & (self.alphas == self.alphas[index])] = self.alphas[index]
+            copies = alike[kinds, kinds[index]] & (self.alphas == self.alphas[index])
+            exact[copies] = self.alphas[index]
         return exact
 
     @property
@@ -262,6 +265,12 @@ def check_alphas(alphas: Tensor, subject: object) -> None:
         raise KoopnetError(f"{subject}: α = {wrong[0]:.4g} is far outside (0, 1]")
     if len(odd := known[(known <= 0) | (known > 1.1)]):
         warn(f"{subject}: α = {odd[0]:.4g} is outside (0, 1]. Did its calculation converge?")
+
+
+def look_alike(densities: Iterable[Tensor], total: Tensor) -> Tensor:
+    """(n, n), true for orbitals that agree as closely as equivalent ones do."""
+    marks = torch.stack([_invariants(density, total) for density in densities])
+    return torch.isclose(marks[:, None], marks, rtol=_EQUIVALENT, atol=0).all(2)
 
 
 def _invariants(density: Tensor, total: Tensor) -> Tensor:

@@ -1,7 +1,9 @@
 """The paper's four steps for one snapshot: ground state, orbitals, screening, Hamiltonian."""
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -9,15 +11,18 @@ from ase import Atoms
 from torch import Tensor
 
 from koopnet.core.devices import pick_device
-from koopnet.core.errors import KoopnetError, did_you_mean
+from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.progress import timed
 from koopnet.core.snapshot import Response, Snapshot, check_alphas
-from koopnet.engine.dielectric import check_image_correction, image_correction
+from koopnet.engine.dielectric import check_image_correction, dielectric_tensor, image_correction
 from koopnet.engine.ground_state import GroundState, solve_ground_state
 from koopnet.engine.hamiltonian import ki_hamiltonian
 from koopnet.engine.orbitals import variational_orbitals
 from koopnet.engine.record import Record
-from koopnet.engine.screening import Screening
+from koopnet.engine.response import UnstableError
+from koopnet.engine.medium import Medium
+from koopnet.engine.dscf import relaxed_curvature
+from koopnet.engine.screening import Curvatures, Screening, checked_alphas
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system import System
 
@@ -33,11 +38,7 @@ def calculate(atoms: Atoms, *, device: torch.device | str = "cpu", **settings: A
     """
     if not isinstance(atoms, Atoms):
         raise KoopnetError(f"calculate takes one ase.Atoms, not a {type(atoms).__name__}")
-    known = [field.name for field in fields(EngineSettings)]
-    for name in settings:
-        if name not in known:
-            raise KoopnetError(f"the engine has no setting '{name}'. {did_you_mean(name, known)}")
-    calculation = Calculation(atoms, EngineSettings(**settings), pick_device(str(device)))
+    calculation = Calculation(atoms, EngineSettings.named(settings), pick_device(str(device)))
     return calculation.run().snapshot(atoms.get_chemical_formula())
 
 
@@ -69,43 +70,76 @@ class Calculation:
             self.ground = ground or solve_ground_state(system, settings, stored)
         with timed(self.seconds, "orbitals"):
             self.orbitals = variational_orbitals(self.ground, settings, stored)
-        self.screening = Screening(self.ground, self.orbitals, settings, device, self.seconds)
+        with timed(self.seconds, "uncoupled"):
+            medium = Medium.of(self.ground, self.orbitals.canonical, settings.compression, device)
+        orbitals = self.orbitals.values, self.ground.n_occupied
+        self.screening = Screening(self.ground.system, *orbitals, medium, settings, self.seconds)
+        self._everything = torch.arange(len(self.orbitals))
 
     def run(self, label: bool | Sequence[int] = True) -> Record:
         """The result so far, after computing α for all orbitals, for none, or for those listed."""
-        if self.record is None:
-            self.record = self._first_pass(solve=label is True)
-        alphas = self.record.alphas.clone()
-        wanted = torch.zeros(len(alphas), dtype=torch.bool)
+        wanted = torch.zeros(len(self.orbitals), dtype=torch.bool)
         wanted[label if isinstance(label, bool) else list(label)] = True
+        periodic = self.ground.system.periodic
+        # A molecule is solved whole, so that one method gives all of its α.
+        whole = wanted.all() if periodic else wanted.any()
+        record = self.record or self._first_pass(solve=bool(whole))
+        alphas = record.alphas.clone()
         if len(missing := (wanted & alphas.isnan()).nonzero()[:, 0]):
-            screened = self.screening.curvatures(missing, solve=True).screened
-            alphas[missing] = _alphas(self.record.response, screened, missing)
-        if len(negative := alphas[alphas <= 0]):
-            raise KoopnetError(
-                f"the response outgrows an orbital's own curvature (α = {negative.min():.2f}). The "
-                "closed shell may be close to spin polarization, or the cell too small."
-            )
-        check_alphas(alphas, "the screening calculation")
-        self.record = replace(self.record, alphas=alphas, seconds=dict(self.seconds))
+            if periodic and len(missing) < len(alphas):
+                found = self.screening.curvatures(missing, solve=True)
+                screened, spin = found.screened, found.spin
+            elif self._solution is None:
+                screened, spin = self._by_dscf(missing), torch.zeros(len(missing))
+            else:
+                screened, spin = self._solution.screened[missing], self._solution.spin[missing]
+            alphas[missing] = checked_alphas(record.response, missing, screened, spin)
+            check_alphas(alphas[missing], "the screening calculation")
+        self.record = replace(record, alphas=alphas, seconds=dict(self.seconds))
         return self.record
 
+    @cached_property
+    def _solution(self) -> Curvatures | None:
+        """The response to all orbitals, or nothing if α must come from ΔSCF."""
+        if self.settings.screening == "dscf":
+            return None
+        if self.ground.system.periodic or self.settings.screening == "second_order":
+            return self.screening.curvatures(self._everything, solve=True)
+        with suppress(UnstableError):
+            found = self.screening.curvatures(self._everything, solve=True)
+            # Just short of an instability the response diverges, and outgrows U itself.
+            if (found.screened > 0).all():
+                return found
+        warn("the closed shell is unstable to spin polarization, or nearly, so α is from ΔSCF")
+        return None
+
+    def _by_dscf(self, indices: Tensor) -> Tensor:
+        ground, orbitals = self.ground, self.orbitals.rotation.T
+        with timed(self.seconds, "response"):
+            relaxed = [
+                relaxed_curvature(ground, orbitals[i], i < ground.n_occupied)
+                for i in indices.tolist()
+            ]
+        return torch.tensor(relaxed, dtype=torch.float64)
+
     def _first_pass(self, solve: bool) -> Record:
-        ground, orbitals, everything = self.ground, self.orbitals, torch.arange(len(self.orbitals))
-        image = image_correction(self.screening, self.settings.eps_inf)
-        curvatures = self.screening.curvatures(everything, solve)
-        response = Response(curvatures.frozen, curvatures.uncoupled, *image)
+        """All but α. If that is wanted next, the two share their work."""
+        ground, orbitals, screening = self.ground, self.orbitals, self.screening
+
+        def dielectric() -> Tensor:
+            with timed(self.seconds, "dielectric"):
+                return dielectric_tensor(ground, orbitals, screening.medium)
+
+        image = image_correction(ground.system, self.settings.eps_inf, dielectric)
+        found = (solve and self._solution) or screening.curvatures(self._everything, solve=False)
+        response = Response(found.frozen, found.uncoupled, *image)
         check_image_correction(response)
         return Record(
             system=ground.system,
             source=self.settings.source,
             coefficients=(ground.coefficients @ orbitals.rotation).float(),
-            hamiltonian=ki_hamiltonian(ground, orbitals, curvatures, response.madelung),
+            hamiltonian=ki_hamiltonian(ground, orbitals, found, response.madelung),
             response=response,
-            alphas=_alphas(response, curvatures.screened, everything),
+            alphas=torch.full_like(found.frozen, torch.nan),
             seconds={},
         )
-
-
-def _alphas(response: Response, screened: Tensor, indices: Tensor) -> Tensor:
-    return (screened + response.image) / (response.curvature[indices] + response.madelung)

@@ -11,8 +11,9 @@ from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.grid import shortest_vector
 from koopnet.core.units import BOHR, HARTREE
 from koopnet.engine.kohn_sham import KohnSham
+from koopnet.engine.levels import Levels, orthonormalize
 from koopnet.engine.localization import spread_wavevectors
-from koopnet.engine.periodic import PeriodicSCF, orthonormalize
+from koopnet.engine.periodic import PeriodicSCF
 
 _CONFINED = 0.55  # 0.6 to 0.8 in cubic cells of insulators, and 0 to 0.4 in those of metals
 _WIDE_GAP, _LARGE_CELL = 2.0 / HARTREE, 7.0 / BOHR
@@ -22,44 +23,45 @@ _REFINEMENTS = 6
 _EMPTY = 3  # states refined beside the highest occupied one
 
 
-def basis_error(scf: PeriodicSCF) -> float:
-    """How far the gap moves, in hartree, once the band edges may use all plane waves.
+def basis_error(levels: Levels, potential: Tensor, n: int) -> float:
+    """How far the gap above ``n`` levels moves, in hartree, once its edges may use all plane waves.
 
     It is Davidson's method at the converged potential, started from the whole basis.
     """
-    n, waves = scf.n_occupied, scf.hamiltonian.waves
+    waves, basis, size = levels.waves, levels.basis, len(levels.basis)
     kinetic, generator = waves.kinetic.float(), torch.Generator().manual_seed(0)
     # Smooth noise finds a level that the basis misses altogether, whatever its symmetry.
     trials = torch.randn(2, len(waves), generator=generator) * torch.exp(-3 * kinetic)
-    extra, matrix = trials[:0], scf.matrix
-    energies, vectors, size = scf.energies, scf.vectors, len(scf.basis)
-    top = vectors[:, n - 1]
+    wide = torch.promote_types(basis.dtype, torch.float64)
+    extra, matrix, start = basis[:0], levels.matrix.to(wide), levels.vectors.to(wide)
+    vectors, top = start, start[:, n - 1]
 
     for _ in range(_REFINEMENTS):
-        edge = torch.cat([top[:, None], vectors[:, n : n + _EMPTY]], dim=1).T.float()
-        states = edge[:, :size] @ scf.basis + edge[:, size:] @ extra
-        images = scf.hamiltonian(states, scf.potential)
-        residuals = images - (images * states).sum(1, keepdim=True) * states
+        edge = torch.cat([top[:, None], vectors[:, n : n + _EMPTY]], dim=1).T.to(basis.dtype)
+        states = edge[:, :size] @ basis + edge[:, size:] @ extra
+        images = levels.hamiltonian(states, potential)
+        residuals = images - (images * states.conj()).sum(1, keepdim=True) * states
         new = torch.cat([residuals / (kinetic + 1), trials])
         for _ in range(2):
             new /= new.norm(dim=1, keepdim=True)
-            new = new - new @ scf.basis.T @ scf.basis - new @ extra.T @ extra
-            orthonormalize(new)
+            new = new - new @ basis.mH @ basis - new @ extra.mH @ extra
+            orthonormalize(new, waves.real)
         extra, trials = torch.cat([extra, new]), trials[:0]
-        images = scf.hamiltonian(new, scf.potential)
-        column = torch.cat([scf.basis @ images.T, extra @ images.T]).double()
-        matrix = torch.cat([torch.cat([matrix, column[: len(matrix)].T]), column], dim=1)
+        images = levels.hamiltonian(new, potential)
+        column = torch.cat([images @ basis.mH, images @ extra.mH], dim=1).T.to(wide)
+        matrix = torch.cat([torch.cat([matrix, column[: len(matrix)].mH]), column], dim=1)
         energies, vectors = torch.linalg.eigh(matrix)
         # Follow the state itself: its unrefined partners would hide how far it has come down.
-        weights = scf.vectors[:, n - 1] @ vectors[:size, :n]
+        weights = vectors[:size, :n].mH @ start[:, n - 1]
         weights /= weights.norm()
         top = vectors[:, :n] @ weights
-    return float(energies[n] - weights**2 @ energies[:n] - scf.energies[n] + scf.energies[n - 1])
+    before = levels.energies[n] - levels.energies[n - 1]
+    return float(energies[n] - weights.abs() ** 2 @ energies[:n] - before)
 
 
 def check_band_overlap(scf: PeriodicSCF, converged: bool = True) -> None:
     """Refuse a metal whose bands happen to leave a gap at Γ, as sodium's do in a small cell."""
-    top, bottom = scf.energies[scf.n_occupied - 1 : scf.n_occupied + 1].tolist()
+    top, bottom = scf.edges()
     gap, shortest = bottom - top, shortest_vector(scf.system.cell)
     # The search costs several SCFs. Orbitals that localize well need it only in a small cell.
     if (gap > _WIDE_GAP or shortest > _LARGE_CELL) and _confinement(scf) > _CONFINED:
@@ -84,8 +86,8 @@ def _confinement(scf: PeriodicSCF) -> float:
 
     An insulator's approaches 1 as the cell grows. A kick lifts a metal's off the Fermi surface.
     """
-    system = scf.system
-    orbitals = scf.hamiltonian.waves.to_grid(scf.occupied, system.shape)
+    system, (levels,) = scf.system, scf.levels
+    orbitals = levels.waves.to_grid(levels.lowest(scf.n_occupied), system.shape)
     kicks = [
         torch.complex(
             *((orbitals * part(phase).float()) @ orbitals.T for part in (torch.cos, torch.sin))
@@ -110,7 +112,8 @@ def _band_edges(scf: PeriodicSCF) -> Iterator[tuple[float, float]]:
 
 def _edges(hamiltonian: KohnSham, basis: Tensor, potential: Tensor, n: int) -> tuple[float, float]:
     # Single precision will do here, with a bolder cut of the dependent combinations.
-    weights, vectors = torch.linalg.eigh((basis.conj() @ basis.T).to(torch.complex128))
+    matrix = hamiltonian.matrix(basis, potential)
+    weights, vectors = torch.linalg.eigh(hamiltonian.waves.inner(basis, basis).to(matrix))
     kept = (vectors / weights.abs().sqrt())[:, weights > 1e-4]
-    levels = torch.linalg.eigvalsh(kept.mH @ hamiltonian.matrix(basis, potential) @ kept)
+    levels = torch.linalg.eigvalsh(kept.mH @ matrix @ kept)
     return float(levels[n - 1]), float(levels[n])

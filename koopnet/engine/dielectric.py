@@ -1,7 +1,7 @@
 """The optical dielectric tensor of a periodic cell, and the image correction in that medium."""
 
-import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -9,16 +9,15 @@ from torch import Tensor
 
 from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.grid import centers_of, madelung, reduced, shortest_vector, volume
-from koopnet.core.progress import timed
 from koopnet.core.snapshot import Response
 from koopnet.core.units import BOHR, HARTREE
 from koopnet.engine.ground_state import GroundState
 from koopnet.engine.medium import Medium
 from koopnet.engine.orbitals import Orbitals
 from koopnet.engine.response import coupled_response
-from koopnet.engine.screening import Screening
+from koopnet.engine.susceptibility import LinearResponse
+from koopnet.engine.system import System
 
-_PAIRS = list(itertools.combinations(range(3), 2))
 _TOLERANCE = 1e-4  # of the uncoupled response
 _BATCH = 16  # orbitals
 _SMALL_CELL, _POLARIZABLE = 7.0, 2.0  # Å, and ε∞
@@ -34,13 +33,14 @@ class ImageCorrection(NamedTuple):
     screened_madelung: float | None = None
 
 
-def image_correction(screening: Screening, eps_inf: float | None) -> ImageCorrection:
-    """For the ε∞ that is given, or else for the cell's own."""
-    system, bare = screening.system, screening.madelung
+def image_correction(
+    system: System, eps_inf: float | None, dielectric: Callable[[], Tensor]
+) -> ImageCorrection:
+    """For the ε∞ that is given, or else for the cell's own, which ``dielectric`` computes."""
+    bare = madelung(system.cell) if system.periodic else 0.0
     if not system.periodic or (eps_inf is not None and bare > 0):
         return ImageCorrection(bare, eps_inf or 1.0)
-    with timed(screening.seconds, "dielectric"):
-        tensor = dielectric_tensor(screening.ground, screening.orbitals, screening.medium)
+    tensor = dielectric()
     screened = screened_madelung(system.cell, tensor)
     if eps_inf is None:
         mean, shortest = float(tensor.trace()) / 3, BOHR * shortest_vector(system.cell)
@@ -74,20 +74,26 @@ def check_image_correction(response: Response) -> None:
 
 def dielectric_tensor(ground: GroundState, orbitals: Orbitals, medium: Medium) -> Tensor:
     """(3, 3), with local fields."""
-    chi, kernel, elements = medium.chi, medium.charge_kernel, _dipoles(ground, orbitals)
-    sums = [elements[:, i] + elements[:, j] for i, j in _PAIRS]
-    elements = torch.cat([elements, torch.stack(sums, dim=1)], dim=1).to(chi.gaps.device)
-    bare = (4 * elements.square() / chi.gaps).sum((0, 2)).cpu().double()
-    # The field is no potential on the grid, but that of the density which it induces is one.
-    induced = chi.densities(elements)
-    local = kernel(induced)
-    total = bare - (induced * local).sum(1).cpu().double() * chi.voxel
-    total += coupled_response(chi, kernel, local, chi.matrix_elements(local), _TOLERANCE * bare)[0]
+    dipoles = _dipoles(ground, orbitals).to(medium.device)
+    return field_response(medium.chi, medium.charge_kernel, dipoles, ground.system)
 
-    response = total[:3].diag()
-    for (i, j), both in zip(_PAIRS, total[3:], strict=True):
-        response[i, j] = response[j, i] = (both - total[i] - total[j]) / 2
-    return torch.eye(3).double() + 4 * math.pi / volume(ground.system.cell) * response
+
+def field_response(
+    chi: LinearResponse, kernel: Callable[[Tensor], Tensor], dipoles: Tensor, system: System
+) -> Tensor:
+    """The dielectric tensor, from the matrix elements of x, y and z."""
+
+    def integrals(left: Tensor, right: Tensor) -> Tensor:
+        return (left @ right.T).cpu().double() * chi.voxel
+
+    bare = torch.einsum("ixa,iya->xy", 4 * dipoles / chi.gaps, dipoles).cpu().double()
+    # The field is no potential on the grid, but that of the density which it induces is one.
+    induced = chi.densities(dipoles)
+    local = kernel(induced)
+    elements = chi.matrix_elements(local)
+    further = coupled_response(chi, kernel, local, elements, _TOLERANCE * bare.diag())[1]
+    response = bare + integrals(further - induced, local)
+    return torch.eye(3).double() + 2 * math.pi / volume(system.cell) * (response + response.T)
 
 
 def screened_madelung(cell: Tensor, dielectric: Tensor) -> float:

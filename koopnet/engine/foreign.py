@@ -70,7 +70,7 @@ def estimate_screening(snapshot: Snapshot, device: torch.device | str = "cpu") -
     def kernel(grid: System) -> Tensor | None:
         return None if convention.periodic else minimum_image_kernel(grid)
 
-    medium = Medium(ground, canonical, settings.compression, device, kernel(ground.system))
+    medium = Medium.of(ground, canonical, settings.compression, device, kernel(ground.system))
     frozen = FrozenOrbitals(theirs, total.flatten(), kernel(theirs))
     slopes = Slopes(theirs)
     gradients = GradientTerms(theirs.voxel, settings.xc, slopes.of(total.flatten() / 2))

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,7 +22,7 @@ from koopnet.engine.periodic import PeriodicSCF
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system import System
 
-_SMALLEST_GAP = 0.05  # eV
+SMALLEST_GAP = 0.05  # eV
 _GOOD_BASIS, _POOR_BASIS = 0.1, 0.5  # eV of error in the gap
 _SUSPECT_GAP = 1.5  # eV, below which a molecule's triplet is tried
 _SURELY_OPEN = 1.0  # eV; semilocal functionals favour triplets by up to 0.7, as in C₂
@@ -67,38 +68,59 @@ def solve_ground_state(
     if system.cutoff is None:
         return _solve_on_multigrid(system, settings, guess)
     if guess is not None:
-        return _solve_cell(system, settings, guess)
+        return _at_gamma(_solve_cell(system, settings, guess))
 
-    ground = _solve_cell(system, settings)
-    error = HARTREE * abs(basis_error(ground.solver))
-    for _ in range(_REPAIRS):
-        if error < _GOOD_BASIS:
+    scf = with_enough_waves(system, lambda trial: _solve_cell(trial, settings))
+    check_band_overlap(scf)
+    return _at_gamma(scf)
+
+
+def with_enough_waves(system: System, solve: Callable[[System], PeriodicSCF]) -> PeriodicSCF:
+    """The solution, with plane waves added to the basis until its gap holds."""
+    for repairs_left in range(_REPAIRS, -1, -1):
+        scf = solve(system)
+        lowest = min(scf.levels, key=lambda levels: levels.energies[scf.n_occupied])
+        error = HARTREE * abs(basis_error(lowest, scf.potential, scf.n_occupied))
+        if error < _GOOD_BASIS or not repairs_left:
             break
-        if ground.system.free == 0:
+        if system.free == 0:
             warn(f"engine.diffuse leaves the DFT gap {error:.1f} eV off, so plane waves are added")
-        ground = _solve_cell(replace(system, free=max(0.7, 1.8 * ground.system.free)), settings)
-        error = HARTREE * abs(basis_error(ground.solver))
-    check_band_overlap(ground.solver)
+        system = replace(system, free=max(0.7, 1.8 * system.free))
     advice = "Leave engine.basis unset, or set engine.basis_size=large."
     _judge(error, f"the basis is too small, and leaves the DFT gap {error:.2f} eV off. {advice}")
-    return ground
+    return scf
 
 
-def _solve_cell(
-    system: System, settings: EngineSettings, guess: Tensor | None = None
-) -> GroundState:
+def density_cutoff(system: System, settings: EngineSettings) -> float:
+    """In hartree."""
     assert system.cutoff is not None
     ke_cutoff = settings.ke_cutoff or DENSITY_RATIO * system.cutoff
     if ke_cutoff < (least := 2 * system.cutoff):
         warn(f"engine.ke_cutoff={ke_cutoff:g} is too low for these elements, so {least:g} is used")
-    solver = PeriodicSCF(system, settings.xc, max(ke_cutoff, least))
-    _check_size(len(solver.basis), system)
-    converged = solver.solve(settings.scf_tolerance, settings.max_cycles, guess)
-    coefficients = solver.to_functions @ solver.vectors
-    ground = GroundState(system, solver, coefficients, solver.energies, solver.overlap)
+    return max(ke_cutoff, least)
+
+
+def _solve_cell(
+    system: System, settings: EngineSettings, guess: Tensor | None = None
+) -> PeriodicSCF:
+    scf = PeriodicSCF(system, settings.xc, density_cutoff(system, settings))
+    (levels,), density = scf.levels, None
+    check_size(len(levels.basis), system)
+    if guess is not None:
+        vectors = levels.to_functions.T @ levels.overlap @ guess
+        density = scf.density([vectors.T.float() @ levels.basis])
+    converged = scf.solve(settings.scf_tolerance, settings.max_cycles, density)
     if not converged and settings.max_cycles >= EngineSettings.max_cycles:
-        check_band_overlap(solver, converged)
-    return _checked(ground, converged, settings)
+        check_band_overlap(scf, converged)
+    top, bottom = scf.edges()
+    check_levels(system, float(levels.energies[0]), HARTREE * (bottom - top), converged, settings)
+    return scf
+
+
+def _at_gamma(scf: PeriodicSCF) -> GroundState:
+    (levels,) = scf.levels
+    coefficients = levels.to_functions @ levels.vectors
+    return GroundState(scf.system, scf, coefficients, levels.energies, levels.overlap)
 
 
 def _solve_molecule(system: System, settings: EngineSettings, guess: Tensor | None) -> GroundState:
@@ -156,7 +178,7 @@ def _solve_on_multigrid(
 def _run_pyscf(
     system: System, solver: Any, settings: EngineSettings, guess: Tensor | None
 ) -> GroundState:
-    _check_size(solver.mol.nao, system)
+    check_size(solver.mol.nao, system)
     solver.conv_tol, solver.max_cycle = settings.scf_tolerance, settings.max_cycles
     solver.chkfile = None
     solver.kernel(None if guess is None else (2 * guess @ guess.T).numpy())
@@ -171,28 +193,34 @@ def _judge(error: float, message: str, good: float = _GOOD_BASIS) -> None:
         warn(message)
 
 
-def _check_size(functions: int, system: System) -> None:
+def check_size(functions: int, system: System) -> None:
     if functions <= system.electrons // 2:
         raise KoopnetError("the basis leaves no empty states. Choose a larger engine.basis.")
 
 
 def _checked(ground: GroundState, converged: bool, settings: EngineSettings) -> GroundState:
-    system, lowest = ground.system, float(ground.energies[0])
+    check_levels(ground.system, float(ground.energies[0]), ground.gap, converged, settings)
+    return ground
+
+
+def check_levels(
+    system: System, lowest: float, gap: float, converged: bool, settings: EngineSettings
+) -> None:
+    """``lowest`` is in hartree, and ``gap`` in eV."""
     atoms = min(s.energy for x in system.basis for s in solve_atom(system.pseudo, x).occupied)
     if not math.isfinite(lowest) or lowest < atoms - _DEEPEST - max(0, system.charge):
         raise KoopnetError(
             f"the SCF collapsed: it has a level at {HARTREE * lowest:.0f} eV, and the free atoms "
             f"none below {HARTREE * atoms:.0f}. Check the geometry, and leave engine.basis unset."
         )
-    if ground.gap < _SMALLEST_GAP:
+    if gap < SMALLEST_GAP:
         kind = "a metal, at least in this cell" if system.periodic else "an open shell"
         raise KoopnetError(
-            f"the DFT gap vanishes ({ground.gap:.3f} eV), so this is {kind}. "
+            f"the DFT gap vanishes ({gap:.3f} eV), so this is {kind}. "
             "Screening needs a closed-shell insulator."
         )
     if not converged:
         raise KoopnetError(
-            f"the SCF did not converge in {settings.max_cycles} cycles (gap {ground.gap:.2f} eV). "
+            f"the SCF did not converge in {settings.max_cycles} cycles (gap {gap:.2f} eV). "
             "Raise engine.max_cycles, or check that the system is no metal and no open shell."
         )
-    return ground

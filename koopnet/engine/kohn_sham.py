@@ -111,7 +111,11 @@ class KohnSham:
         self.couplings = torch.tensor(couplings).to(waves.dtype)
 
     def __call__(self, rows: Tensor, potential: Tensor) -> Tensor:
-        result = self.local(rows, potential).addcmul_(rows, self.waves.kinetic.float())
+        return self.add_fixed(rows, self.local(rows, potential))
+
+    def add_fixed(self, rows: Tensor, result: Tensor) -> Tensor:
+        """Add the kinetic and the nonlocal term, which no density changes, to ``result``."""
+        result.addcmul_(rows, self.waves.kinetic.float())
         return result.addmm_(rows @ self.projectors.mH @ self.couplings, self.projectors)
 
     def local(self, rows: Tensor, potential: Tensor) -> Tensor:
@@ -123,12 +127,12 @@ class KohnSham:
 
     def matrix(self, rows: Tensor, potential: Tensor) -> Tensor:
         """⟨i|H|j⟩ in double precision. Only the lower triangle is computed."""
-        matrix = rows.new_zeros(len(rows), len(rows))
+        dtype = torch.float64 if self.waves.mirrored else torch.complex128
+        matrix = torch.zeros(len(rows), len(rows), dtype=dtype)
         for start in range(0, len(rows), 256):
             block = slice(start, start + 256)
-            matrix[start:, block] = rows[start:].conj() @ self(rows[block], potential).T
-        matrix = matrix.tril() + matrix.tril(-1).mH
-        return matrix.to(torch.promote_types(matrix.dtype, torch.float64))
+            matrix[start:, block] = self.waves.inner(rows[start:], self(rows[block], potential))
+        return matrix.tril() + matrix.tril(-1).mH
 
 
 def _moment(l: int, i: int, x: Any) -> Any:

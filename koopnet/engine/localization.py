@@ -1,6 +1,7 @@
 """Maximally localized orbitals, as a rotation of any others."""
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
@@ -11,6 +12,8 @@ from torch import Tensor
 
 from koopnet.core.grid import reciprocal
 from koopnet.engine.system import System
+
+RESTARTS = 25
 
 
 def localize_occupied(system: System, orbitals: Tensor) -> Tensor:
@@ -59,7 +62,7 @@ def _position_matrices(system: System, orbitals: Tensor) -> Tensor:
 
 def _maximize_localization(matrices: Tensor, rotation: Tensor) -> Tensor:
     """L-BFGS on the generator, restarted so that its preconditioner stays current."""
-    for _ in range(25):
+    for _ in range(RESTARTS):
         step, gain = _descend(rotation.T @ matrices @ rotation)
         rotation = rotation @ step
         if gain < 1e-8 * len(rotation):
@@ -68,10 +71,27 @@ def _maximize_localization(matrices: Tensor, rotation: Tensor) -> Tensor:
 
 
 def _descend(matrices: Tensor) -> tuple[Tensor, float]:
-    # Orbitals on one atom turn into each other far more easily than distant ones do.
     centers = matrices.diagonal(dim1=1, dim2=2).T
-    scale = (torch.cdist(centers, centers).square() + 0.1).rsqrt()
-    identity = torch.eye(len(scale), dtype=scale.dtype)
+
+    def spread(u: Tensor) -> Tensor:
+        return centers.square().sum() - (u * (matrices @ u)).sum(1).square().sum()
+
+    return descend(spread, torch.cdist(centers, centers).square(), lambda generator: generator)
+
+
+def descend(
+    spread: Callable[[Tensor], Tensor], separations: Tensor, to_matrix: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, float]:
+    """The rotation that lowers the spread, and by how much.
+
+    Args:
+        spread: Its change for a rotation.
+        separations: The squared distance between the two orbitals of each element of the generator.
+        to_matrix: Turns the generator into matrices of the rotation's shape.
+    """
+    # Orbitals on one atom turn into each other far more easily than distant ones do.
+    scale = (separations + 0.1).rsqrt()
+    identity = torch.eye(scale.shape[-1], dtype=scale.dtype)
     # Not zero, since a symmetric start can be a saddle point.
     noise = torch.randn(scale.shape, dtype=scale.dtype, generator=torch.Generator().manual_seed(0))
     generator = (1e-4 * noise).requires_grad_()
@@ -84,16 +104,16 @@ def _descend(matrices: Tensor) -> tuple[Tensor, float]:
     )
 
     def rotation() -> Tensor:
-        skew = scale * (generator - generator.T) / 4
+        matrix = to_matrix(scale * generator)
+        skew = (matrix - matrix.mH) / 4
         return torch.linalg.solve(identity - skew, identity + skew)
 
-    def spread() -> Tensor:
+    def closure() -> Tensor:
         optimizer.zero_grad()
-        u = rotation()
-        value = centers.square().sum() - (u * (matrices @ u)).sum(1).square().sum()
+        value = spread(rotation())
         value.backward()
         return value.detach()
 
     with torch.enable_grad():
-        optimizer.step(spread)
-        return rotation().detach(), -float(spread())
+        optimizer.step(closure)
+        return rotation().detach(), -float(closure())

@@ -11,7 +11,8 @@ from koopnet.engine import lda
 from koopnet.engine.coulomb import Coulomb
 from koopnet.engine.ground_state import GroundState
 from koopnet.engine.response import coupled_response
-from koopnet.engine.susceptibility import Susceptibility
+from koopnet.engine.susceptibility import RealSusceptibility, Susceptibility
+from koopnet.engine.system import System
 
 _GRIDS_PER_ORBITAL = 14  # float32 grids that the response holds for each orbital in a block
 
@@ -31,27 +32,34 @@ class Medium:
     """Atomic units.
 
     Args:
-        ground: Its system gives the grid.
-        canonical: (states, points), its orbitals.
-        compression: As in the settings.
-        device: Where the response is computed.
+        system: It gives the grid.
+        chi: The response of its independent electrons.
+        density: (points,), their total.
         kernel: The spectrum of the Hartree kernel, if that is not the system's own.
     """
 
     def __init__(
-        self,
+        self, system: System, chi: Susceptibility, density: Tensor, kernel: Tensor | None = None
+    ) -> None:
+        self.chi, self.device = chi, chi.gaps.device
+        self.coulomb = Coulomb(system, self.device, torch.float32, kernel)
+        same, opposite = lda.kernels(density)
+        self.local = (torch.stack([same + opposite, same - opposite]) / 2).float().to(self.device)
+
+    @classmethod
+    def of(
+        cls,
         ground: GroundState,
         canonical: Tensor,
         compression: float,
         device: torch.device | str,
         kernel: Tensor | None = None,
-    ) -> None:
-        system, n, self.device = ground.system, ground.n_occupied, torch.device(device)
-        grid = system.shape, system.voxel, compression, self.device
-        self.chi = Susceptibility(canonical, ground.energies, n, *grid)
-        self.coulomb = Coulomb(system, device, torch.float32, kernel)
-        same, opposite = lda.kernels(2 * canonical[:n].square().sum(0).double() / system.voxel)
-        self.local = (torch.stack([same + opposite, same - opposite]) / 2).float().to(device)
+    ) -> "Medium":
+        """Of a molecule, or a cell at Γ. ``canonical`` (states, points) are its orbitals."""
+        system, n = ground.system, ground.n_occupied
+        grid = system.shape, system.voxel, compression, torch.device(device)
+        chi = RealSusceptibility(canonical, ground.energies, n, *grid)
+        return cls(system, chi, 2 * canonical[:n].square().sum(0).double() / system.voxel, kernel)
 
     def charge_kernel(self, densities: Tensor) -> Tensor:
         return self.coulomb(densities).addcmul_(self.local[0], densities)

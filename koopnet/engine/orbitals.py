@@ -13,6 +13,7 @@ from koopnet.engine.empty_space import localize_empty
 from koopnet.engine.ground_state import GroundState
 from koopnet.engine.localization import localize_occupied
 from koopnet.engine.settings import EngineSettings
+from koopnet.engine.system import System
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,16 +48,21 @@ def variational_orbitals(
     return Orbitals(rotation, values, canonical)
 
 
-def _choose(ground: GroundState, canonical: Tensor, settings: EngineSettings) -> Tensor:
-    system = ground.system
-    occupied, virtual = canonical[: ground.n_occupied], canonical[ground.n_occupied :]
+def count_empty(system: System, virtuals: int, settings: EngineSettings) -> int:
+    """How many empty orbitals to make of that many virtuals."""
     if settings.revision == 1:
         usual = revision1.n_empty(system.atoms)
     else:
         usual = default_n_empty(system.atoms, system.charge)
-    n_empty = settings.n_empty or min(usual, len(virtual))
-    if n_empty > len(virtual):
-        raise KoopnetError(f"engine.n_empty={n_empty}, but the basis has {len(virtual)} virtuals")
+    if (count := settings.n_empty or min(usual, virtuals)) > virtuals:
+        raise KoopnetError(f"engine.n_empty={count}, but the basis has {virtuals} virtuals")
+    return count
+
+
+def _choose(ground: GroundState, canonical: Tensor, settings: EngineSettings) -> Tensor:
+    system = ground.system
+    occupied, virtual = canonical[: ground.n_occupied], canonical[ground.n_occupied :]
+    n_empty = count_empty(system, len(virtual), settings)
     check_orbital_count(len(occupied) + n_empty)
     if settings.orbitals == "kohn_sham":
         return torch.eye(len(canonical), len(occupied) + n_empty, dtype=torch.float64)

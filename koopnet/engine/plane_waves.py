@@ -1,5 +1,6 @@
 """Periodic functions as rows of plane-wave coefficients, and their values on a grid."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 
@@ -17,7 +18,7 @@ class PlaneWaves:
     """The waves with |k + G|²/2 ≤ ``cutoff``. Rows are orthonormal coordinates, in float32.
 
     At Γ they are real: the coefficients of cos(G·r) + sin(G·r). Elsewhere they are those of
-    exp(i(k + G)·r).
+    exp(i(k + G)·r). If −k is k again, the waves are ``mirrored``, and all functions are kept real.
 
     Args:
         cell: (3, 3) in bohr.
@@ -28,6 +29,7 @@ class PlaneWaves:
     def __init__(self, cell: Tensor, cutoff: float, k: Tensor | None = None) -> None:
         self.cutoff, self.real = cutoff, k is None
         shift = torch.zeros(3, dtype=cell.dtype) if k is None else k
+        self.k, self.mirrored = shift, bool((2 * shift % 1 == 0).all())
         reach = (math.sqrt(2 * cutoff) * cell.norm(dim=1) / (2 * math.pi) + shift.abs()).floor()
         self.axes = [torch.arange(-m, m + 1, dtype=cell.dtype) for m in reach.tolist()]
         vectors = (torch.cartesian_prod(*self.axes) + shift) @ reciprocal(cell)
@@ -38,6 +40,19 @@ class PlaneWaves:
 
     def __len__(self) -> int:
         return len(self.inside)
+
+    def moved(self, step: Tensor) -> "PlaneWaves":
+        """The same G at k + ``step``, which is in bohr⁻¹."""
+        other = copy.copy(self)
+        other.vectors = self.vectors + step
+        other.kinetic = other.vectors.square().sum(1) / 2
+        return other
+
+    def inner(self, left: Tensor, right: Tensor) -> Tensor:
+        """⟨left_i|right_j⟩."""
+        if self.mirrored and not self.real:
+            left, right = (torch.view_as_real(rows).flatten(1) for rows in (left, right))
+        return (right @ left.mH).T
 
     def place(self, transforms: Mapping[str, Tensor], atoms: Atoms, free: float = 0) -> Tensor:
         """Each element's functions on each of its atoms, and then each wave below ``free``.
@@ -51,6 +66,8 @@ class PlaneWaves:
         rows = torch.zeros(sum(sizes) + len(slow), len(self), dtype=self.dtype)
         *parts, rest = rows.split([*sizes, len(slow)])
         rest.scatter_(1, slow, 1)
+        if self.mirrored and not self.real:  # cos + sin, since the opposite waves come in reverse
+            rest.copy_(((1 - 1j) * rest + (1 + 1j) * rest.flip(0)) / 2)
         for out, symbol, position in zip(
             parts, atoms.symbols, torch.tensor(atoms.positions) / BOHR, strict=True
         ):
@@ -74,6 +91,14 @@ class PlaneWaves:
         x, y, z = self._factors(shape)
         box = x @ self._separate(box).flatten(2)
         return (y @ box.unflatten(2, (y.shape[1], -1)) @ z.T).flatten(1)
+
+    def phases(self, shape: Sequence[int]) -> Tensor:
+        """(points,), the factor exp(ik·r)."""
+        x, y, z = (
+            torch.exp(2j * math.pi * k * torch.arange(n) / n)
+            for k, n in zip(self.k.tolist(), shape, strict=True)
+        )
+        return (x[:, None, None] * y[:, None] * z).flatten()
 
     def from_grid(self, values: Tensor, shape: Sequence[int]) -> Tensor:
         """The adjoint of :meth:`to_grid`."""

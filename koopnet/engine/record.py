@@ -1,9 +1,11 @@
 """One snapshot's result, stored compactly as basis coefficients."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
+from typing import Any, ClassVar, Self
 
 import torch
 from ase import Atoms
@@ -20,7 +22,6 @@ from koopnet.core.units import BOHR
 from koopnet.engine.settings import FUNCTIONALS
 from koopnet.engine.system import System
 
-_KIND = "engine snapshot"
 _SINCE_VERSION_1: dict[str, object] = {
     "screened_madelung": None,
     "charge": 0,
@@ -31,54 +32,38 @@ _SINCE_VERSION_1: dict[str, object] = {
 _COLLAPSED = -200.0  # eV; the deepest shell of any pseudopotential is near −120
 
 
-@dataclass(frozen=True, eq=False)
-class Record:
-    """``coefficients`` is (basis, n). ``alphas`` is (n,), and NaN where α was not computed.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """What every calculation stores. ``alphas`` is (n,), and NaN where α was not computed.
 
     ``doubts`` are the warnings that the calculation gave.
     """
 
+    kind: ClassVar[str]
+
     system: System
     source: str
     coefficients: Tensor
-    hamiltonian: KIHamiltonian
     response: Response
     alphas: Tensor
     seconds: dict[str, float]
     doubts: tuple[str, ...] = ()
 
     @property
-    def n_occupied(self) -> int:
-        return self.hamiltonian.sizes[0]
+    def convention(self) -> Convention:
+        return Convention(
+            functional_name(self.source.partition("/")[2].split()[0]),
+            self.system.periodic,
+            eps_inf=self.response.eps_inf,
+            minimum_image=not self.system.periodic,
+        )
 
-    def snapshot(self, name: str) -> Snapshot:
-        count, atoms = len(self.alphas), self.system.atoms.copy()
-        if self.system.charge:
-            atoms.info["charge"] = self.system.charge
-        if (lowest := float(self.hamiltonian.dft[0].diag().min())) < _COLLAPSED:
-            warn(f"{name} has an orbital at {lowest:.0f} eV: its SCF collapsed. Compute it again.")
-        return Snapshot(
-            name,
-            atoms,
-            lambda: 2 * _densities(self)[: self.n_occupied].sum(0).double(),
-            LazySequence(lambda index: _densities(self)[index].double(), count),
-            torch.arange(count) < self.n_occupied,
-            alphas=self.alphas,
-            hamiltonian=self.hamiltonian,
-            source=self.source,
-            response=self.response,
-            convention=Convention(
-                functional_name(self.source.partition("/")[2].split()[0]),
-                self.system.periodic,
-                eps_inf=self.response.eps_inf,
-                minimum_image=not self.system.periodic,
-            ),
-            fingerprint=lambda: digest(
-                json.dumps([self.system.basis, self.system.shape, self.response.eps_inf]),
-                torch.tensor(self.system.atoms.positions),
-                self.coefficients,
-                self.response.uncoupled,
-            ),
+    def fingerprint(self) -> str:
+        return digest(
+            json.dumps([self.system.basis, self.system.shape, self.response.eps_inf]),
+            torch.tensor(self.system.atoms.positions),
+            self.coefficients,
+            self.response.uncoupled,
         )
 
     def save(self, path: Path) -> None:
@@ -109,40 +94,88 @@ class Record:
         }
         if response.dielectric is not None:
             tensors["dielectric"] = response.dielectric
-        save_tensors(path, _KIND, header, tensors | self.hamiltonian.to_tensors())
+        save_tensors(path, self.kind, header, tensors | self._own_tensors())
 
     @classmethod
-    def load(cls, path: Path) -> "Record":
-        with reading(path, _KIND):
-            header, tensors = load_tensors(path, _KIND)
-            check_grid(header["grid"])
-            positions, cell = tensors["positions"].numpy(), tensors["cell"].numpy()
-            atoms = Atoms(header["symbols"], positions, cell=cell, pbc=header["periodic"])
-            # Only numbers go to PySCF: it would take text for a file to parse, with eval().
-            basis = {
-                symbol: [
-                    [int(l), *([float(x) for x in row] for row in rows)] for l, *rows in shells
-                ]
-                for symbol, shells in header["basis"].items()
-            }
-            check_choice("pseudo", header["pseudo"], {pseudo for _, pseudo in FUNCTIONALS.values()})
-            if header["format_version"] == 1:
-                header |= _SINCE_VERSION_1
-            charge, cutoff, free = int(header["charge"]), header["cutoff"], float(header["free"])
-            if cutoff is not None:
-                check_number("cutoff", cutoff, 1, 2000)
+    def load(cls, path: Path) -> Self:
+        with reading(path, cls.kind):
+            header, tensors = load_tensors(path, cls.kind)
+            header = _SINCE_VERSION_1 | header
             image = float(header["madelung"]), float(header["eps_inf"])
             medium = tensors.get("dielectric"), header["screened_madelung"]
             return cls(
-                System(atoms, basis, header["pseudo"], tuple(header["grid"]), charge, cutoff, free),
-                header["source"],
-                tensors["coefficients"],
-                KIHamiltonian.from_tensors(tensors),
-                Response(tensors["curvature"], tensors["uncoupled"], *image, *medium),
-                tensors["alphas"],
-                header["seconds"],
-                tuple(map(str, header["doubts"])),
+                system=_stored_system(header, tensors),
+                source=header["source"],
+                response=Response(tensors["curvature"], tensors["uncoupled"], *image, *medium),
+                alphas=tensors["alphas"],
+                coefficients=tensors["coefficients"],
+                seconds=header["seconds"],
+                doubts=tuple(map(str, header["doubts"])),
+                **cls._own_fields(tensors),
             )
+
+    def _own_tensors(self) -> dict[str, Tensor]:
+        raise NotImplementedError
+
+    @classmethod
+    def _own_fields(cls, tensors: Mapping[str, Tensor]) -> dict[str, Any]:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Record(Result):
+    """Of a molecule, or of a cell at Γ. ``coefficients`` is (basis, n)."""
+
+    kind = "engine snapshot"
+
+    hamiltonian: KIHamiltonian
+
+    @property
+    def n_occupied(self) -> int:
+        return self.hamiltonian.sizes[0]
+
+    def snapshot(self, name: str) -> Snapshot:
+        count, atoms = len(self.alphas), self.system.atoms.copy()
+        if self.system.charge:
+            atoms.info["charge"] = self.system.charge
+        if (lowest := float(self.hamiltonian.dft[0].diag().min())) < _COLLAPSED:
+            warn(f"{name} has an orbital at {lowest:.0f} eV: its SCF collapsed. Compute it again.")
+        return Snapshot(
+            name,
+            atoms,
+            lambda: 2 * _densities(self)[: self.n_occupied].sum(0).double(),
+            LazySequence(lambda index: _densities(self)[index].double(), count),
+            torch.arange(count) < self.n_occupied,
+            alphas=self.alphas,
+            hamiltonian=self.hamiltonian,
+            source=self.source,
+            response=self.response,
+            convention=self.convention,
+            fingerprint=self.fingerprint,
+        )
+
+    def _own_tensors(self) -> dict[str, Tensor]:
+        return self.hamiltonian.to_tensors()
+
+    @classmethod
+    def _own_fields(cls, tensors: Mapping[str, Tensor]) -> dict[str, Any]:
+        return {"hamiltonian": KIHamiltonian.from_tensors(tensors)}
+
+
+def _stored_system(header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> System:
+    check_grid(header["grid"])
+    positions, cell = tensors["positions"].numpy(), tensors["cell"].numpy()
+    atoms = Atoms(header["symbols"], positions, cell=cell, pbc=header["periodic"])
+    # Only numbers go to PySCF: it would take text for a file to parse, with eval().
+    basis = {
+        symbol: [[int(l), *([float(x) for x in row] for row in rows)] for l, *rows in shells]
+        for symbol, shells in header["basis"].items()
+    }
+    check_choice("pseudo", header["pseudo"], {pseudo for _, pseudo in FUNCTIONALS.values()})
+    charge, cutoff, free = int(header["charge"]), header["cutoff"], float(header["free"])
+    if cutoff is not None:
+        check_number("cutoff", cutoff, 1, 2000)
+    return System(atoms, basis, header["pseudo"], tuple(header["grid"]), charge, cutoff, free)
 
 
 @lru_cache(maxsize=1)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from koopnet.core.errors import KoopnetError
 from koopnet.core.snapshot import RESPONSE_SHIFTS
-from koopnet.engine.susceptibility import Susceptibility
+from koopnet.engine.susceptibility import LinearResponse
 
 _MAX_STEPS = 30
 
@@ -16,7 +16,7 @@ class UnstableError(KoopnetError):
     """Some change of the ground state lowers its energy, so it has no linear response."""
 
 
-def uncoupled_response(chi: Susceptibility, elements: Tensor) -> Tensor:
+def uncoupled_response(chi: LinearResponse, elements: Tensor) -> Tensor:
     """R without the kernel, (k, shifts), from the potentials' matrix elements."""
     squares = 4 * elements.square()
     return torch.stack(
@@ -25,7 +25,7 @@ def uncoupled_response(chi: Susceptibility, elements: Tensor) -> Tensor:
 
 
 def coupled_response(
-    chi: Susceptibility,
+    chi: LinearResponse,
     kernel: Callable[[Tensor], Tensor],
     potentials: Tensor,
     elements: Tensor,

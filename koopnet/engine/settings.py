@@ -1,10 +1,11 @@
 """The engine's settings."""
 
 import math
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
-from koopnet.core.errors import KoopnetError, check_choice, check_number
+from koopnet.core.errors import KoopnetError, check_choice, check_number, did_you_mean
 
 # Each functional's name in libxc, and its pseudopotentials. PySCF has PBEsol ones for few elements.
 FUNCTIONALS = {
@@ -90,6 +91,15 @@ class EngineSettings:
                     f"engine.{name}={getattr(self, name)} has the wrong form: "
                     "see koopnet run --help"
                 )
+
+    @classmethod
+    def named(cls, settings: Mapping[str, Any]) -> "EngineSettings":
+        """From a user's keyword arguments."""
+        known = [field.name for field in fields(cls)]
+        for name in settings:
+            if name not in known:
+                raise KoopnetError(f"the engine has no setting '{name}'. {did_you_mean(name, known)}")
+        return cls(**settings)
 
     @property
     def xc(self) -> str:

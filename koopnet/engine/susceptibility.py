@@ -6,14 +6,14 @@ Products are taken between the tile's own few functions, and rotated back afterw
 
 import itertools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 _TILE_EDGE = 11  # grid points
-_PAIRS = 24
+PAIRS = 24
 _BATCH = 32  # potentials in one product; more would fall out of the processor's cache
 
 
@@ -25,7 +25,28 @@ class _Tile(NamedTuple):
     to_virtual: Tensor  # (n_virtual, s)
 
 
-class Susceptibility:
+class LinearResponse(Protocol):
+    """−χ₀ on a grid, in two halves. Matrix elements are real, (m, k, n) for k potentials.
+
+    Attributes:
+        gaps: (m, 1, n), the transition energy of each element.
+        voxel: The volume of one grid point.
+    """
+
+    gaps: Tensor
+    voxel: float
+
+    def matrix_elements(self, potentials: Tensor) -> Tensor: ...
+    def densities(self, elements: Tensor) -> Tensor: ...
+
+
+class Susceptibility(LinearResponse, Protocol):
+    n_points: int
+
+    def third_order(self, potentials: Tensor) -> Tensor: ...
+
+
+class RealSusceptibility:
     """δρ = 4 Σ_ja φ_j φ_a ⟨j|v|a⟩ / (ε_a − ε_j), which is −χ₀v, in float32 on ``device``.
 
     Args:
@@ -52,11 +73,8 @@ class Susceptibility:
         occupied, virtual = energies[:n_occupied], energies[n_occupied:]
         self.gaps = (virtual - occupied[:, None])[:, None].float().to(device)
 
-        indices = torch.arange(self.n_points).view(*shape)
-        edges = [torch.arange(n).tensor_split(math.ceil(n / _TILE_EDGE)) for n in shape]
         self.tiles = []
-        for x, y, z in itertools.product(*edges):
-            points = indices[x[:, None, None], y[:, None], z].flatten()
+        for points in tiles(shape):
             values = orbitals[:, points]
             local = _compress(values[:n_occupied], compression)
             if len(local[0]):
@@ -97,7 +115,7 @@ class Susceptibility:
             return torch.cat([self.third_order(v) for v in potentials.split(_BATCH // 4)])
         amplitudes = (self.matrix_elements(potentials) / self.gaps).transpose(0, 1)
         strengths = (amplitudes @ amplitudes.mT).cpu().double()
-        holes = torch.linalg.eigh(strengths).eigenvectors[..., -_PAIRS:].mT.to(amplitudes)
+        holes = torch.linalg.eigh(strengths).eigenvectors[..., -PAIRS:].mT.to(amplitudes)
         electrons = holes @ amplitudes
         holes = holes * electrons.norm(dim=2, keepdim=True)
         energies = potentials.new_zeros(len(potentials))
@@ -106,6 +124,14 @@ class Susceptibility:
             moved -= (holes @ tile.to_occupied @ tile.occupied).square_().sum(1)
             energies += (moved * potentials[:, tile.points]).sum(1)
         return 4 * energies.cpu().double()
+
+
+def tiles(shape: Sequence[int]) -> Iterator[Tensor]:
+    """The indices of each tile's points."""
+    indices = torch.arange(math.prod(shape)).view(*shape)
+    edges = [torch.arange(n).tensor_split(math.ceil(n / _TILE_EDGE)) for n in shape]
+    for x, y, z in itertools.product(*edges):
+        yield indices[x[:, None, None], y[:, None], z].flatten()
 
 
 def _compress(values: Tensor, threshold: float) -> tuple[Tensor, Tensor]:

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from koopnet.core.errors import KoopnetError
 from koopnet.core.limits import check_grid
+from koopnet.core.supercell import Supercell
 from koopnet.core.units import BOHR
 from koopnet.engine import revision1
 from koopnet.engine.atom import load_pseudo
@@ -94,6 +95,10 @@ class System:
             cutoff=max(cutoff, (settings.ke_cutoff or 0) / DENSITY_RATIO),
             free=free if settings.diffuse is None else 0.0,
         )
+
+    def repeated(self, supercell: Supercell) -> "System":
+        shape = tuple(n * size for n, size in zip(supercell.repeats, self.shape, strict=True))
+        return replace(self, atoms=self.atoms.repeat(supercell.repeats), shape=shape)
 
     @property
     def periodic(self) -> bool:

@@ -1,0 +1,205 @@
+"""The four steps for a perfect crystal, in which only one cell's orbitals need screening."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from ase import Atoms
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from koopnet.core.errors import KoopnetError
+from koopnet.core.grid import centers_of
+from koopnet.core.limits import check_grid, check_orbital_count
+from koopnet.core.material import settled_width
+from koopnet.core.progress import progress, timed
+from koopnet.core.snapshot import RESPONSE_SHIFTS, Response, look_alike
+from koopnet.core.supercell import Supercell
+from koopnet.core.units import BOHR, HARTREE
+from koopnet.engine.crystal.cell import given_supercell, primitive_cell, supercell_of_width
+from koopnet.engine.crystal.dielectric import crystal_dielectric
+from koopnet.engine.crystal.ground_state import BlochStates, check_gap, solve_crystal, special_points
+from koopnet.engine.crystal.record import CrystalRecord
+from koopnet.engine.crystal.susceptibility import BlochSusceptibility
+from koopnet.engine.crystal.symmetry import Symmetry
+from koopnet.engine.crystal.wannier import in_supercell, wannier_rotations
+from koopnet.engine.dielectric import check_image_correction, image_correction
+from koopnet.engine.geometry import checked_geometry, closed_shell_charge
+from koopnet.engine.medium import Medium
+from koopnet.engine.screening import Screening, checked_alphas
+from koopnet.engine.settings import EngineSettings
+from koopnet.engine.system import System
+
+SYMPREC = 0.005  # Å
+_SAME_PLACE = 0.15  # Å, between the centres of equivalent orbitals
+
+
+@dataclass(frozen=True, eq=False)
+class Crystal:
+    """A checked primitive cell, with the supercell that it is screened in."""
+
+    system: System
+    symmetry: Symmetry
+    supercell: Supercell
+
+    @classmethod
+    def build(
+        cls,
+        atoms: Atoms,
+        settings: EngineSettings,
+        supercell: int | Sequence[int] | None = None,
+        symprec: float = SYMPREC,
+    ) -> "Crystal":
+        if settings.revision == 1:
+            raise KoopnetError("engine.revision=1 has no k-points")
+        if settings.periodic is False or not (atoms.cell.rank == 3 or settings.cell):
+            raise KoopnetError("bands need a crystal, and this has no cell. For a molecule, use run.")
+        plain = checked_geometry(atoms, replace(settings, periodic=settings.periodic or None))
+        if not plain.pbc.all():
+            raise KoopnetError("the file says that it is not periodic. Set engine.periodic=true.")
+        closed_shell_charge(atoms, settings, periodic=True)
+        system = System.build(primitive_cell(plain, symprec), replace(settings, cell=None))
+        symmetry = Symmetry.of(system.atoms)
+        if supercell is None:
+            chosen = supercell_of_width(symmetry, settled_width(system.atoms))
+        else:
+            chosen = given_supercell(supercell)
+        system = replace(system, shape=symmetry.fitted(system.shape))
+        check_grid(system.repeated(chosen).shape)
+        check_orbital_count(len(chosen) * system.electrons // 2)
+        return cls(system, symmetry, chosen)
+
+
+class CrystalCalculation:
+    """Its ``orbitals`` (n, points) are the first cell's Wannier functions, in the supercell.
+
+    Args:
+        crystal: What to compute.
+        settings: The engine's settings.
+        device: Where the response is computed.
+        earlier: A stored result for this crystal, whose orbitals and labels are kept.
+    """
+
+    def __init__(
+        self,
+        crystal: Crystal,
+        settings: EngineSettings,
+        device: torch.device | str = "cpu",
+        earlier: CrystalRecord | None = None,
+    ) -> None:
+        self.settings, self.device, self.supercell = settings, device, crystal.supercell
+        self.seconds = dict(earlier.seconds) if earlier else {}
+        system = earlier.system if earlier else crystal.system
+        with timed(self.seconds, "ground_state"):
+            self.ground = solve_crystal(system, crystal.symmetry, self.supercell, settings)
+            self._states = self.ground.bloch_states()
+        self.whole = self.ground.system.repeated(self.supercell)
+        with timed(self.seconds, "orbitals"):
+            if earlier is None:
+                rotations = wannier_rotations(self.ground, self._states, settings)
+            else:
+                rotations = list(map(_rotation, self._states, earlier.coefficients))
+            pairs = zip(rotations, self._states, strict=True)
+            sums = [u.T.cfloat() @ s.values.cfloat() for u, s in pairs]
+            self.orbitals = in_supercell(self.supercell, sums, self.whole.shape)
+        self.record = earlier or self._unscreened(rotations)
+
+    def steps(self) -> Iterator[CrystalRecord]:
+        """The result so far, before any screening and after each block of orbitals."""
+        yield self.record
+        chosen = self.record.representatives
+        missing = chosen[self.record.alphas.isnan()].unique()
+        for block in progress(missing.split(1) if len(missing) else [], "Screening"):
+            found = self._screening.curvatures(block, solve=True)
+            response, alphas = self.record.response, self.record.alphas.clone()
+            uncoupled = response.uncoupled.index_copy(0, block, found.uncoupled)[chosen]
+            alphas[block] = checked_alphas(response, block, found.screened, found.spin)
+            self.record = replace(
+                self.record,
+                alphas=alphas[chosen],
+                response=replace(response, uncoupled=uncoupled),
+                seconds=dict(self.seconds),
+            )
+            yield self.record
+
+    def run(self) -> CrystalRecord:
+        *_, last = self.steps()
+        return last
+
+    @cached_property
+    def _screening(self) -> Screening:
+        ground, whole, supercell = self.ground, self.whole, self.supercell
+        with timed(self.seconds, "uncoupled"):
+            chi = BlochSusceptibility(ground, self._states, self.settings.compression, self.device)
+            medium = Medium(whole, chi, self._total)
+        self._states.clear()  # the largest thing in memory
+        orbitals = self.orbitals, ground.n_occupied
+        return Screening(whole, *orbitals, medium, self.settings, self.seconds, supercell)
+
+    @cached_property
+    def _total(self) -> Tensor:
+        own = 2 * self.orbitals[: self.ground.n_occupied].square().sum(0).double()
+        return self.supercell.periodic_sum(own[None], self.whole.shape)[0] / self.whole.voxel
+
+    def _unscreened(self, rotations: Sequence[Tensor]) -> CrystalRecord:
+        ground, supercell, n = self.ground, self.supercell, self.ground.n_occupied
+        pairs = list(zip(rotations, self._states, strict=True))
+        coefficients = pad_sequence([s.coefficients.to(u) @ u for u, s in pairs], batch_first=True)
+        dft = supercell.to_cells(supercell.whole_zone([u.mH * s.energies @ u for u, s in pairs]))
+        del pairs
+        gap = self._gap()
+
+        def dielectric() -> Tensor:
+            with timed(self.seconds, "dielectric"):
+                return crystal_dielectric(ground, gap)
+
+        image = image_correction(self.whole, self.settings.eps_inf, dielectric)
+        singles = torch.arange(len(self.orbitals)).split(1)
+        frozen, couplings = map(
+            torch.cat, zip(*(self._screening.perturb(i)[:2] for i in singles), strict=True)
+        )
+        uncoupled = frozen.new_zeros(len(frozen), 2, len(RESPONSE_SHIFTS))
+        check_image_correction(response := Response(frozen, uncoupled, *image))
+        couplings = HARTREE * couplings[n:].unflatten(1, (len(supercell), -1)).permute(1, 2, 0)
+        return CrystalRecord(
+            system=ground.system,
+            source=self.settings.source,
+            coefficients=torch.view_as_real(coefficients.cfloat()),
+            response=response,
+            alphas=torch.full_like(frozen, torch.nan),
+            seconds=dict(self.seconds),
+            supercell=supercell,
+            representatives=self._representatives(),
+            dft=HARTREE * dft.real.float(),
+            couplings=couplings.float(),
+        )
+
+    def _gap(self) -> float:
+        """The DFT gap in eV, with the special points, so that a metal is refused early."""
+        n = self.ground.n_occupied
+        with timed(self.seconds, "ground_state"):
+            levels = [self.ground.levels(k).energies for k in special_points(self.ground.system)]
+        edges = torch.stack([e[n - 1 : n + 1] for e in levels + [s.energies for s in self._states]])
+        check_gap(gap := HARTREE * float(edges[:, 1].min() - edges[:, 0].max()))
+        return gap
+
+    def _representatives(self) -> Tensor:
+        """(n,), the first orbital that looks like each, and is in an equivalent place."""
+        densities, n = self.orbitals.square(), self.ground.n_occupied
+        alike = look_alike((d.double() for d in densities), self._total / BOHR**3)
+        lattice = torch.tensor(self.supercell.repeats).diag().float()
+        centers = centers_of(densities.view(-1, *self.whole.shape), lattice).double()
+        symmetry, chosen = self.ground.symmetry.keeping(self.supercell), list[int]()
+        for i, center in enumerate(centers):
+            earlier = (j for j in sorted(set(chosen)) if alike[i, j] and (i < n) == (j < n))
+            chosen.append(
+                next((j for j in earlier if symmetry.maps(centers[j], center, _SAME_PLACE)), i)
+            )
+        return torch.tensor(chosen)
+
+
+def _rotation(states: BlochStates, stored: Tensor) -> Tensor:
+    """From these states to the functions of the ``stored`` coefficients."""
+    coefficients = torch.view_as_complex(stored)[: len(states.overlap)].cdouble()
+    return (states.coefficients.mH @ states.overlap).cdouble() @ coefficients

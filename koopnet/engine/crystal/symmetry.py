@@ -1,0 +1,128 @@
+"""A crystal's space group, and what it makes equivalent."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import spglib
+import torch
+from ase import Atoms
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from koopnet.core.errors import KoopnetError
+from koopnet.core.grid import reciprocal
+from koopnet.core.supercell import Supercell
+
+_EXACT = 1e-5  # Å
+
+
+def call_spglib(function: Callable[..., Any], atoms: Atoms, **options: Any) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # of returning None, not raising
+        found = function((atoms.cell, atoms.get_scaled_positions(), atoms.numbers), **options)
+    if found is None:
+        raise KoopnetError("spglib finds no space group. Check the structure, or change symprec.")
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Symmetry:
+    """Operations x → W x + t on fractional coordinates.
+
+    Attributes:
+        name: The space group's.
+        cell: (3, 3), in Å.
+        rotations: (g, 3, 3), the W.
+        translations: (g, 3), the t.
+    """
+
+    name: str
+    cell: Tensor
+    rotations: Tensor
+    translations: Tensor
+
+    @classmethod
+    def of(cls, atoms: Atoms) -> "Symmetry":
+        found = call_spglib(spglib.get_symmetry_dataset, atoms, symprec=_EXACT)
+        arrays = atoms.cell.array, found.rotations, found.translations
+        return cls(found.international, *(torch.tensor(array).double() for array in arrays))
+
+    def __len__(self) -> int:
+        return len(self.rotations)
+
+    @property
+    def cartesian(self) -> Tensor:
+        """(g, 3, 3), the rotations of vectors."""
+        return self.cell.T @ self.rotations @ self.cell.T.inverse()
+
+    def keeping(self, supercell: Supercell) -> "Symmetry":
+        """The operations that are also the supercell's."""
+        n = torch.tensor(supercell.repeats)
+        kept = (self.rotations * n % n[:, None] == 0).flatten(1).all(1)
+        return replace(self, rotations=self.rotations[kept], translations=self.translations[kept])
+
+    def representatives(self, points: Tensor) -> Tensor:
+        """(K,), for each of the k-points (K, 3) the first that is equivalent to it."""
+        images = points @ torch.cat([self.rotations, -self.rotations])
+        size = 2**20  # no mesh is that fine, so rounding to it tells points apart
+        steps = (images * size + 0.1234).round().long() % size
+        names = ((steps[..., 0] * size + steps[..., 1]) * size + steps[..., 2]).amin(0)
+        _, first, inverse = np.unique(names.numpy(), return_index=True, return_inverse=True)
+        return torch.from_numpy(first[inverse])
+
+    def irreducible(self, points: Tensor) -> list[tuple[Tensor, float]]:
+        """The inequivalent ones among the k-points (K, 3), with weights that add up to 1."""
+        indices, counts = self.representatives(points).unique(return_counts=True)
+        return list(zip(points[indices], (counts.double() / len(points)).tolist(), strict=True))
+
+    def maps(self, origin: Tensor, target: Tensor, tolerance: float) -> bool:
+        """Whether an operation takes one fractional position to within that many Å of another."""
+        offsets = self.rotations @ origin + self.translations - target
+        return bool(((offsets - offsets.round()) @ self.cell).norm(dim=1).min() < tolerance)
+
+    def fitted(self, shape: Sequence[int]) -> tuple[int, ...]:
+        """A grid at least as fine, whose points the translations take to one another."""
+        sizes = []
+        for n, shifts in zip(shape, self.translations.T.tolist(), strict=True):
+            step = math.lcm(*(Fraction(t).limit_denominator(1000).denominator for t in shifts))
+            sizes.append(step * next_fast_len(math.ceil(n / step)) if step <= 6 else n)
+        return tuple(sizes)
+
+    def scalar(self, values: Tensor) -> Tensor:
+        """The symmetric part of a function on the grid, (n1, n2, n3)."""
+        return self._averaged(values[None], torch.ones(len(self), 1, 1))[0]
+
+    def vector(self, values: Tensor) -> Tensor:
+        """The same of three functions (3, n1, n2, n3) that turn like x, y and z."""
+        return self._averaged(values, self.cartesian.mT)
+
+    def tensor(self, values: Tensor) -> Tensor:
+        """The same of a matrix (3, 3)."""
+        return (self.cartesian @ values @ self.cartesian.mT).mean(0)
+
+    def _averaged(self, values: Tensor, mixings: Tensor) -> Tensor:
+        if len(self) == 1:
+            return values
+        inside, images, phases = _orbits(self, tuple(values.shape[1:]))
+        spectra = torch.fft.fftn(values, dim=(1, 2, 3)).flatten(1)
+        total, known = torch.zeros_like(spectra), spectra[:, inside]
+        for mixing, image, phase in zip(mixings.to(spectra), images, phases, strict=True):
+            total[:, image] += mixing @ known * phase
+        return torch.fft.ifftn(total.view(values.shape), dim=(1, 2, 3)).real / len(self)
+
+
+@lru_cache(maxsize=2)
+def _orbits(symmetry: Symmetry, shape: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor]:
+    """The waves in the largest sphere of a grid's spectrum, and their images and phases (g, waves)."""
+    n, grid = torch.tensor(shape), Supercell(shape)
+    waves = (grid.k_points * n).round()
+    radius = math.pi * (n / symmetry.cell.norm(dim=1)).min() * (1 - 1e-9)
+    inside = ((waves @ reciprocal(symmetry.cell)).norm(dim=1) < radius).nonzero()[:, 0]
+    images = torch.stack([grid.index((waves[inside] @ w).long()) for w in symmetry.rotations])
+    return inside, images, torch.exp(2j * math.pi * (symmetry.translations @ waves[inside].T))
