@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from koopnet.data import OrbitalDataset, featurize, load_dataset, read
     from koopnet.descriptors import Descriptor, PowerSpectrum
     from koopnet.engine.calculation import calculate
+    from koopnet.engine.crystal.band_structure import BandStructure
+    from koopnet.engine.crystal.bands import calculate_bands
     from koopnet.evaluation import evaluate, learning_curve
     from koopnet.io.fields import read_field
     from koopnet.io.trajectory import read_trajectory
@@ -29,6 +31,8 @@ _HOMES = {
     "data": ["OrbitalDataset", "featurize", "load_dataset", "read"],
     "descriptors": ["Descriptor", "PowerSpectrum"],
     "engine.calculation": ["calculate"],
+    "engine.crystal.band_structure": ["BandStructure"],
+    "engine.crystal.bands": ["calculate_bands"],
     "evaluation": ["evaluate", "learning_curve"],
     "io.fields": ["read_field"],
     "io.trajectory": ["read_trajectory"],
@@ -37,10 +41,10 @@ _HOMES = {
 }
 
 __all__ = [
-    "Descriptor", "Field", "KIHamiltonian", "KoopnetError", "KoopnetWarning", "Learner", "Model",
-    "OrbitalDataset", "PowerSpectrum", "Snapshot", "__version__", "calculate", "evaluate",
-    "featurize", "learning_curve", "load_dataset", "load_model", "load_sweep", "read", "read_field",
-    "read_trajectory", "train",
+    "BandStructure", "Descriptor", "Field", "KIHamiltonian", "KoopnetError", "KoopnetWarning",
+    "Learner", "Model", "OrbitalDataset", "PowerSpectrum", "Snapshot", "__version__", "calculate",
+    "calculate_bands", "evaluate", "featurize", "learning_curve", "load_dataset", "load_model",
+    "load_sweep", "read", "read_field", "read_trajectory", "train",
 ]  # fmt: skip
 
 

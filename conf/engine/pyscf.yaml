@@ -5,7 +5,7 @@ cell: null           # three lengths or vectors in Å, for a file that has no ce
 charge: null         # of a molecule; null follows the file
 multiplicity: null   # 1 asks for the closed shell, whatever the file says
 orbitals: localized  # or, for molecules, kohn_sham
-screening: response  # second_order (the paper's eq. 9) or, for molecules, dscf (its eq. 8)
+screening: response  # response, gradient, second_order (the paper's eq. 9) or, for molecules, dscf (its eq. 8)
 basis_size: standard  # or large
 # null leaves the next seven to the elements.
 basis: null          # a PySCF name, or one for each element: '{O: gth-tzv2p}'

@@ -15,6 +15,7 @@ Try next:
   koopnet screen data.path=YOUR_KOOPMANS_RUN            # every α, from any number of labels
   koopnet data.path=h2o-liquid                          # this again, on real kcp.x data
   koopnet run trajectory=md.xyz                         # no koopmans needed
+  koopnet bands structure=Si.cif                        # a crystal's band structure
   koopnet train experiment=learners                     # a sweep, for TensorBoard"""
 
 
@@ -33,12 +34,14 @@ def command_help(command: str) -> str:
     text = _read(CONF / f"{command}.yaml")
     groups = list(dict.fromkeys(re.findall(r"- (\w+)[:@]", text)))
     blocks = ["\n".join(_heading(text)), "Settings, with their defaults:"]
-    settings = [_settings(text)]
+    own, _, changed = _settings(text).partition("\nengine:\n")
+    settings = [own]
     for group, name in (("data", "default"), ("engine", "pyscf")):
         if group in groups:
-            settings.append(
-                re.sub(r"(?m)^(?=\w)", f"{group}.", _read(CONF / group / f"{name}.yaml"))
-            )
+            block = _read(CONF / group / f"{name}.yaml")
+            for key, value in re.findall(r"(\w+): (\S+)", changed):
+                block = re.sub(rf"(?m)^{key}: \S+", f"{key}: {value}", block)
+            settings.append(re.sub(r"(?m)^(?=\w)", f"{group}.", block))
     blocks += [
         _indent(block) for block in [*settings, _settings(_read(CONF / "common.yaml"))] if block
     ]

@@ -170,7 +170,9 @@ class Snapshot:
         if self.alphas is None or self.computed.equal(self.alphas.isfinite()):
             return self.labels
         distinct, kinds = self.originals.unique(return_inverse=True)
-        alike = look_alike((self.orbital_densities[i] for i in distinct.tolist()), self.total_density)
+        alike = look_alike(
+            (self.orbital_densities[i] for i in distinct.tolist()), self.total_density
+        )
         exact = self.labels
         for index in self.computed.nonzero()[:, 0]:
             copies = alike[kinds, kinds[index]] & (self.alphas == self.alphas[index])

@@ -35,6 +35,7 @@ def holds_only_features(path: Path) -> bool:
         return path.is_file()
     return not (
         (path / "run.json").exists()
+        or (path / "crystal.json").exists()
         or koopmans_layout.snapshot_folders(path)
         or grid_folder.is_grid_folder(path)
     )
@@ -82,6 +83,10 @@ def _detect(path: Path) -> Sequence[Snapshot | Unfinished | Unusable]:
         from koopnet.engine.store import RunFolder  # PySCF is slow to import
 
         return RunFolder(path).snapshots()
+    if (path / "crystal.json").exists():
+        from koopnet.engine.crystal.store import CrystalFolder
+
+        return CrystalFolder(path).snapshots()
     if found := koopmans.read_run(path):
         return found
     if grid_folder.is_grid_folder(path):

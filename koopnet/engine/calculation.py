@@ -15,13 +15,13 @@ from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.progress import timed
 from koopnet.core.snapshot import Response, Snapshot, check_alphas
 from koopnet.engine.dielectric import check_image_correction, dielectric_tensor, image_correction
+from koopnet.engine.dscf import relaxed_curvature
 from koopnet.engine.ground_state import GroundState, solve_ground_state
 from koopnet.engine.hamiltonian import ki_hamiltonian
+from koopnet.engine.medium import Medium
 from koopnet.engine.orbitals import variational_orbitals
 from koopnet.engine.record import Record
 from koopnet.engine.response import UnstableError
-from koopnet.engine.medium import Medium
-from koopnet.engine.dscf import relaxed_curvature
 from koopnet.engine.screening import Curvatures, Screening, checked_alphas
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system import System

@@ -52,7 +52,9 @@ class PeriodicSCF:
 
         for _ in range(max_cycles):
             fillings = self._fill(width)
-            states = [(s.lowest(len(f) + _SPARE), f) for s, f in zip(self.levels, fillings, strict=True)]
+            states = [
+                (s.lowest(len(f) + _SPARE), f) for s, f in zip(self.levels, fillings, strict=True)
+            ]
             found = self.density([rows[: len(f)] * f.sqrt().float()[:, None] for rows, f in states])
             density, error = mixer(density, found)
             if error < max(tolerance, _FLOAT32_FLOOR):

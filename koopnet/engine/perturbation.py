@@ -11,6 +11,8 @@ from koopnet.engine.coulomb import Coulomb
 from koopnet.engine.system import System
 
 _CHUNK = 2**15  # points at a time, so that the LDA's intermediates stay in cache
+_LINEAR = 2e-3  # of one spin's density; a smaller change needs only the kernel
+_NOTHING = 1e-9  # bohr⁻³
 
 
 class Perturbation(NamedTuple):
@@ -19,6 +21,11 @@ class Perturbation(NamedTuple):
     curvature: Tensor
     up: Tensor
     down: Tensor
+
+
+def within_reach(density: Tensor, half: Tensor) -> Tensor:
+    """The indices of the points where an orbital's density is no small change of ``half``."""
+    return (density > (_LINEAR * half).clamp_(min=_NOTHING)).nonzero()[:, 0]
 
 
 class FrozenOrbitals:
@@ -35,19 +42,17 @@ class FrozenOrbitals:
 
     def finite(self, density: Tensor, occupied: bool) -> Perturbation:
         """The whole change of occupation."""
-        sign = -1 if occupied else 1
-        chunks = zip(
-            (self.half + sign * density).split(_CHUNK), self.half.split(_CHUNK), strict=True
-        )
+        sign, near = -1 if occupied else 1, within_reach(density, self.half)
+        half, change, before = self.half[near], sign * density[near], self.potential[near]
+        chunks = zip((half + change).split(_CHUNK), half.split(_CHUNK), strict=True)
         pieces = zip(*(lda.energy_and_potentials(*chunk) for chunk in chunks), strict=True)
-        energy, up, down = map(torch.cat, pieces)
+        energy, *after = map(torch.cat, pieces)
+        up, down = (kernel * density for kernel in self.kernels)
+        xc = up.index_fill_(0, near, 0) @ density
+        xc += 2 * ((energy - self.energy[near]).sum() - before @ change)
+        up[near], down[near] = (sign * (potential - before) for potential in after)
         hartree = self.coulomb(density)
-        xc = (energy - self.energy).sum() - sign * (self.potential @ density)
-        return Perturbation(
-            self.voxel * (hartree @ density + 2 * xc),
-            hartree + sign * (up - self.potential),
-            hartree + sign * (down - self.potential),
-        )
+        return Perturbation(self.voxel * (hartree @ density + xc), up + hartree, down + hartree)
 
     def second_order(self, density: Tensor) -> Perturbation:
         """The limit of a small change: equation 9 of the paper."""

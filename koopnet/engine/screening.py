@@ -13,7 +13,7 @@ from koopnet.core.snapshot import Response
 from koopnet.core.supercell import Supercell
 from koopnet.engine.gradient_terms import GradientTerms, Slopes
 from koopnet.engine.medium import Medium
-from koopnet.engine.perturbation import FrozenOrbitals
+from koopnet.engine.perturbation import FrozenOrbitals, Perturbation
 from koopnet.engine.response import uncoupled_response
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system import System
@@ -105,18 +105,26 @@ class Screening:
         potentials = torch.empty(2, len(block), values.shape[1])
         with timed(self.seconds, "hamiltonian"):
             for k, i in enumerate(block.tolist()):
-                density = values[i].double().square() / self.system.voxel
-                if self.settings.screening == "second_order":
-                    curvature[k], up, down = self.frozen.second_order(density)
-                else:
-                    curvature[k], up, down = self.frozen.finite(density, occupied=i < n)
-                if self.gradient_terms:
-                    slopes = self.slopes.of_square(values[i])
-                    curvature[k] += self.gradient_terms.curvature(slopes, i < n)
+                curvature[k], up, down = self._perturbation(values[i], i < n)
                 potentials[0, k], potentials[1, k] = (up + down) / 2, (up - down) / 2
                 if i >= n:
-                    couplings[k] = self.supercell.overlaps(values[n:], up.float() * values[i], shape)
+                    couplings[k] = self.supercell.overlaps(
+                        values[n:], up.float() * values[i], shape
+                    )
         return curvature, couplings.flatten(1), potentials.to(self.medium.device)
+
+    def _perturbation(self, orbital: Tensor, occupied: bool) -> Perturbation:
+        density = orbital.double().square() / self.system.voxel
+        if self.settings.screening == "second_order":
+            return self.frozen.second_order(density)
+        curvature, up, down = self.frozen.finite(density, occupied)
+        if self.gradient_terms:
+            slopes = self.slopes.of_square(orbital)
+            curvature += self.gradient_terms.curvature(slopes, occupied)
+            if self.settings.screening == "gradient":
+                terms = self.gradient_terms.potentials(slopes, occupied)
+                up, down = up + self.slopes.adjoint(terms[0]), down + self.slopes.adjoint(terms[1])
+        return Perturbation(curvature, up, down)
 
 
 def checked_alphas(response: Response, indices: Tensor, screened: Tensor, spin: Tensor) -> Tensor:

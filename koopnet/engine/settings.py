@@ -17,6 +17,7 @@ FUNCTIONALS = {
 # Raised whenever a default changes the labels. Each earlier one stays, for its runs to resume.
 REVISION = 2
 
+_SCREENINGS = ("response", "gradient", "second_order", "dscf")
 _RANGES = {
     "eps_inf": (1, 1e4),
     "ke_cutoff": (5, 2000),
@@ -65,7 +66,7 @@ class EngineSettings:
     def __post_init__(self) -> None:
         check_choice("engine.functional", self.functional, FUNCTIONALS)
         check_choice("engine.orbitals", self.orbitals, ["localized", "kohn_sham"])
-        check_choice("engine.screening", self.screening, ["response", "second_order", "dscf"])
+        check_choice("engine.screening", self.screening, _SCREENINGS)
         for name, (low, high) in _RANGES.items():
             if getattr(self, name) is not None or getattr(EngineSettings, name) is not None:
                 check_number(f"engine.{name}", getattr(self, name), low, high)
@@ -98,7 +99,9 @@ class EngineSettings:
         known = [field.name for field in fields(cls)]
         for name in settings:
             if name not in known:
-                raise KoopnetError(f"the engine has no setting '{name}'. {did_you_mean(name, known)}")
+                raise KoopnetError(
+                    f"the engine has no setting '{name}'. {did_you_mean(name, known)}"
+                )
         return cls(**settings)
 
     @property

@@ -126,10 +126,10 @@ class RealSusceptibility:
         return 4 * energies.cpu().double()
 
 
-def tiles(shape: Sequence[int]) -> Iterator[Tensor]:
+def tiles(shape: Sequence[int], edge: int = _TILE_EDGE) -> Iterator[Tensor]:
     """The indices of each tile's points."""
     indices = torch.arange(math.prod(shape)).view(*shape)
-    edges = [torch.arange(n).tensor_split(math.ceil(n / _TILE_EDGE)) for n in shape]
+    edges = [torch.arange(n).tensor_split(math.ceil(n / edge)) for n in shape]
     for x, y, z in itertools.product(*edges):
         yield indices[x[:, None, None], y[:, None], z].flatten()
 

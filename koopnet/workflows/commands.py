@@ -37,4 +37,7 @@ COMMANDS = {
         ("trajectory", "cells", "topology"),
         "run.json",
     ),
+    "bands": Command(
+        "from a crystal structure to its band structure", ("structure",), "crystal.json"
+    ),
 }

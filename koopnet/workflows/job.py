@@ -104,21 +104,24 @@ class Job:
         model: Model,
         data: OrbitalDataset,
     ) -> None:
-        """Write ``report.html``, and print its opening."""
+        """:meth:`publish`, with what the model and the data are."""
         records = {
-            "Settings": dict(self.settings),
             "Model": {
                 "learner": model.learner.settings(),
                 "descriptor": [p.settings for p in model.parts],
             },
             "Training data": model.provenance,
         }
+        self.publish(
+            title, answer, {"System": material_tables(data.snapshots), **sections}, **records
+        )
+
+    def publish(
+        self, title: str, answer: Sequence[str], sections: Sections, **records: Any
+    ) -> None:
+        """Write ``report.html``, and print its opening."""
         write_report(
-            self.folder,
-            title,
-            answer,
-            {"System": material_tables(data.snapshots), **sections},
-            records,
+            self.folder, title, answer, sections, {"Settings": dict(self.settings), **records}
         )
         print(*answer, f"\nReport: {self.destination / 'report.html'}", sep="\n")
 

@@ -1,6 +1,7 @@
 """The four steps for a perfect crystal, in which only one cell's orbitals need screening."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,21 +10,26 @@ from ase import Atoms
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from koopnet.core.errors import KoopnetError
+from koopnet.core.errors import KoopnetError, check_number
 from koopnet.core.grid import centers_of
 from koopnet.core.limits import check_grid, check_orbital_count
 from koopnet.core.material import settled_width
-from koopnet.core.progress import progress, timed
+from koopnet.core.progress import timed
 from koopnet.core.snapshot import RESPONSE_SHIFTS, Response, look_alike
 from koopnet.core.supercell import Supercell
 from koopnet.core.units import BOHR, HARTREE
 from koopnet.engine.crystal.cell import given_supercell, primitive_cell, supercell_of_width
 from koopnet.engine.crystal.dielectric import crystal_dielectric
-from koopnet.engine.crystal.ground_state import BlochStates, check_gap, solve_crystal, special_points
+from koopnet.engine.crystal.ground_state import (
+    BlochStates,
+    check_gap,
+    solve_crystal,
+    special_points,
+)
 from koopnet.engine.crystal.record import CrystalRecord
 from koopnet.engine.crystal.susceptibility import BlochSusceptibility
 from koopnet.engine.crystal.symmetry import Symmetry
-from koopnet.engine.crystal.wannier import in_supercell, wannier_rotations
+from koopnet.engine.crystal.wannier import in_supercell, isolated_groups, wannier_rotations
 from koopnet.engine.dielectric import check_image_correction, image_correction
 from koopnet.engine.geometry import checked_geometry, closed_shell_charge
 from koopnet.engine.medium import Medium
@@ -32,16 +38,21 @@ from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system import System
 
 SYMPREC = 0.005  # Å
+SPLIT = 1.0  # eV
 _SAME_PLACE = 0.15  # Å, between the centres of equivalent orbitals
 
 
 @dataclass(frozen=True, eq=False)
 class Crystal:
-    """A checked primitive cell, with the supercell that it is screened in."""
+    """A checked primitive cell, with the supercell that it is screened in.
+
+    Valence bands that lie more than ``split_eV`` apart get Wannier functions of their own.
+    """
 
     system: System
     symmetry: Symmetry
     supercell: Supercell
+    split_eV: float | None
 
     @classmethod
     def build(
@@ -50,11 +61,16 @@ class Crystal:
         settings: EngineSettings,
         supercell: int | Sequence[int] | None = None,
         symprec: float = SYMPREC,
+        split_eV: float | None = SPLIT,
     ) -> "Crystal":
+        if split_eV is not None:
+            check_number("split_eV", split_eV, 0.3)
         if settings.revision == 1:
             raise KoopnetError("engine.revision=1 has no k-points")
         if settings.periodic is False or not (atoms.cell.rank == 3 or settings.cell):
-            raise KoopnetError("bands need a crystal, and this has no cell. For a molecule, use run.")
+            raise KoopnetError(
+                "bands need a crystal, and this has no cell. For a molecule, use run."
+            )
         plain = checked_geometry(atoms, replace(settings, periodic=settings.periodic or None))
         if not plain.pbc.all():
             raise KoopnetError("the file says that it is not periodic. Set engine.periodic=true.")
@@ -68,7 +84,7 @@ class Crystal:
         system = replace(system, shape=symmetry.fitted(system.shape))
         check_grid(system.repeated(chosen).shape)
         check_orbital_count(len(chosen) * system.electrons // 2)
-        return cls(system, symmetry, chosen)
+        return cls(system, symmetry, chosen, split_eV)
 
 
 class CrystalCalculation:
@@ -94,38 +110,44 @@ class CrystalCalculation:
         with timed(self.seconds, "ground_state"):
             self.ground = solve_crystal(system, crystal.symmetry, self.supercell, settings)
             self._states = self.ground.bloch_states()
+            bands = self._sampled_bands()
+        check_gap(gap := float(bands[:, -1].min() - bands[:, -2].max()))
         self.whole = self.ground.system.repeated(self.supercell)
         with timed(self.seconds, "orbitals"):
             if earlier is None:
-                rotations = wannier_rotations(self.ground, self._states, settings)
+                groups = isolated_groups(bands[:, :-1], crystal.split_eV or math.inf)
+                rotations = wannier_rotations(self.ground, self._states, groups, settings)
             else:
                 rotations = list(map(_rotation, self._states, earlier.coefficients))
             pairs = zip(rotations, self._states, strict=True)
             sums = [u.T.cfloat() @ s.values.cfloat() for u, s in pairs]
             self.orbitals = in_supercell(self.supercell, sums, self.whole.shape)
-        self.record = earlier or self._unscreened(rotations)
+        self.record = earlier or self._unscreened(rotations, gap)
 
-    def steps(self) -> Iterator[CrystalRecord]:
-        """The result so far, before any screening and after each block of orbitals."""
-        yield self.record
-        chosen = self.record.representatives
-        missing = chosen[self.record.alphas.isnan()].unique()
-        for block in progress(missing.split(1) if len(missing) else [], "Screening"):
-            found = self._screening.curvatures(block, solve=True)
-            response, alphas = self.record.response, self.record.alphas.clone()
-            uncoupled = response.uncoupled.index_copy(0, block, found.uncoupled)[chosen]
-            alphas[block] = checked_alphas(response, block, found.screened, found.spin)
-            self.record = replace(
-                self.record,
-                alphas=alphas[chosen],
-                response=replace(response, uncoupled=uncoupled),
-                seconds=dict(self.seconds),
-            )
-            yield self.record
+    def missing(self) -> list[int]:
+        """The inequivalent orbitals that have no α yet."""
+        return self.record.representatives[self.record.alphas.isnan()].unique().tolist()
+
+    def screen(self, orbital: int) -> None:
+        """Add its α to the ``record``, for it and for all that are equivalent."""
+        block, response = torch.tensor([orbital]), self.record.response
+        found, equivalent = (
+            self._screening.curvatures(block, solve=True),
+            self.record.representatives,
+        )
+        alpha = checked_alphas(response, block, found.screened, found.spin)
+        uncoupled = response.uncoupled.index_copy(0, block, found.uncoupled)[equivalent]
+        self.record = replace(
+            self.record,
+            alphas=self.record.alphas.index_copy(0, block, alpha)[equivalent],
+            response=replace(response, uncoupled=uncoupled),
+            seconds=dict(self.seconds),
+        )
 
     def run(self) -> CrystalRecord:
-        *_, last = self.steps()
-        return last
+        for orbital in self.missing():
+            self.screen(orbital)
+        return self.record
 
     @cached_property
     def _screening(self) -> Screening:
@@ -142,13 +164,12 @@ class CrystalCalculation:
         own = 2 * self.orbitals[: self.ground.n_occupied].square().sum(0).double()
         return self.supercell.periodic_sum(own[None], self.whole.shape)[0] / self.whole.voxel
 
-    def _unscreened(self, rotations: Sequence[Tensor]) -> CrystalRecord:
+    def _unscreened(self, rotations: Sequence[Tensor], gap: float) -> CrystalRecord:
         ground, supercell, n = self.ground, self.supercell, self.ground.n_occupied
         pairs = list(zip(rotations, self._states, strict=True))
         coefficients = pad_sequence([s.coefficients.to(u) @ u for u, s in pairs], batch_first=True)
         dft = supercell.to_cells(supercell.whole_zone([u.mH * s.energies @ u for u, s in pairs]))
         del pairs
-        gap = self._gap()
 
         def dielectric() -> Tensor:
             with timed(self.seconds, "dielectric"):
@@ -175,14 +196,12 @@ class CrystalCalculation:
             couplings=couplings.float(),
         )
 
-    def _gap(self) -> float:
-        """The DFT gap in eV, with the special points, so that a metal is refused early."""
-        n = self.ground.n_occupied
-        with timed(self.seconds, "ground_state"):
-            levels = [self.ground.levels(k).energies for k in special_points(self.ground.system)]
-        edges = torch.stack([e[n - 1 : n + 1] for e in levels + [s.energies for s in self._states]])
-        check_gap(gap := HARTREE * float(edges[:, 1].min() - edges[:, 0].max()))
-        return gap
+    def _sampled_bands(self) -> Tensor:
+        """(K, occupied + 1) in eV, with the special points, where bands most often meet."""
+        ground = self.ground
+        levels = [ground.levels(k).energies for k in special_points(ground.system)]
+        levels += [s.energies for s in self._states]
+        return HARTREE * torch.stack([energies[: ground.n_occupied + 1] for energies in levels])
 
     def _representatives(self) -> Tensor:
         """(n,), the first orbital that looks like each, and is in an equivalent place."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from koopnet.core.progress import progress
+from koopnet.core.units import HARTREE
 from koopnet.engine import lda
 from koopnet.engine.coulomb import Coulomb
 from koopnet.engine.crystal.cell import supercell_of_width
@@ -13,7 +14,6 @@ from koopnet.engine.crystal.ground_state import CrystalState, check_gap
 from koopnet.engine.dielectric import field_response
 from koopnet.engine.kohn_sham import KohnSham
 from koopnet.engine.levels import Levels
-from koopnet.core.units import HARTREE
 
 _STEP = 2e-3  # bohr⁻¹, of the finite difference in k
 _WIDTH = 9.0  # Å, of the mesh for the widest gaps

@@ -39,7 +39,9 @@ class Dispersion:
         centers = centers_of(self.orbitals.square(), repeats.diag().float()).double()
         # Along each axis, the image of every point that is nearest to each function's centre.
         self.coordinates = [
-            (torch.arange(count * size) / size - c[:, None] + count / 2) % count + c[:, None] - count / 2
+            (torch.arange(count * size) / size - c[:, None] + count / 2) % count
+            + c[:, None]
+            - count / 2
             for count, size, c in zip(self.supercell.repeats, shape, centers.T, strict=True)
         ]
         parts = zip(record.corrections(), record.alphas.tensor_split([n]), strict=True)
@@ -54,12 +56,16 @@ class Dispersion:
         for part, correction, (cells, weights) in zip(
             (slice(n), slice(n, None)), self.corrections, self.images, strict=True
         ):
-            matrix = (correction * (weights * torch.exp(-2j * math.pi * (cells @ k))).sum(-1)).sum(0)
+            matrix = (correction * (weights * torch.exp(-2j * math.pi * (cells @ k))).sum(-1)).sum(
+                0
+            )
             # States beyond the Wannier functions get their mean shift.
             mean = correction[0].diag().mean()
             matrix = (matrix + matrix.mH) / 2 - mean * torch.eye(len(matrix))
             frame = _nearest_unitary(overlaps[part, part])
-            blocks.append(torch.linalg.eigh((energies[part] + mean).diag() + frame @ matrix @ frame.mH))
+            blocks.append(
+                torch.linalg.eigh((energies[part] + mean).diag() + frame @ matrix @ frame.mH)
+            )
         count = min(self.n_bands + _SPARE, len(rows))
         corrected = torch.block_diag(*(b.eigenvectors for b in blocks))[:, :count].T.cfloat() @ rows
         return Spectrum(
@@ -84,7 +90,9 @@ class Dispersion:
     def _nearest_images(self, centers: Tensor) -> tuple[Tensor, Tensor]:
         """For ⟨i in cell R|…|j⟩, the images of R (N, n, n, 27, 3), and shares for the nearest."""
         cell = self.ground.system.cell
-        lattice = (reduced(torch.tensor(self.supercell.repeats)[:, None] * cell) @ cell.inverse()).round()
+        lattice = (
+            reduced(torch.tensor(self.supercell.repeats)[:, None] * cell) @ cell.inverse()
+        ).round()
         pairs = centers[:, None] - centers
         offsets = self.supercell.cells[:, None, None] + pairs
         offsets = offsets - (offsets @ lattice.inverse()).round() @ lattice

@@ -83,7 +83,9 @@ class CrystalRecord(Result):
             ),
             source=self.source,
             response=replace(
-                response, curvature=response.curvature[orbital], uncoupled=response.uncoupled[orbital]
+                response,
+                curvature=response.curvature[orbital],
+                uncoupled=response.uncoupled[orbital],
             ),
             convention=self.convention,
             fingerprint=self.fingerprint,

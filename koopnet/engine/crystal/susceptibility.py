@@ -16,6 +16,7 @@ from koopnet.core.supercell import Supercell
 from koopnet.engine.crystal.ground_state import BlochStates, CrystalState
 from koopnet.engine.susceptibility import PAIRS, tiles
 
+_TILE_EDGE = 8  # grid points; compressing a tile costs their ninth power
 _ABSENT = 1e3  # hartree, for the states that a k-point has fewer than another
 
 
@@ -55,7 +56,7 @@ class BlochSusceptibility:
         self.phases = (torch.exp(-1j * angles) / len(supercell)).cfloat().to(device)
 
         self.tiles = []
-        for points in tiles(ground.system.shape):
+        for points in tiles(ground.system.shape, _TILE_EDGE):
             values = [pad(s.values[:, points], (0, 0, 0, most - len(s.values))) for s in states]
             local = _compress(supercell, [v[:n] for v in values], compression)
             if len(local[0]):
@@ -70,7 +71,10 @@ class BlochSusceptibility:
         amplitudes = (elements * (4 / self.voxel / self.gaps)).unbind(1)
         shape = len(self.supercell), len(self.shares), -1, 2
         return torch.stack(
-            [self._density(torch.view_as_complex(a.reshape(shape)) * self.shares) for a in amplitudes]
+            [
+                self._density(torch.view_as_complex(a.reshape(shape)) * self.shares)
+                for a in amplitudes
+            ]
         )
 
     def third_order(self, potentials: Tensor) -> Tensor:
@@ -135,7 +139,9 @@ class BlochSusceptibility:
         return values.square_().sum(1) * len(self.supercell)
 
 
-def _compress(supercell: Supercell, half: Sequence[Tensor], threshold: float) -> tuple[Tensor, Tensor]:
+def _compress(
+    supercell: Supercell, half: Sequence[Tensor], threshold: float
+) -> tuple[Tensor, Tensor]:
     """Real functions (r, p), and the map (N, n, r) from them back to the states (n, p)."""
     # A complex state stands for that at −k too.
     parts = [2**0.5 * torch.cat([v.real, v.imag]) if v.is_complex() else v for v in half]

@@ -1,5 +1,6 @@
 """Real, maximally localized Wannier functions, the same in every cell."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -16,18 +17,31 @@ from koopnet.engine.system import System
 
 
 def wannier_rotations(
-    ground: CrystalState, states: Sequence[BlochStates], settings: EngineSettings
+    ground: CrystalState,
+    states: Sequence[BlochStates],
+    groups: Sequence[slice],
+    settings: EngineSettings,
 ) -> list[Tensor]:
-    """At each k-point of ``states``, the matrix (states, n) from them to the Wannier functions."""
+    """At each k-point of ``states``, the matrix (states, n) from them to the Wannier functions.
+
+    Each of the ``groups`` of occupied bands is localized by itself.
+    """
     n = ground.n_occupied
-    occupied = _localize(ground, [s.values[:n] for s in states])
+    occupied = [_localize(ground, [s.values[bands] for s in states]) for bands in groups]
     spaces = _empty_spaces(ground, states, settings)
     pairs = zip(spaces, states, strict=True)
     empty = _localize(ground, [space.T.to(s.values) @ s.values[n:] for space, s in pairs])
     return [
-        torch.block_diag(first, space.to(second) @ second)
-        for first, space, second in zip(occupied, spaces, empty, strict=True)
+        torch.block_diag(*blocks, space.to(last) @ last)
+        for *blocks, space, last in zip(*occupied, spaces, empty, strict=True)
     ]
+
+
+def isolated_groups(energies: Tensor, distance: float) -> list[slice]:
+    """The bands of ``energies`` (K, bands), cut wherever a gap of that size lies between them."""
+    gaps = energies.amin(0)[1:] - energies.amax(0)[:-1]
+    cuts = [0, *((gaps > distance).nonzero()[:, 0] + 1).tolist(), energies.shape[1]]
+    return [slice(*ends) for ends in itertools.pairwise(cuts)]
 
 
 def in_supercell(supercell: Supercell, sums: Sequence[Tensor], shape: Sequence[int]) -> Tensor:
@@ -92,7 +106,9 @@ def _neighbour_overlaps(
     steps = (vectors @ cell.T / (2 * math.pi)).round().long()
     matrices = []
     for step, angle in zip(steps, vectors @ system.points().T, strict=True):
-        moved = values[supercell.index(supercell.cells + step)].mul_(torch.exp(-1j * angle).cfloat())
+        moved = values[supercell.index(supercell.cells + step)].mul_(
+            torch.exp(-1j * angle).cfloat()
+        )
         matrices.append((moved @ values.mH).mT)
     return steps, weights, torch.stack(matrices).cdouble()
 

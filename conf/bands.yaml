@@ -1,0 +1,20 @@
+# From a crystal structure to its KI band structure, with the built-in engine.
+# Run the same command again to resume.
+#
+#   koopnet bands structure=Si.cif output=DIR
+#   koopnet bands structure=POSCAR 'supercell=[4,4,2]' engine.functional=pbesol output=DIR
+defaults:
+  - common
+  - engine: pyscf
+  - _self_
+  - experiment: null
+
+structure: ???     # a CIF, a POSCAR, a pw.x input, or any other file with one cell of the crystal
+supercell: null    # the repeats of the primitive cell, and the k-points: 4 or [4,4,2]; null chooses
+symprec: 0.005     # how far an atom may be from its symmetric place, in Å
+split_eV: 1.0      # valence bands further apart get Wannier functions of their own; null mixes all
+frames: null       # which one, such as -1, if the file holds several
+elements: null     # of numeric types, as [O,H], or of atom names, as '{CA: C}'
+length_unit: null  # angstrom, bohr or nm, if the file's numbers are not in its usual unit
+engine:
+  screening: gradient

@@ -1,0 +1,57 @@
+"""Label the corpus with the engine, into ``corpus/``. It resumes, and several copies share the work.
+
+A crystal's ideal form gives the ε∞ of its other forms. Its sheared form has the valence bands
+localized all together, as in ``run``, and the others group by group, as in ``bands``.
+"""
+
+import time
+from dataclasses import replace
+from pathlib import Path
+
+from geometries.corpus_materials import Form, forms
+
+from koopnet.core.errors import KoopnetError, collected_warnings
+from koopnet.core.files import write_atomically
+from koopnet.engine.calculation import Calculation
+from koopnet.engine.crystal.calculation import Crystal, CrystalCalculation
+from koopnet.engine.crystal.record import CrystalRecord
+from koopnet.engine.record import Result
+from koopnet.engine.settings import EngineSettings
+
+FOLDER = Path(__file__).with_name("corpus")
+
+
+def label(form: Form) -> Result:
+    if form.supercell is None:
+        return Calculation(form.atoms, EngineSettings()).run()
+    ideal = FOLDER / form.material / "ideal.safetensors"
+    known = CrystalRecord.load(ideal).response.eps_inf if ideal.exists() else None
+    settings = EngineSettings(eps_inf=known)
+    split = None if form.name == "sheared" else 1.0
+    crystal = Crystal.build(form.atoms, settings, form.supercell, 1e-4, split)
+    return CrystalCalculation(crystal, settings).run()
+
+
+def main() -> None:
+    for form in forms():
+        path = FOLDER / form.material / f"{form.name}.safetensors"
+        claim, refusal = path.with_suffix(".claim"), path.with_suffix(".refused")
+        waits = form.supercell and any(path.parent.glob("ideal.claim"))
+        if path.exists() or refusal.exists() or claim.exists() or waits:
+            continue
+        write_atomically(claim, "Delete this if no copy of corpus.py is running.\n")
+        start = time.perf_counter()
+        try:
+            with collected_warnings() as doubts:
+                result = label(form)
+            replace(result, doubts=tuple(doubts)).save(path)
+        except KoopnetError as error:
+            write_atomically(refusal, f"{error}\n")
+            doubts = [str(error)]
+        finally:
+            claim.unlink()
+        print(form.material, form.name, f"{time.perf_counter() - start:.0f} s", *doubts, flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,141 @@
+"""A band structure as a table, a figure and sentences."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.ndimage import gaussian_filter1d, map_coordinates
+from torch import Tensor
+
+from koopnet.core.units import HARTREE
+from koopnet.report.figure import COLORS, GREY, Plot, canvas, legend
+from koopnet.report.tables import Table
+
+if TYPE_CHECKING:
+    from koopnet.engine.crystal.band_structure import BandStructure
+
+_BROADENING, _STEP = 0.1, 0.02  # eV
+_SAMPLES = 40  # k-points along each axis, between those of the mesh
+_BELOW, _ABOVE = 14.0, 8.0  # eV that are shown of the valence and the conduction bands
+_STYLES: dict[str, dict[str, Any]] = {
+    "dft": {"color": GREY, "linestyle": "--", "linewidth": 0.9},
+    "ki": {"color": COLORS[0], "linewidth": 1.2},
+}
+
+
+def band_frame(bands: "BandStructure") -> pd.DataFrame:
+    """One row for each band at each point of the path."""
+    count = bands.ki.shape[1]
+    points = pd.DataFrame(bands.k_points.numpy(), columns=["k1", "k2", "k3"])
+    points.insert(0, "point", range(1, len(points) + 1))
+    points.insert(1, "label", bands.labels)
+    points.insert(2, "distance", bands.distances.numpy())
+    levels = pd.DataFrame(
+        {"band": range(1, count + 1), "occupied": np.arange(count) < bands.n_occupied}
+    )
+    frame = points.merge(levels, how="cross")
+    return frame.assign(dft_eV=bands.dft.flatten().numpy(), ki_eV=bands.ki.flatten().numpy()).round(
+        5
+    )
+
+
+def band_plots(bands: "BandStructure", functional: str) -> list[Plot]:
+    names = {"dft": functional.upper(), "ki": "KI"}
+    limits = max(float(bands.ki.min()) - 1, -_BELOW), bands.gap + _ABOVE
+    # Where the path jumps, two names share one place.
+    x, ticks = bands.distances.numpy(), dict[float, list[str]]()
+    for place, label in zip(x, bands.labels, strict=True):
+        if label:
+            ticks.setdefault(place, []).append(label)
+    figure, (ax,) = canvas(height=4.2)
+    jumps = np.flatnonzero(np.diff(x) == 0) + 1
+    for key, name in names.items():
+        levels = np.insert(getattr(bands, key).numpy(), jumps, np.nan, axis=0)
+        ax.plot(np.insert(x, jumps, np.nan), levels, **_STYLES[key])[0].set_label(name)
+    ax.set_xticks(list(ticks), ["\n".join(labels) for labels in ticks.values()], fontsize=8)
+    ax.set(xlim=(0, x[-1]), ylim=limits, ylabel="energy from the valence band's top (eV)")
+    legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+    caption = f"The bands. Of the empty ones, the lowest {bands.ki.shape[1] - bands.n_occupied}."
+    plots = [Plot("bands", caption, figure, band_frame(bands))]
+
+    frame = density_of_states(bands)
+    figure, (ax,) = canvas(height=4.2)
+    for key, name in names.items():
+        ax.plot(frame[key], frame.energy_eV, label=name, **_STYLES[key])
+    shown = frame[frame.energy_eV.between(*limits)]
+    ax.set(xlim=(0, 1.05 * shown[list(names)].max(axis=None)), ylim=limits)
+    ax.set(xlabel="states per eV and primitive cell", ylabel="energy (eV)")
+    legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+    caption = (
+        f"The density of states, broadened by {_BROADENING} eV, as far as these bands give it."
+    )
+    return [*plots, Plot("density_of_states", caption, figure, frame)]
+
+
+def density_of_states(bands: "BandStructure") -> pd.DataFrame:
+    """Linear interpolation between the mesh's points can put no state into the gap."""
+    mesh = bands.mesh.movedim(-1, 1).numpy()
+    bins = np.arange(mesh.min() - 1, mesh.max() + 1, _STEP)
+    frame = pd.DataFrame({"energy_eV": bins[:-1] + _STEP / 2})
+    axes = ((np.arange(_SAMPLES) + 0.5) * n / _SAMPLES for n in mesh.shape[2:])
+    points = np.meshgrid(*axes, indexing="ij")
+    for key, levels in zip(("dft", "ki"), mesh, strict=True):
+        dense = [map_coordinates(band, points, order=1, mode="grid-wrap") for band in levels]
+        counts = 2 * np.histogram(dense, bins)[0] / (_SAMPLES**3 * _STEP)
+        frame[key] = gaussian_filter1d(counts, _BROADENING / _STEP)
+        frame.loc[frame.energy_eV > levels[-1].min(), key] = np.nan  # higher bands begin there
+    return frame.dropna(how="all", subset=["dft", "ki"]).round(5)
+
+
+def place_of(bands: "BandStructure", k: Tensor) -> str:
+    """Such as ``Γ``, ``0.84 of the way from Γ to X``, or coordinates off the path."""
+    offsets = (bands.k_points - k).norm(dim=1)
+    if offsets.min() > 0.02:
+        return "k = ({:.3f}, {:.3f}, {:.3f}), off the path".format(*k.tolist())
+    index = int(offsets.argmin())
+    if bands.labels[index]:
+        return bands.labels[index]
+    named = [i for i, label in enumerate(bands.labels) if label]
+    start, end = max(i for i in named if i < index), min(i for i in named if i > index)
+    share = (index - start) / (end - start)
+    return f"{share:.2f} of the way from {bands.labels[start]} to {bands.labels[end]}"
+
+
+def edge_table(bands: "BandStructure", functional: str) -> Table:
+    zero, names = bands.edges[0, 0], [functional.upper(), "KI"]
+    rows = [
+        [name, f"{top - zero:.3f}", place_of(bands, ks[0]), f"{low - zero:.3f}"]
+        + [place_of(bands, ks[1]), f"{low - top:.3f}"]
+        for name, (top, low), ks in zip(names, bands.edges, bands.edge_points, strict=True)
+    ]
+    caption = f"Band edges in eV, from the top of {names[0]}'s valence band"
+    return Table(caption, ["", "VBM", "at", "CBM", "at", "gap"], rows)
+
+
+def wannier_frame(bands: "BandStructure") -> pd.DataFrame:
+    record, numbers = bands.record, torch.arange(1, len(bands.record.alphas) + 1)
+    unscreened = HARTREE * (record.response.curvature + record.response.madelung) / 2
+    occupied = numbers <= record.n_occupied
+    columns = {
+        "orbital": numbers,
+        "occupied": occupied,
+        "equivalent_to": numbers[record.representatives],
+        "dft_level_eV": record.dft[0].diag() - bands.edges[0, 0],
+        "alpha": record.alphas,
+        "shift_eV": record.alphas * unscreened.where(~occupied, -unscreened),
+    }
+    return pd.DataFrame({name: column.numpy() for name, column in columns.items()})
+
+
+def wannier_table(bands: "BandStructure") -> Table:
+    groups = wannier_frame(bands).groupby("equivalent_to")
+    rows = [
+        [", ".join(map(str, group.orbital)), "occupied" if group.occupied.all() else "empty"]
+        + [f"{group[key].mean():.3f}" for key in ("dft_level_eV", "alpha", "shift_eV")]
+        for _, group in groups
+    ]
+    header = ["orbitals", "filling", "DFT level (eV)", "α", "shift (eV)"]
+    return Table(
+        "The primitive cell's Wannier functions. One of each row was screened.", header, rows
+    )

@@ -1,0 +1,145 @@
+"""``bands``: from a crystal structure to its Koopmans band structure."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from koopnet.core.devices import pick_device
+from koopnet.core.errors import KoopnetError, blame, collected_warnings, warn
+from koopnet.core.files import write_json
+from koopnet.core.material import Material
+from koopnet.engine.crystal.band_structure import BandStructure
+from koopnet.engine.crystal.bands import limits_of, solve_bands
+from koopnet.engine.crystal.calculation import Crystal
+from koopnet.engine.crystal.store import CrystalFolder
+from koopnet.engine.plausibility import check_lengths
+from koopnet.engine.settings import EngineSettings
+from koopnet.io.md.selection import Selection
+from koopnet.io.trajectory import read_trajectory
+from koopnet.report.bands import (
+    band_frame,
+    band_plots,
+    edge_table,
+    place_of,
+    wannier_frame,
+    wannier_table,
+)
+from koopnet.report.engine import dielectric_summary
+from koopnet.report.page import Sections
+from koopnet.report.tables import Table, write_csv
+from koopnet.report.tensorboard import tensorboard
+from koopnet.workflows.job import Job
+
+
+@dataclass(frozen=True)
+class Settings:
+    structure: Path
+    engine: EngineSettings
+    supercell: int | Sequence[int] | None
+    symprec: float
+    split_eV: float | None
+    frames: Selection
+    elements: Sequence[str] | Mapping[str, str] | None
+    length_unit: str | None
+
+
+def run(job: Job, settings: Settings) -> None:
+    folder, engine = CrystalFolder(job.folder), settings.engine
+    with collected_warnings() as doubts:
+        crystal = _checked_crystal(settings)
+    atoms, supercell = crystal.system.atoms, crystal.supercell
+    setup = (
+        f"The primitive cell is {Material.of(atoms)}, with the space group {crystal.symmetry.name}. "
+        f"The supercell and the mesh of k-points are {supercell} ({len(atoms) * len(supercell)} "
+        f"atoms), {'as given' if settings.supercell is not None else 'by default'}."
+    )
+    print(setup, flush=True)
+    doubts += limits_of(crystal)
+    for doubt in doubts:
+        warn(doubt)
+    folder.begin(crystal, engine)
+    job.save_settings()
+    with blame(settings.structure):
+        bands = solve_bands(crystal, engine, pick_device(job.resources.device), folder)
+    for doubt in bands.record.doubts:
+        warn(doubt)
+    doubts += bands.record.doubts
+
+    write_csv(job.folder / "bands.csv", band_frame(bands))
+    write_csv(job.folder / "wannier.csv", wannier_frame(bands))
+    write_json(job.folder / "summary.json", _summary(crystal, bands, doubts))
+    plots, edges = band_plots(bands, engine.functional), edge_table(bands, engine.functional)
+    with tensorboard(job.folder, job.hyperparameters) as log:
+        log.plots(plots)
+    edges.print()
+    seconds = [[step.replace("_", " "), f"{t:.1f}"] for step, t in bands.record.seconds.items()]
+    sections: Sections = {
+        "Bands": [edges, *plots],
+        "Screening": [wannier_table(bands)],
+        "Time": [Table("Measured time", ["step", "seconds"], seconds)],
+    }
+    origin = "as given" if bands.record.response.dielectric is None else "as computed"
+    answer = [
+        _gap_sentence(bands),
+        setup,
+        f"The image correction uses ε∞ = {bands.eps_inf:.2f}, {origin}.",
+    ]
+    answer += [f"Warning: {doubt}" for doubt in doubts]
+    job.publish(f"Band structure of {atoms.get_chemical_formula()}", answer, sections)
+
+
+def _checked_crystal(settings: Settings) -> Crystal:
+    options = settings.frames, settings.elements, settings.length_unit
+    images = read_trajectory(settings.structure, *options)
+    with blame(settings.structure):
+        if len(images) > 1:
+            raise KoopnetError(f"holds {len(images)} structures. Choose one, as with frames=-1.")
+        if settings.length_unit is None:
+            check_lengths(images)
+        options = settings.supercell, settings.symprec, settings.split_eV
+        return Crystal.build(images[0], settings.engine, *options)
+
+
+def _gap_sentence(bands: BandStructure) -> str:
+    top, bottom = (place_of(bands, k) for k in bands.edge_points[1])
+    where = f"direct, at {top}"
+    if bands.direct_gap > bands.gap + 0.005:
+        where = f"indirect, with a direct one of {bands.direct_gap:.3f} eV"
+    return f"The KI gap is {bands.gap:.3f} eV ({where}), and the DFT gap {bands.dft_gap:.3f} eV."
+
+
+def _summary(crystal: Crystal, bands: BandStructure, doubts: list[str]) -> dict[str, Any]:
+    record, atoms = bands.record, crystal.system.atoms
+    tensor = record.response.dielectric
+    return {
+        "snapshots": 1,
+        "orbitals": len(record.alphas) * len(record.supercell),
+        "labels": len(record.representatives.unique()),
+        "gap_eV": {
+            "mean": bands.gap,
+            "dft": bands.dft_gap,
+            "model_error": 0.0,
+            "direct": bands.direct_gap,
+        },
+        "eps_inf": dielectric_summary([record.response])
+        | ({} if tensor is None else {"tensor": tensor.tolist()}),
+        "source": record.source,
+        "warnings": doubts,
+        "flagged": [],
+        "failed": {},
+        "seconds": {step: round(value, 2) for step, value in record.seconds.items()},
+        "supercell": record.supercell.repeats,
+        "edges": {
+            name: {"k": k.tolist(), "at": place_of(bands, k), "shift_eV": float(ki - dft)}
+            for name, k, dft, ki in zip(
+                ("vbm", "cbm"), bands.edge_points[1], *bands.edges, strict=True
+            )
+        },
+        "primitive_cell": {
+            "space_group": crystal.symmetry.name,
+            "vectors": atoms.cell.array.tolist(),
+            "symbols": list(atoms.symbols),
+            "scaled_positions": atoms.get_scaled_positions().tolist(),
+        },
+    }
