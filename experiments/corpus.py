@@ -1,4 +1,4 @@
-"""Label the corpus with the engine, into ``corpus/``. It resumes, and several copies share the work.
+"""Label the corpus with the engine, into ``corpus/``. It resumes, and copies share the work.
 
 A crystal's ideal form gives the ε∞ of its other forms. Its sheared form has the valence bands
 localized all together, as in ``run``, and the others group by group, as in ``bands``.

@@ -30,10 +30,11 @@ CRYSTALS = {
     "ZnS": bulk("ZnS", "zincblende", 5.42),
     "GaAs": bulk("GaAs", "zincblende", 5.648),
     "ZnO": bulk("ZnO", "wurtzite", 3.249, c=5.206, u=0.382),
-    "TiO2": crystal(["Ti", "O"], [(0, 0, 0), (0.305, 0.305, 0)], spacegroup=136, cellpar=[4.594, 4.594, 2.959]),
+    "TiO2": crystal(
+        "TiO", [(0, 0, 0), (0.305, 0.305, 0)], spacegroup=136, cellpar=[4.594, 4.594, 2.959]
+    ),
 }  # fmt: skip
-SIZES = {"Si": [2, 3, 4, 5, 6], "C": [2, 3, 4, 5, 6], "LiCl": [2, 3, 4, 5], "MgO": [2, 3, 4, 5]}
-# The volume of the worked example's snapshots.
+SIZES = {"Si": [2, 3, 4, 5, 6], "C": [2, 3, 4, 5, 6], "LiCl": [2, 3, 4, 5], "MgO": [2, 3, 4]}
 SITES = [(0, 0, 0), (0.5, 0.5, 0.5), (0.5, 0.5, 0), (0.5, 0, 0.5), (0, 0.5, 0.5)]
 
 
@@ -73,6 +74,14 @@ def supercells() -> None:
     save("supercells", resumable("supercells", sorted(names, key=lambda name: name[-1]), compute))
 
 
+def perovskite() -> None:
+    """Cubic CsSnI₃, with the volume and the settings of the worked example."""
+    atoms = Atoms("CsSnI3", scaled_positions=SITES, cell=[6.175] * 3, pbc=True)
+    like_run = {"functional": "pbesol", "eps_inf": 6, "screening": "response", "split_eV": None}
+    sizes = resumable("cssni3_bands", [2, 3, 4], lambda size: row(atoms, size, **like_run))
+    save("cssni3_bands", sizes)
+
+
 if __name__ == "__main__":
-    for study in sys.argv[1:] or ["gaps", "supercells"]:
-        {"gaps": gaps, "supercells": supercells}[study]()
+    for study in sys.argv[1:] or ["gaps", "supercells", "perovskite"]:
+        globals()[study]()

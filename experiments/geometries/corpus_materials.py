@@ -11,10 +11,11 @@ from typing import NamedTuple
 import ase.io
 import numpy as np
 from ase import Atoms
-from ase.build import bulk
+from ase.build import bulk, make_supercell
 from ase.collections import g2
-from ase.data import vdw_radii
+from ase.data import covalent_radii, vdw_radii
 from ase.neighborlist import neighbor_list
+from ase.spacegroup import crystal
 from scipy.spatial.transform import Rotation
 
 HERE = Path(__file__).parent
@@ -24,19 +25,21 @@ BULK = {
     "zincblende": {
         "SiC": 4.36, "BN": 3.62, "BP": 4.54, "BAs": 4.78, "AlN": 4.38, "AlP": 5.46, "AlAs": 5.66,
         "AlSb": 6.14, "GeC": 4.6, "BeO": 3.8, "BeS": 4.87, "BeSe": 5.14, "CdS": 5.82, "CdTe": 6.48,
-        "InP": 5.87, "AgI": 6.47, "GaN": 4.5, "ZnS": 5.41,
+        "InP": 5.87, "AgI": 6.47, "GaN": 4.5, "ZnS": 5.41, "GaP": 5.45, "ZnO": 4.6, "CdSe": 6.05,
+        "MgTe": 6.42,
     },
     "rocksalt": {
         "LiH": 4.08, "LiF": 4.03, "LiCl": 5.13, "LiBr": 5.5, "LiI": 6.0, "NaCl": 5.64, "KH": 5.7,
         "KCl": 6.29, "KBr": 6.6, "RbCl": 6.58, "MgO": 4.21, "CaO": 4.81, "CaS": 5.69, "CaSe": 5.92,
         "SrO": 5.16, "SrS": 6.02, "BaO": 5.52, "BaS": 6.39, "AgCl": 5.55, "PbS": 6.2, "YN": 4.88,
+        "KF": 5.35, "RbI": 7.34,
     },
     "cesiumchloride": {"CsCl": 4.12, "CsI": 4.57, "TlCl": 3.84},
     "fluorite": {"OLi2": 4.62, "SLi2": 5.72, "ZrO2": 5.09, "CaF2": 5.46, "SrCl2": 6.98},
 }  # fmt: skip
 PEROVSKITES = {
     "CsSnI3": 6.25, "CsPbBr3": 5.87, "CsGeCl3": 5.3, "RbGeBr3": 5.55, "CsPbI3": 6.29,
-    "CsSnCl3": 5.6, "KCaCl3": 5.38, "BaZrO3": 4.19,
+    "CsSnCl3": 5.6, "KCaCl3": 5.38, "BaZrO3": 4.19, "SrTiO3": 3.9,
 }  # fmt: skip
 # Å³ for each molecule of a solid with one in its cell, or of a liquid.
 MOLECULAR_SOLIDS = {
@@ -44,6 +47,12 @@ MOLECULAR_SOLIDS = {
     "HCN": 46, "PH3": 62, "H2": 36, "H2CO": 46, "HF": 25, "C2H4": 62,
 }  # fmt: skip
 LIQUIDS = {"NH3": (6, 41), "CH4": (4, 60), "HCl": (8, 50), "CH3OH": (3, 66), "SH2": (6, 58)}
+# G2 molecules with one element replaced, and their size scaled by the covalent radii.
+HEAVIER = {
+    "HCl": ("Cl", "Br I"), "SH2": ("S", "Se Te"), "PH3": ("P", "As Sb"), "SiH4": ("Si", "Ge Sn"),
+    "Cl2": ("Cl", "Br I"), "CH3Cl": ("Cl", "Br I"), "LiF": ("Li", "K Rb"), "SiO": ("Si", "Ge Pb"),
+    "AlCl3": ("Al", "Ga"), "SiCl4": ("Si", "Ti"), "CS2": ("S", "Se"), "LiH": ("Li", "Cu Ag"),
+}  # fmt: skip
 
 
 class Form(NamedTuple):
@@ -62,22 +71,33 @@ def forms() -> Iterator[Form]:
     sites = [(0, 0, 0), (0.5, 0.5, 0.5), (0.5, 0.5, 0), (0.5, 0, 0.5), (0, 0.5, 0.5)]
     for name, a in PEROVSKITES.items():
         crystals[name] = Atoms(name, scaled_positions=sites, cell=[a] * 3, pbc=True)
+    # β-cristobalite, with straight Si-O-Si bonds.
+    silica = [(0, 0, 0), (0.125, 0.125, 0.125)]
+    crystals["SiO2"] = crystal(["Si", "O"], silica, spacegroup=227, cellpar=7.4, primitive_cell=True)
     crystals |= {name: _packed(name, 1, volume) for name, volume in MOLECULAR_SOLIDS.items()}
     for name, atoms in crystals.items():
-        size = 2 if name in PEROVSKITES else 3
+        size = 2 if name in (*PEROVSKITES, "SiO2") else 3
         yield Form(name, "ideal", atoms, (size,) * 3)
-        small = (1, 2, 2) if name in PEROVSKITES else (2, 2, 2)
+        small = (1, 2, 2) if size == 2 else (2, 2, 2)
         yield Form(name, "rattled", _disturbed(name, atoms, 0.0), small)
     for name, (count, volume) in LIQUIDS.items():
         yield Form(name, "liquid", _packed(name, count, volume))
     for name, frames in {"water4": [0, 10], "water8": [0, 10], "ice-xi": [0]}.items():
         for frame in frames:
             yield Form("H2O", f"{name}-{frame}", ase.io.read(HERE / f"{name}.xyz", frame))
+    for name, _, atoms, _ in molecules():
+        if len(atoms) <= 6 and _seed(name) % 4 == 0:
+            atoms.center(vacuum=2.5 + _seed(name) % 3 / 2)
+            atoms.pbc = True
+            yield Form(name, "boxed", atoms)
     for name, atoms in crystals.items():
-        shapes = (
-            [(1, 1, 2), (1, 1, 1)] if name in PEROVSKITES else [(2, 2, 3), (1, 2, 2), (2, 3, 3)]
-        )
-        shape = shapes[_seed(name) % len(shapes)]
+        fcc = abs(atoms.cell.angles() - 60).max() < 1
+        if name not in (*MOLECULAR_SOLIDS, "SiO2"):
+            cube = make_supercell(atoms, 1 - 2 * np.eye(3, dtype=int)) if fcc else atoms
+            yield Form(name, "cube", _disturbed(f"{name} at Γ", cube, 0.0))
+    for name, atoms in crystals.items():
+        n = min(max(round((7 + _seed(name) % 4) / atoms.cell.lengths().min()), 1), 3)
+        shape = (1, 1, 2) if name in (*PEROVSKITES, "SiO2") else (n, n, n + 1)
         yield Form(name, "sheared", _disturbed(f"{name} again", atoms, 0.04), shape)
 
 
@@ -87,6 +107,17 @@ def molecules() -> Iterator[Form]:
         if 1 < len(atoms) <= 10 and not atoms.get_initial_magnetic_moments().any():
             atoms.rattle(0.02, seed=_seed(name))
             yield Form(name, "molecule", atoms)
+    for name, (old, others) in HEAVIER.items():
+        for new in others.split():
+            atoms = g2[name]
+            i, j = neighbor_list("ij", atoms, 1.2 * covalent_radii[atoms.numbers])
+            bond = next([a, b] for a, b in zip(i, j, strict=True) if atoms.symbols[a] == old)
+            before = covalent_radii[atoms.numbers[bond]].sum()
+            atoms.symbols[atoms.symbols == old] = new
+            scale = covalent_radii[atoms.numbers[bond]].sum() / before
+            moved = atoms.symbols == new if name == "CH3Cl" else slice(None)
+            atoms.positions[moved] += (scale - 1) * (atoms.positions - atoms.positions[0])[moved]
+            yield Form(name.replace(old, new), "molecule", atoms)
 
 
 def _seed(text: str) -> int:

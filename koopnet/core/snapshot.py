@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +15,7 @@ from torch import Tensor
 
 from koopnet.core.charge import stated_charge
 from koopnet.core.convention import Convention
+from koopnet.core.equivalence import Translations, look_alike
 from koopnet.core.errors import KoopnetError, blame, warn
 from koopnet.core.grid import centers_of, volume
 from koopnet.core.hamiltonian import KIHamiltonian
@@ -25,7 +26,6 @@ T = TypeVar("T")
 
 # Added to the transition energies, in hartree, to resolve the uncoupled response by energy.
 RESPONSE_SHIFTS = (0.0, 0.25, 1.0, 4.0)
-_EQUIVALENT = 2e-3  # how closely the densities of equivalent orbitals agree
 
 
 class LazySequence(Sequence[T]):
@@ -102,7 +102,7 @@ class Snapshot:
         folder: That of the ``koopmans`` calculation behind it.
         files: Those of the total density and of each orbital, for error messages to name.
         fingerprint: Hashes what the densities are made from, if that is quicker than hashing them.
-        originals: (n,), in a perfect crystal the orbital of which each is a mere translation.
+        translations: In a perfect crystal, which orbitals are mere copies of others.
     """
 
     def __init__(
@@ -123,7 +123,7 @@ class Snapshot:
         computed: Sequence[bool] | Tensor | None = None,
         convention: Convention | None = None,
         folder: Path | None = None,
-        originals: Tensor | None = None,
+        translations: Translations | None = None,
     ) -> None:
         self.name, self.atoms, self.source = name, atoms, source
         self.hamiltonian, self.response = hamiltonian, response
@@ -137,7 +137,7 @@ class Snapshot:
             computed = [False] * len(occupied) if self.alphas is None else self.alphas.isfinite()
         self.computed = torch.as_tensor(computed, dtype=torch.bool)
         self.convention, self.folder = convention or Convention(), folder
-        self.originals = torch.arange(len(occupied)) if originals is None else originals
+        self.translations = translations or Translations.none(len(occupied))
         self._total, self._files, self._fingerprint = total_density, files, fingerprint
         self.orbital_densities: Sequence[Tensor] = LazySequence(
             lambda index: self._checked_orbital(index, orbital_densities), len(orbital_densities)
@@ -169,7 +169,7 @@ class Snapshot:
         """(n,), the labels and those copies whose orbital is equivalent to the computed one."""
         if self.alphas is None or self.computed.equal(self.alphas.isfinite()):
             return self.labels
-        distinct, kinds = self.originals.unique(return_inverse=True)
+        distinct, kinds, _ = self.translations
         alike = look_alike(
             (self.orbital_densities[i] for i in distinct.tolist()), self.total_density
         )
@@ -267,18 +267,6 @@ def check_alphas(alphas: Tensor, subject: object) -> None:
         raise KoopnetError(f"{subject}: α = {wrong[0]:.4g} is far outside (0, 1]")
     if len(odd := known[(known <= 0) | (known > 1.1)]):
         warn(f"{subject}: α = {odd[0]:.4g} is outside (0, 1]. Did its calculation converge?")
-
-
-def look_alike(densities: Iterable[Tensor], total: Tensor) -> Tensor:
-    """(n, n), true for orbitals that agree as closely as equivalent ones do."""
-    marks = torch.stack([_invariants(density, total) for density in densities])
-    return torch.isclose(marks[:, None], marks, rtol=_EQUIVALENT, atol=0).all(2)
-
-
-def _invariants(density: Tensor, total: Tensor) -> Tensor:
-    """Numbers that no translation or rotation of the crystal changes."""
-    weights = density, density.square(), total, 1 / (total.abs() + 0.1)
-    return torch.stack([(density * weight).mean() for weight in weights])
 
 
 def _finite_mean(density: Tensor) -> float:

@@ -5,8 +5,10 @@ from koopnet.descriptors.composite import Composite
 from koopnet.descriptors.engine_response import EngineResponse
 from koopnet.descriptors.field import FieldFeatures
 from koopnet.descriptors.medium import MediumFeatures
+from koopnet.descriptors.polarization import Polarization
 from koopnet.descriptors.power_spectrum import Monopoles, PowerSpectrum
 from koopnet.descriptors.self_hartree import SelfHartree
+from koopnet.descriptors.shifts import FrozenShifts
 from koopnet.descriptors.uncoupled import UncoupledResponse
 
 __all__ = [
@@ -16,8 +18,10 @@ __all__ = [
     "EngineResponse",
     "Feature",
     "FieldFeatures",
+    "FrozenShifts",
     "MediumFeatures",
     "Monopoles",
+    "Polarization",
     "PowerSpectrum",
     "SelfHartree",
     "UncoupledResponse",

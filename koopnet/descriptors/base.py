@@ -7,10 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from koopnet.core.equivalence import Translations
 from koopnet.core.errors import KoopnetError
 from koopnet.core.grid import centers_of
 from koopnet.core.plugins import Plugin
-from koopnet.core.snapshot import Snapshot
+from koopnet.core.snapshot import LazySequence, Snapshot
 
 BATCH_BYTES = 10**8
 
@@ -62,6 +63,12 @@ class Descriptor(nn.Module, Plugin):
         """The features from all the rows. Override it if they depend on the other orbitals."""
         return rows
 
+    def _combine_copies(
+        self, rows: Tensor, total_density: Tensor, cell: Tensor, copies: Translations
+    ) -> Tensor:
+        """:meth:`combine` for a perfect crystal, from the rows of one cell's orbitals."""
+        return rows[copies.kinds]
+
     def forward(
         self,
         orbital_densities: Sequence[Tensor] | Tensor,
@@ -98,6 +105,13 @@ class Descriptor(nn.Module, Plugin):
         return stream_snapshot([self], snapshot, device, dtype, batch_bytes)[0]
 
 
+class SnapshotDescriptor(Descriptor):
+    """One that needs more of a snapshot than its densities, and so defines :meth:`describe`."""
+
+    def bind(self, total_density: Tensor, cell: Tensor) -> Kernel:
+        raise KoopnetError(f"{type(self).__name__} needs a whole snapshot: use describe()")
+
+
 def stream_snapshot(
     descriptors: Sequence[Descriptor],
     snapshot: Snapshot,
@@ -106,7 +120,16 @@ def stream_snapshot(
     batch_bytes: float,
 ) -> list[Tensor]:
     total = snapshot.total_density.to(dtype).to(device)
-    return stream(descriptors, snapshot.orbital_densities, total, snapshot.cell, None, batch_bytes)
+    densities, copies = snapshot.orbital_densities, snapshot.translations
+    if len(copies.originals) == len(densities) or not all(map(_takes_copies, descriptors)):
+        return stream(descriptors, densities, total, snapshot.cell, None, batch_bytes)
+    originals = LazySequence(lambda i: densities[int(copies.originals[i])], len(copies.originals))
+    return stream(descriptors, originals, total, snapshot.cell, None, batch_bytes, copies)
+
+
+def _takes_copies(descriptor: Descriptor) -> bool:
+    kind = type(descriptor)
+    return kind.combine is Descriptor.combine or "_combine_copies" in vars(kind)
 
 
 def stream(
@@ -116,6 +139,7 @@ def stream(
     cell: Tensor,
     centers: Tensor | None,
     batch_bytes: float = BATCH_BYTES,
+    copies: Translations | None = None,
 ) -> list[Tensor]:
     """Each descriptor's features, from one pass over the orbitals in batches."""
     shape, count = total_density.shape, len(orbital_densities)
@@ -147,4 +171,8 @@ def stream(
     batches = [rows(slice(start, start + size)) for start in range(0, count, size)]
     columns = [torch.cat(column) for column in zip(*batches, strict=True)]
     del kernels[:], batches  # their tables are large
-    return [d.combine(column, total, cell) for d, column in zip(descriptors, columns, strict=True)]
+    pairs = zip(descriptors, columns, strict=True)
+    if copies is None:
+        return [descriptor.combine(column, total, cell) for descriptor, column in pairs]
+    copies = copies._replace(shifts=copies.shifts.flip(1)) if flip else copies
+    return [descriptor._combine_copies(column, total, cell, copies) for descriptor, column in pairs]

@@ -6,7 +6,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from koopnet.core.grid import coulomb_kernel, crop_spectrum, madelung, squared_wavenumbers, volume
+from koopnet.core.grid import (
+    coulomb_kernel,
+    crop_spectrum,
+    frequencies,
+    madelung,
+    squared_wavenumbers,
+    volume,
+)
 from koopnet.core.units import BOHR
 
 _COARSE_STEP = 0.55  # bohr; enough for a field smoothed over 0.7 bohr
@@ -17,6 +24,10 @@ _FAST_SIZES = sorted(
     for c in range(3)
     for d in range(2)
 )
+
+
+def fast_size(least: float) -> int:
+    return next(size for size in _FAST_SIZES if size >= least - 1e-6)
 
 
 class Grid:
@@ -34,14 +45,19 @@ class Grid:
     def coarse(cls, cell: Tensor, like: Tensor) -> "Grid":
         """The grid for smoothed fields. It is never finer than that of ``like``."""
         needed = (cell.norm(dim=1) / BOHR / _COARSE_STEP).tolist()
-        shape = [
-            min(n, *(s for s in _FAST_SIZES if s >= size))
-            for size, n in zip(needed, like.shape, strict=True)
-        ]
+        shape = [min(n, fast_size(size)) for size, n in zip(needed, like.shape, strict=True)]
         return cls(cell, shape, like)
 
     def crop(self, spectrum: Tensor) -> Tensor:
         return crop_spectrum(spectrum, self.shape)
+
+    def translated(self, values: Tensor, shift: Tensor) -> Tensor:
+        """(points,), moved by ``shift`` (3,) in units of the lattice vectors."""
+        x, y, z = (
+            m * s for m, s in zip(frequencies(self.shape, values), shift.tolist(), strict=True)
+        )
+        phases = torch.exp(-2j * math.pi * (x[:, None, None] + y[:, None] + z))
+        return self.to_values(self.to_spectrum(values) * phases)
 
     def to_spectrum(self, values: Tensor) -> Tensor:
         """From (..., points)."""

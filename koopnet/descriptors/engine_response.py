@@ -6,7 +6,7 @@ from torch import Tensor
 from koopnet.core.errors import KoopnetError
 from koopnet.core.snapshot import RESPONSE_SHIFTS, Snapshot
 from koopnet.core.tensor_files import digest
-from koopnet.descriptors.base import BATCH_BYTES, Descriptor, Feature, Kernel
+from koopnet.descriptors.base import BATCH_BYTES, Feature, SnapshotDescriptor
 from koopnet.engine.settings import REVISION
 
 TERMS = ("hartree", "local", "gradient", "charge", "spin", "third_order", "image")
@@ -16,7 +16,7 @@ class EngineFailure(KoopnetError):
     """Lets ``featurize`` go on with the descriptor's other parts."""
 
 
-class EngineResponse(Descriptor):
+class EngineResponse(SnapshotDescriptor):
     """α in the snapshot's own convention, from no label, and the terms that it is made of.
 
     The terms are divided by the orbital's unscreened shift, whose inverse in eV⁻¹ comes last.
@@ -32,9 +32,6 @@ class EngineResponse(Descriptor):
         blocks = snapshot.hamiltonian.correction if snapshot.hamiltonian else []
         stated = repr((snapshot.convention, REVISION, snapshot.geometry_id))
         return digest(stated, snapshot.occupied, snapshot.spin, *blocks)
-
-    def bind(self, total_density: Tensor, cell: Tensor) -> Kernel:
-        raise KoopnetError("the engine's response needs a snapshot with atoms: use describe()")
 
     def describe(
         self,

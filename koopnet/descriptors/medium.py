@@ -11,6 +11,7 @@ import itertools
 import torch
 from torch import Tensor
 
+from koopnet.core.equivalence import Translations
 from koopnet.core.units import BOHR
 from koopnet.descriptors.base import Descriptor, Feature, Kernel
 from koopnet.descriptors.electrostatics import Grid
@@ -43,11 +44,21 @@ class MediumFeatures(Descriptor):
         )
 
     def combine(self, rows: Tensor, total_density: Tensor, cell: Tensor) -> Tensor:
-        grid = Grid.coarse(cell, total_density)
-        total = grid.to_values(BOHR**3 * grid.crop(torch.fft.rfftn(total_density, norm="forward")))
-        medium = _Medium(grid, rows, total)
-        features = torch.cat([medium.features(chunk) for chunk in rows.split(_CHUNK)])
-        return features / medium.energies[:, None]
+        return _features(Grid.coarse(cell, total_density), rows, total_density, slice(None))
+
+    def _combine_copies(
+        self, rows: Tensor, total_density: Tensor, cell: Tensor, copies: Translations
+    ) -> Tensor:
+        grid, pairs = Grid.coarse(cell, total_density), zip(*copies[1:], strict=True)
+        densities = torch.stack([grid.translated(rows[kind], shift) for kind, shift in pairs])
+        return _features(grid, densities, total_density, copies.originals)[copies.kinds]
+
+
+def _features(grid: Grid, densities: Tensor, total: Tensor, chosen: Tensor | slice) -> Tensor:
+    total = grid.to_values(BOHR**3 * grid.crop(torch.fft.rfftn(total, norm="forward")))
+    medium = _Medium(grid, densities, total)
+    features = torch.cat([medium.features(chunk) for chunk in densities[chosen].split(_CHUNK)])
+    return features / medium.energies[chosen, None]
 
 
 class _Medium:

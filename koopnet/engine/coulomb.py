@@ -1,13 +1,13 @@
 """The Hartree potential, with periodic or open boundaries."""
 
-import itertools
 import math
 
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from koopnet.core.grid import coulomb_kernel, is_orthogonal, reduced, squared_wavenumbers
+from koopnet.core.grid import coulomb_kernel, squared_wavenumbers
+from koopnet.core.minimum_image import near_part
 from koopnet.engine.system import System
 
 _SPLIT = 0.14  # β times the grid step, where erf(βr)/r is the far part of 1/r
@@ -41,7 +41,7 @@ class Coulomb:
                 for n, step in zip(self.shape, steps, strict=True)
             )
             box = (torch.tensor(self.padded) * system.cell.diag() / torch.tensor(self.shape)).diag()
-            kernel = _near_part(box, self.padded, beta)
+            kernel = near_part(box, self.padded, beta)
             self.far = [part.to(dtype).to(device) for part in _far_part(self.shape, steps, beta)]
         self.kernel = kernel.to(dtype).to(device)
 
@@ -57,24 +57,6 @@ class Coulomb:
                 kernel, x, y, z = self.far
                 out += _along_axes(_along_axes(density, x, y, z) * kernel, x.T, y.T, z.T)
         return potentials
-
-
-def minimum_image_kernel(system: System) -> Tensor:
-    """The spectrum of 1/r to the nearest image: its far part sampled, and the rest exact."""
-    lattice = reduced(system.cell)
-    points = (system.points() @ lattice.inverse() + 0.5) % 1 - 0.5
-    r = torch.full((len(points),), torch.inf, dtype=points.dtype)
-    for step in itertools.product([0] if is_orthogonal(lattice) else [-1, 0, 1], repeat=3):
-        r = r.minimum(((points + torch.tensor(step)) @ lattice).norm(dim=1))
-    beta, r = 0.35 / system.voxel ** (1 / 3), r.view(system.shape).clamp(min=1e-12)
-    far = torch.fft.rfftn(torch.erf(beta * r) / r).real * system.voxel
-    return far + _near_part(system.cell, system.shape, beta)
-
-
-def _near_part(cell: Tensor, shape: tuple[int, ...], beta: float) -> Tensor:
-    """The spectrum of erfc(βr)/r."""
-    g2 = squared_wavenumbers(cell, shape).clamp(min=1e-12)
-    return -4 * math.pi * torch.expm1(-g2 / (4 * beta**2)) / g2
 
 
 def _far_part(shape: tuple[int, ...], steps: list[float], beta: float) -> list[Tensor]:

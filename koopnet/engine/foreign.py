@@ -7,18 +7,17 @@ import torch
 from torch import Tensor
 
 from koopnet.core.errors import KoopnetError, warn
-from koopnet.core.grid import crop_spectrum, madelung
+from koopnet.core.grid import crop_spectrum
+from koopnet.core.minimum_image import minimum_image_kernel
 from koopnet.core.snapshot import Snapshot
-from koopnet.core.units import BOHR, HARTREE
-from koopnet.engine.coulomb import Coulomb, minimum_image_kernel
+from koopnet.core.units import HARTREE
 from koopnet.engine.dielectric import dielectric_tensor, screened_madelung
-from koopnet.engine.gradient_terms import GradientTerms, Slopes
+from koopnet.engine.frozen_shifts import FrozenTerms
 from koopnet.engine.ground_state import solve_ground_state
 from koopnet.engine.medium import Medium
 from koopnet.engine.orbitals import variational_orbitals
-from koopnet.engine.perturbation import FrozenOrbitals
 from koopnet.engine.response import uncoupled_response
-from koopnet.engine.settings import FUNCTIONALS, EngineSettings
+from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system import System
 
 _MISPLACED = 0.15  # of the electrons; other pseudopotentials and cutoffs make a few percent
@@ -56,9 +55,10 @@ class Estimate(NamedTuple):
 
 def estimate_screening(snapshot: Snapshot, device: torch.device | str = "cpu") -> Estimate:
     """The medium is the engine's ground state, and all else comes from the snapshot's densities."""
-    (system, settings), convention = _system(snapshot), snapshot.convention
-    total = BOHR**3 * snapshot.total_density.double()
-    theirs = replace(system, shape=tuple(total.shape))
+    terms, convention = FrozenTerms(snapshot), snapshot.convention
+    # A molecule too is solved in the run's periodic box, as the other code solved it.
+    settings = EngineSettings(convention.functional, periodic=True)
+    system, total, theirs = System.build(snapshot.atoms, settings), terms.total, terms.grid
     ground = solve_ground_state(system, settings)
     shape = tuple(map(min, system.shape, theirs.shape))
     ground = replace(ground, system=replace(ground.system, shape=shape))
@@ -67,66 +67,35 @@ def estimate_screening(snapshot: Snapshot, device: torch.device | str = "cpu") -
         2 * canonical[: ground.n_occupied].square().sum(0), _resampled(total, shape), ground.system
     )
 
-    def kernel(grid: System) -> Tensor | None:
-        return None if convention.periodic else minimum_image_kernel(grid)
-
-    medium = Medium.of(ground, canonical, settings.compression, device, kernel(ground.system))
-    frozen = FrozenOrbitals(theirs, total.flatten(), kernel(theirs))
-    slopes = Slopes(theirs)
-    gradients = GradientTerms(theirs.voxel, settings.xc, slopes.of(total.flatten() / 2))
-    bare = madelung(system.cell) if convention.periodic else 0.0
+    kernel = None if convention.periodic else minimum_image_kernel(system.cell, shape)
+    medium = Medium.of(ground, canonical, settings.compression, device, kernel)
     if not (convention.periodic and convention.image_correction):
         image = 0.0
     elif convention.eps_inf is not None:
-        image = bare / convention.eps_inf
+        image = terms.madelung / convention.eps_inf
     else:
         tensor = dielectric_tensor(ground, variational_orbitals(ground, settings), medium)
         image = screened_madelung(system.cell, tensor)
         warn(
             "the data states no ε∞, so its image correction takes the one that the engine computes"
         )
-    nearest = Coulomb(theirs, kernel=minimum_image_kernel(theirs))
 
     rows = []
     for block in medium.blocks(torch.arange(len(snapshot.occupied)), settings.memory_gb):
         energies, potentials = [], torch.empty(2, len(block), medium.chi.n_points)
         for k, i in enumerate(block.tolist()):
-            density = snapshot.orbital_densities[i].double().flatten()
-            density, occupied = density / (density.sum() * theirs.voxel), bool(snapshot.occupied[i])
-            curvature, up, down = frozen.finite(density, occupied)
+            own, (_, up, down) = terms(i)
+            energies.append(own)
             for channel, v in enumerate([(up + down) / 2, (up - down) / 2]):
                 potentials[channel, k] = _resampled(v.view(theirs.shape), shape).flatten()
-            hartree, own = (
-                theirs.voxel * (f(density) @ density) for f in (frozen.coulomb, nearest)
-            )
-            own = own if convention.minimum_image else hartree + bare
-            gradient = gradients.curvature(slopes.of(density), occupied)
-            energies.append(
-                [own + curvature - hartree + gradient, hartree, curvature - hartree, gradient]
-            )
-        parts, potentials = torch.tensor(energies, dtype=torch.float64), potentials.to(device)
+        parts, potentials = torch.stack(energies), potentials.to(device)
         elements = [medium.chi.matrix_elements(v) for v in potentials]
         tolerance = settings.tolerance / 5 * parts[:, 0].abs()
         relaxation = medium.relax(potentials, elements, tolerance, snapshot.occupied[block])
         uncoupled = uncoupled_response(medium.chi, elements[0]).cpu()
         rows.append(torch.column_stack([parts, *relaxation, image + 0 * tolerance, uncoupled]))
     table = HARTREE / 2 * torch.cat(rows)
-    estimate = Estimate(*table[:, :8].T, table[:, 8:])  # type: ignore[call-arg]
-    # Of a code that is not known, only the Hamiltonian can tell the convention.
-    if snapshot.hamiltonian is None or convention.minimum_image:
-        return estimate
-    own = torch.cat([block.diagonal().real for block in snapshot.hamiltonian.correction]).double()
-    return estimate._replace(unscreened=own.where(~snapshot.occupied, -own))
-
-
-def _system(snapshot: Snapshot) -> tuple[System, EngineSettings]:
-    if snapshot.spin.any():
-        raise KoopnetError("it is spin-polarized")
-    if (functional := snapshot.convention.functional) not in FUNCTIONALS:
-        raise KoopnetError(f"the engine lacks the functional {functional}")
-    # A molecule too is solved in the run's periodic box, as the other code solved it.
-    settings = EngineSettings(functional, periodic=True)
-    return System.build(snapshot.atoms, settings), settings
+    return Estimate(*table[:, :8].T, table[:, 8:])  # type: ignore[call-arg]
 
 
 def _check_alike(ours: Tensor, theirs: Tensor, system: System) -> None:

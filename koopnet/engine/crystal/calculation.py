@@ -10,12 +10,13 @@ from ase import Atoms
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from koopnet.core.equivalence import look_alike
 from koopnet.core.errors import KoopnetError, check_number
 from koopnet.core.grid import centers_of
 from koopnet.core.limits import check_grid, check_orbital_count
 from koopnet.core.material import settled_width
 from koopnet.core.progress import timed
-from koopnet.core.snapshot import RESPONSE_SHIFTS, Response, look_alike
+from koopnet.core.snapshot import RESPONSE_SHIFTS, Response
 from koopnet.core.supercell import Supercell
 from koopnet.core.units import BOHR, HARTREE
 from koopnet.engine.crystal.cell import given_supercell, primitive_cell, supercell_of_width

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from koopnet.core.equivalence import Translations
 from koopnet.core.hamiltonian import KIHamiltonian
 from koopnet.core.limits import check_grid
 from koopnet.core.snapshot import LazySequence, Snapshot
@@ -43,7 +44,7 @@ class CrystalRecord(Result):
         return self.system.electrons // 2
 
     def corrections(self) -> list[Tensor]:
-        """The unscreened KI potential (N, n, n) in eV, of the occupied and of the empty orbitals."""
+        """The unscreened KI potential (N, n, n) in eV, of the occupied and the empty orbitals."""
         n = self.n_occupied
         own = (HARTREE * (self.response.curvature + self.response.madelung) / 2).float()
         occupied, empty = torch.zeros_like(self.dft[:, :n, :n]), self.couplings.clone()
@@ -66,6 +67,7 @@ class CrystalRecord(Result):
             own = 2 * _densities(self)[:n].sum(0).double()
             return supercell.periodic_sum(own.view(1, -1), own.shape).view(own.shape)
 
+        shifts = supercell.cells.double() / torch.tensor(supercell.repeats)
         dft, response = [self.dft[:, :n, :n], self.dft[:, n:, n:]], self.response
         return Snapshot(
             name,
@@ -77,7 +79,7 @@ class CrystalRecord(Result):
             computed=(cell == 0)
             & (self.representatives[orbital] == orbital)
             & self.alphas[orbital].isfinite(),
-            originals=(cell == 0).nonzero()[:, 0][orbital],
+            translations=Translations((cell == 0).nonzero()[:, 0], orbital, shifts[cell]),
             hamiltonian=KIHamiltonian(
                 *([supercell.unfolded(b) for b in blocks] for blocks in (dft, self.corrections()))
             ),

@@ -1,0 +1,40 @@
+"""Orbitals that are the same but for their place."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_EQUIVALENT = 2e-3  # how closely the densities of equivalent orbitals agree
+
+
+class Translations(NamedTuple):
+    """How the n orbitals of a perfect crystal's supercell follow from the m of one cell.
+
+    Attributes:
+        originals: (m,), the indices of those.
+        kinds: (n,), which of them each orbital is a copy of.
+        shifts: (n, 3), how far it is moved, in units of the supercell's lattice vectors.
+    """
+
+    originals: Tensor
+    kinds: Tensor
+    shifts: Tensor
+
+    @classmethod
+    def none(cls, count: int) -> "Translations":
+        indices = torch.arange(count)
+        return cls(indices, indices, torch.zeros(count, 3, dtype=torch.float64))
+
+
+def look_alike(densities: Iterable[Tensor], total: Tensor) -> Tensor:
+    """(n, n), true for orbitals that agree as closely as equivalent ones do."""
+    marks = torch.stack([_invariants(density, total) for density in densities])
+    return torch.isclose(marks[:, None], marks, rtol=_EQUIVALENT, atol=0).all(2)
+
+
+def _invariants(density: Tensor, total: Tensor) -> Tensor:
+    """Numbers that no translation or rotation of the crystal changes."""
+    weights = density, density.square(), total, 1 / (total.abs() + 0.1)
+    return torch.stack([(density * weight).mean() for weight in weights])

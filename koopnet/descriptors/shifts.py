@@ -1,0 +1,55 @@
+"""What turns an orbital's relaxation into α, in the convention of the code that made it."""
+
+import torch
+from torch import Tensor
+
+from koopnet.core.snapshot import Snapshot
+from koopnet.core.tensor_files import digest
+from koopnet.core.units import HARTREE
+from koopnet.descriptors.base import BATCH_BYTES, Feature, SnapshotDescriptor
+
+_NAMES = ("unscreened", "frozen", "madelung", "image", "image_per_eps")
+
+
+class FrozenShifts(SnapshotDescriptor):
+    """Shifts of an orbital's own level, in eV. With its relaxation R in the cell,
+
+        α = (frozen − R + image + image_per_eps / ε∞) / unscreened
+
+    where ``image_per_eps`` is zero unless the data has an image correction and states no ε∞.
+    They follow from the densities, but the engine has them already. They are not differentiable.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.features = [Feature(name, "shifts") for name in _NAMES]
+
+    def context(self, snapshot: Snapshot) -> str:
+        blocks = snapshot.hamiltonian.correction if snapshot.hamiltonian else []
+        stated = repr((snapshot.convention, snapshot.response is None))
+        return digest(stated, snapshot.occupied, snapshot.spin, *blocks)
+
+    def describe(
+        self,
+        snapshot: Snapshot,
+        device: torch.device | str = "cpu",
+        dtype: torch.dtype = torch.float64,
+        batch_bytes: float = BATCH_BYTES,
+    ) -> Tensor:
+        convention, unstated = snapshot.convention, 0.0
+        if response := snapshot.response:
+            frozen, madelung, image = response.curvature, response.madelung, response.image
+            unscreened = frozen + madelung
+        else:
+            from koopnet.engine.frozen_shifts import FrozenTerms  # PySCF is slow to import
+
+            terms = FrozenTerms(snapshot)
+            table = torch.stack([terms(index)[0] for index in range(len(snapshot.occupied))])
+            unscreened, frozen, madelung = table[:, 0], table[:, 1:].sum(1), terms.madelung
+            image = madelung * convention.image_correction
+            if convention.eps_inf is None:
+                image, unstated = 0.0, image
+            else:
+                image /= convention.eps_inf
+        common = frozen.new_tensor([madelung, image, unstated]).expand(len(frozen), -1)
+        return (HARTREE / 2 * torch.column_stack([unscreened, frozen, common])).to(dtype).to(device)
