@@ -73,7 +73,9 @@ def forms() -> Iterator[Form]:
         crystals[name] = Atoms(name, scaled_positions=sites, cell=[a] * 3, pbc=True)
     # β-cristobalite, with straight Si-O-Si bonds.
     silica = [(0, 0, 0), (0.125, 0.125, 0.125)]
-    crystals["SiO2"] = crystal(["Si", "O"], silica, spacegroup=227, cellpar=7.4, primitive_cell=True)
+    crystals["SiO2"] = crystal(
+        ["Si", "O"], silica, spacegroup=227, cellpar=7.4, primitive_cell=True
+    )
     crystals |= {name: _packed(name, 1, volume) for name, volume in MOLECULAR_SOLIDS.items()}
     for name, atoms in crystals.items():
         size = 2 if name in (*PEROVSKITES, "SiO2") else 3

@@ -24,6 +24,7 @@ class Convention:
         eps_inf: The ε∞ in that term, if it is known.
         minimum_image: Whether the unscreened potential takes the nearest image's 1/r, as in kcp.x,
             and not the periodic kernel with a Madelung term.
+        numerics: The numerical settings that α depends on, such as ``40 Ry``, if they are known.
     """
 
     functional: str = "pbe"
@@ -31,6 +32,7 @@ class Convention:
     image_correction: bool = True
     eps_inf: float | None = None
     minimum_image: bool = False
+    numerics: str | None = None
 
     def __post_init__(self) -> None:
         if self.eps_inf is not None:

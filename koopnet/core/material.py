@@ -1,18 +1,39 @@
 """What a snapshot is of, in a form that a dataset can keep and a report can show."""
 
+from collections.abc import Iterable
 from typing import NamedTuple, Self
 
+import torch
 from ase import Atoms, units
 from ase.data import atomic_masses
+from ase.formula import Formula
 
+from koopnet.core.grid import shortest_vector
+
+_NEARLY = 0.95  # of the width
 _WIDTHS = 10.0, 16.0  # Å
 _SPACINGS = 4.4  # between atoms; the size of an orbital goes with theirs
 
 
 def settled_width(atoms: Atoms) -> float:
-    """In Å, the shortest lattice vector that a cell of this material needs for its gap to settle."""
+    """In Å, the shortest lattice vector that a cell of it needs for its gap to settle."""
     spacing = float(atoms.get_volume() / len(atoms)) ** (1 / 3)
     return min(max(_SPACINGS * spacing, _WIDTHS[0]), _WIDTHS[1])
+
+
+def small_cell_doubts(frames: Iterable[Atoms]) -> list[str]:
+    """A warning if any cell is too small for its gap to be the material's."""
+    for atoms in frames:
+        if not (len(atoms) and atoms.pbc.all()):
+            continue
+        width, needed = shortest_vector(torch.tensor(atoms.cell.array)), settled_width(atoms)
+        if width < _NEARLY * needed:
+            return [
+                f"the cell is {width:.1f} Å across, and the gap needs about {needed:.0f} Å to "
+                "settle. This is the gap of this cell at Γ, which can be eV from the material's. "
+                "Use a larger cell or, for a perfect crystal, koopnet bands."
+            ]
+    return []
 
 
 class Material(NamedTuple):
@@ -32,6 +53,14 @@ class Material(NamedTuple):
             return cls(formula, None, None)
         grams = 1000 * atomic_masses[atoms.numbers].sum() / units.kg
         return cls(formula, atoms.cell.cellpar().tolist(), float(grams / atoms.get_volume() * 1e24))
+
+    @property
+    def composition(self) -> str:
+        """The reduced formula. It is what counts as one material, in any form or cell."""
+        try:
+            return Formula(self.formula).reduce()[0].format("hill")
+        except ValueError:
+            return self.formula
 
     @property
     def cell_text(self) -> str:

@@ -23,7 +23,8 @@ class SnapshotInfo:
     """What a dataset keeps of a snapshot.
 
     ``exact_alphas`` is there if equivalent orbitals share labels, and holds them with the copies.
-    A dataset of format 1 has no ``material``.
+    A dataset of format 1 has no ``material`` and no ``numerics``. Only a benchmark has a ``split``,
+    which is ``train`` or ``test``.
     """
 
     name: str
@@ -33,6 +34,13 @@ class SnapshotInfo:
     hamiltonian: KIHamiltonian | None
     exact_alphas: Tensor | None = None
     material: Material | None = None
+    numerics: str | None = None
+    split: str | None = None
+
+    @property
+    def composition(self) -> str:
+        """The reduced formula, or an empty text if it is not known."""
+        return self.material.composition if self.material else ""
 
 
 @dataclass(frozen=True)
@@ -88,6 +96,16 @@ class OrbitalDataset(Dataset[dict[str, Tensor]]):
     @property
     def groups(self) -> list[str]:
         return list(dict.fromkeys(feature.group for feature in self.columns))
+
+    def column(self, group: str, name: str) -> Tensor:
+        """(n,), one feature."""
+        return self.features[:, self.columns.index(Feature(name, group))]
+
+    def materials(self) -> Tensor:
+        """(n,), a number for each composition, in the order of their first appearance."""
+        numbers: dict[str, int] = {}
+        each = [numbers.setdefault(info.composition, len(numbers)) for info in self.snapshots]
+        return self.snapshot.new_tensor(each)[self.snapshot]
 
     def fillings(self) -> dict[str, Tensor]:
         """The indices of the ``occupied`` and of the ``empty`` orbitals, where there are any."""

@@ -109,6 +109,7 @@ def featurize(
                 s.hamiltonian,
                 _with_copies(s),
                 Material.of(s.atoms),
+                s.convention.numerics,
             )
             for s, one in pairs
         ],

@@ -10,7 +10,7 @@ from koopnet.core.snapshot import Snapshot, Unfinished, Unusable
 from koopnet.io import grid_folder, koopmans, koopmans_layout
 from koopnet.io.folders import subfolders
 
-_NAMES = ("water8", "h2o-kcp", "h2o-liquid")
+_NAMES = ("water8", "h2o-kcp", "h2o-liquid", "benchmark")
 BUNDLED = {name: Path(__file__).with_name("bundled") / name for name in _NAMES}
 
 

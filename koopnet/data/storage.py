@@ -18,14 +18,18 @@ from koopnet.core.tensor_files import digest
 from koopnet.data.dataset import COLUMNS, OrbitalDataset, SnapshotInfo, decode_parts, encode_parts
 
 _INFO = ("name", "geometry_id", "source", "n_orbitals")
+_NOTES = ("numerics", "split")
+_MOST_COMPRESSION = 16
 
 
-def save_dataset(data: OrbitalDataset, path: PathLike) -> None:
+def save_dataset(data: OrbitalDataset, path: PathLike, *, compress: bool = False) -> None:
+    """To ``compress`` pays only if the features were rounded."""
     tensors = {name: getattr(data, name).cpu() for name in COLUMNS}
     header = {
         "descriptor": encode_parts(data.parts),
         "snapshots": [
-            {key: getattr(info, key) for key in (*_INFO, "material")} for info in data.snapshots
+            {key: getattr(info, key) for key in (*_INFO, "material", *_NOTES)}
+            for info in data.snapshots
         ],
     }
     # In memory first: HDF5 cannot recover from a full disk.
@@ -34,7 +38,10 @@ def save_dataset(data: OrbitalDataset, path: PathLike) -> None:
         file.attrs.update(stamp("dataset"))
         file["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
         for name, values in tensors.items():
-            file[name] = values.numpy()
+            options = (
+                {"compression": "gzip", "shuffle": True} if compress and values.ndim > 1 else {}
+            )
+            file.create_dataset(name, data=values.numpy(), **options)
         hamiltonians = file.create_group("hamiltonians")
         for index, info in enumerate(data.snapshots):
             for name, block in (info.hamiltonian.to_tensors() if info.hamiltonian else {}).items():
@@ -65,7 +72,16 @@ def read_dataset(path: Path) -> OrbitalDataset:
             material = Material(*entry["material"]) if entry.get("material") else None
             name, geometry, source, count = (entry[key] for key in _INFO)
             snapshots.append(
-                SnapshotInfo(name, geometry, source, count, hamiltonian, exact, material)
+                SnapshotInfo(
+                    name,
+                    geometry,
+                    source,
+                    count,
+                    hamiltonian,
+                    exact,
+                    material,
+                    *map(entry.get, _NOTES),
+                )
             )
         tensors = {name: _array(file, name, size) for name in COLUMNS}
         data = OrbitalDataset(
@@ -87,7 +103,11 @@ def _member(group: h5py.Group, name: str) -> h5py.HLObject:
 
 def _array(group: h5py.Group, name: str, file_size: int) -> Tensor:
     array = _member(group, name)
-    if array.is_virtual or array.external or array.nbytes > file_size:
+    if (
+        array.is_virtual
+        or array.external
+        or array.nbytes > file_size * (_MOST_COMPRESSION if array.compression else 1)
+    ):
         raise KoopnetError(f"damaged: '{name}' claims data that the file does not hold")
     return torch.from_numpy(array[()])
 

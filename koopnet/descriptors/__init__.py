@@ -26,6 +26,7 @@ __all__ = [
     "SelfHartree",
     "UncoupledResponse",
     "default_descriptor",
+    "pretrained_descriptor",
 ]
 
 
@@ -34,3 +35,8 @@ def default_descriptor() -> Composite:
     return Composite(
         [PowerSpectrum(), Monopoles(), FieldFeatures(), MediumFeatures(), UncoupledResponse()]
     )
+
+
+def pretrained_descriptor() -> Composite:
+    """What ``descriptor=pretrained`` builds."""
+    return Composite([Polarization(), FrozenShifts()])

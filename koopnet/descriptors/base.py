@@ -67,7 +67,7 @@ class Descriptor(nn.Module, Plugin):
         self, rows: Tensor, total_density: Tensor, cell: Tensor, copies: Translations
     ) -> Tensor:
         """:meth:`combine` for a perfect crystal, from the rows of one cell's orbitals."""
-        return rows[copies.kinds]
+        return self.combine(rows, total_density, cell)[copies.kinds]
 
     def forward(
         self,
@@ -128,8 +128,8 @@ def stream_snapshot(
 
 
 def _takes_copies(descriptor: Descriptor) -> bool:
-    kind = type(descriptor)
-    return kind.combine is Descriptor.combine or "_combine_copies" in vars(kind)
+    """A ``combine`` from elsewhere may need the rows of all orbitals."""
+    return type(descriptor).combine.__module__.startswith("koopnet.")
 
 
 def stream(

@@ -70,7 +70,7 @@ class Polarization(SnapshotDescriptor):
 
 
 class _Surroundings:
-    """``spectra`` are the distinct orbitals', and ``members`` says which each of the medium's is."""
+    """``spectra`` are the distinct orbitals'. ``members`` says which are in the medium."""
 
     def __init__(
         self, medium: KirkwoodMedium, spectra: Tensor, members: Tensor, periodic: bool

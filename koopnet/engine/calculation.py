@@ -137,6 +137,7 @@ class Calculation:
         return Record(
             system=ground.system,
             source=self.settings.source,
+            numerics=self.settings.numerics,
             coefficients=(ground.coefficients @ orbitals.rotation).float(),
             hamiltonian=ki_hamiltonian(ground, orbitals, found, response.madelung),
             response=response,

@@ -58,7 +58,7 @@ class Window(NamedTuple):
     def subspace(self, energies: Tensor, overlaps: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """The combinations (virtuals, count) that are most like the atomic orbitals.
 
-        ``overlaps`` (virtuals, m) are with those. The combinations' own, (count, more), come second.
+        ``overlaps`` (virtuals, m) are with those. The combinations' own come second.
         """
         # The lowest virtuals stand in wherever the projections are too few.
         identity = torch.eye(len(energies), count, dtype=overlaps.dtype)

@@ -28,6 +28,7 @@ _SINCE_VERSION_1: dict[str, object] = {
     "cutoff": None,
     "free": 0,
     "doubts": [],
+    "numerics": None,
 }
 _COLLAPSED = -200.0  # eV; the deepest shell of any pseudopotential is near −120
 
@@ -48,6 +49,7 @@ class Result:
     alphas: Tensor
     seconds: dict[str, float]
     doubts: tuple[str, ...] = ()
+    numerics: str | None = None
 
     @property
     def convention(self) -> Convention:
@@ -56,6 +58,7 @@ class Result:
             self.system.periodic,
             eps_inf=self.response.eps_inf,
             minimum_image=not self.system.periodic,
+            numerics=self.numerics,
         )
 
     def fingerprint(self) -> str:
@@ -82,6 +85,7 @@ class Result:
             "cutoff": system.cutoff,
             "free": system.free,
             "doubts": self.doubts,
+            "numerics": self.numerics,
             "seconds": {step: round(value, 2) for step, value in self.seconds.items()},
         }
         tensors = {
@@ -111,6 +115,7 @@ class Result:
                 coefficients=tensors["coefficients"],
                 seconds=header["seconds"],
                 doubts=tuple(map(str, header["doubts"])),
+                numerics=header["numerics"],
                 **cls._own_fields(tensors),
             )
 

@@ -18,6 +18,7 @@ FUNCTIONALS = {
 REVISION = 2
 
 _SCREENINGS = ("response", "gradient", "second_order", "dscf")
+_NUMERICS = ("screening", "orbitals", "basis", "diffuse", "ke_cutoff", "spacing")
 _RANGES = {
     "eps_inf": (1, 1e4),
     "ke_cutoff": (5, 2000),
@@ -119,6 +120,16 @@ class EngineSettings:
         if self.revision == 1:
             return code
         return f"{code} revision {REVISION}" + ", large basis" * (self.basis_size == "large")
+
+    @property
+    def numerics(self) -> str:
+        """Any of the other settings that move α, and that are not at their default."""
+        changed = [
+            f"engine.{name}={getattr(self, name)}"
+            for name in _NUMERICS
+            if getattr(self, name) != getattr(EngineSettings, name)
+        ]
+        return " ".join(changed) or "default settings"
 
     def physical(self) -> dict[str, Any]:
         """The settings that results depend on. The others may change when a run is resumed."""

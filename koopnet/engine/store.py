@@ -56,7 +56,13 @@ class RunFolder:
         return self._file(name).exists()
 
     def load(self, name: str) -> Record:
-        return Record.load(self._file(name))
+        record = Record.load(self._file(name))
+        if record.numerics is None:  # only the manifest has the settings of an early run
+            with reading(self.path / MANIFEST, _KIND):
+                return replace(
+                    record, numerics=EngineSettings(**self._manifest()["engine"]).numerics
+                )
+        return record
 
     def save(self, name: str, record: Record) -> None:
         record.save(self._file(name))

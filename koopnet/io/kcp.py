@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 import torch
@@ -64,6 +65,14 @@ class KcpCalculation:
             if charge := float(self.settings.get("tot_charge", 0)):
                 atoms.info["charge"] = charge
             return atoms, " ".join(root.findtext("EXCHANGE_CORRELATION/DFT", "").upper().split())
+
+    def cutoffs(self) -> str | None:
+        """Such as ``40 Ry``, and the density's too unless it is the usual four times that."""
+        with suppress(KeyError, IndexError, KoopnetError):
+            waves = float(numbers(self.settings["ecutwfc"])[0])
+            density = float(numbers(self.settings.get("ecutrho", "0"))[0]) or 4 * waves
+            return f"{waves:g} Ry" + f" ({density:g} for the density)" * (density != 4 * waves)
+        return None
 
     def density_file(self, stem: str) -> Path:
         """The binary file, or else the XML one that ``bin2xml.x`` makes of it."""

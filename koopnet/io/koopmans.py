@@ -88,7 +88,7 @@ def _read_snapshot(folder: Path, name: str, alone: bool) -> Snapshot | Unfinishe
         computed=computed,
         hamiltonian=None if kipz else _hamiltonian(folder, layout, kcp, workflow or {}, count),
         source=f"kcp.x/{functional}" + "/KIPZ" * kipz,
-        convention=_convention(functional, bool(atoms.pbc.all()), workflow),
+        convention=_convention(kcp, functional, bool(atoms.pbc.all()), workflow),
         folder=folder,
         files=[total, *orbitals],
         fingerprint=lambda: hash_files([total, *orbitals]),
@@ -131,7 +131,9 @@ def _hamiltonian(
         return calculation.hamiltonian(read_alphas(calculation.folder, trial.occupied)[:count])
 
 
-def _convention(functional: str, periodic: bool, workflow: dict[str, object] | None) -> Convention:
+def _convention(
+    kcp: KcpCalculation, functional: str, periodic: bool, workflow: dict[str, object] | None
+) -> Convention:
     """Only the run's JSON input holds ε∞. koopmans takes 1 if that gives none."""
     eps_inf = None if workflow is None else workflow.get("eps_inf") or 1.0
     return Convention(
@@ -140,6 +142,7 @@ def _convention(functional: str, periodic: bool, workflow: dict[str, object] | N
         image_correction=workflow is None or workflow.get("mp_correction") is not False,
         eps_inf=float(eps_inf) if isinstance(eps_inf, int | float) else None,
         minimum_image=True,
+        numerics=kcp.cutoffs(),
     )
 
 

@@ -35,9 +35,9 @@ def band_frame(bands: "BandStructure") -> pd.DataFrame:
         {"band": range(1, count + 1), "occupied": np.arange(count) < bands.n_occupied}
     )
     frame = points.merge(levels, how="cross")
-    return frame.assign(dft_eV=bands.dft.flatten().numpy(), ki_eV=bands.ki.flatten().numpy()).round(
-        5
-    )
+    # Adding zero turns −0.0 into 0.0.
+    dft, ki = (levels.flatten().numpy().round(5) + 0.0 for levels in (bands.dft, bands.ki))
+    return frame.round(5).assign(dft_eV=dft, ki_eV=ki)
 
 
 def band_plots(bands: "BandStructure", functional: str) -> list[Plot]:
@@ -104,11 +104,10 @@ def place_of(bands: "BandStructure", k: Tensor) -> str:
 
 def edge_table(bands: "BandStructure", functional: str) -> Table:
     zero, names = bands.edges[0, 0], [functional.upper(), "KI"]
-    rows = [
-        [name, f"{top - zero:.3f}", place_of(bands, ks[0]), f"{low - zero:.3f}"]
-        + [place_of(bands, ks[1]), f"{low - top:.3f}"]
-        for name, (top, low), ks in zip(names, bands.edges, bands.edge_points, strict=True)
-    ]
+    rows = []
+    for name, (top, low), ks in zip(names, bands.edges - zero, bands.edge_points, strict=True):
+        at_top, at_low = (place_of(bands, k) for k in ks)
+        rows.append([name, f"{top:.3f}", at_top, f"{low:.3f}", at_low, f"{low - top:.3f}"])
     caption = f"Band edges in eV, from the top of {names[0]}'s valence band"
     return Table(caption, ["", "VBM", "at", "CBM", "at", "gap"], rows)
 

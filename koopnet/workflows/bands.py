@@ -50,7 +50,7 @@ def run(job: Job, settings: Settings) -> None:
         crystal = _checked_crystal(settings)
     atoms, supercell = crystal.system.atoms, crystal.supercell
     setup = (
-        f"The primitive cell is {Material.of(atoms)}, with the space group {crystal.symmetry.name}. "
+        f"The primitive cell is {Material.of(atoms)}, in space group {crystal.symmetry.name}. "
         f"The supercell and the mesh of k-points are {supercell} ({len(atoms) * len(supercell)} "
         f"atoms), {'as given' if settings.supercell is not None else 'by default'}."
     )
@@ -74,7 +74,10 @@ def run(job: Job, settings: Settings) -> None:
         log.plots(plots)
     edges.print()
     seconds = [[step.replace("_", " "), f"{t:.1f}"] for step, t in bands.record.seconds.items()]
+    material = Material.of(atoms)
+    cell = [material.formula, material.cell_text, crystal.symmetry.name, str(supercell)]
     sections: Sections = {
+        "System": [Table(setup, ["formula", "primitive cell", "space group", "supercell"], [cell])],
         "Bands": [edges, *plots],
         "Screening": [wannier_table(bands)],
         "Time": [Table("Measured time", ["step", "seconds"], seconds)],
@@ -82,7 +85,6 @@ def run(job: Job, settings: Settings) -> None:
     origin = "as given" if bands.record.response.dielectric is None else "as computed"
     answer = [
         _gap_sentence(bands),
-        setup,
         f"The image correction uses ε∞ = {bands.eps_inf:.2f}, {origin}.",
     ]
     answer += [f"Warning: {doubt}" for doubt in doubts]
@@ -102,8 +104,7 @@ def _checked_crystal(settings: Settings) -> Crystal:
 
 
 def _gap_sentence(bands: BandStructure) -> str:
-    top, bottom = (place_of(bands, k) for k in bands.edge_points[1])
-    where = f"direct, at {top}"
+    where = f"direct, at {place_of(bands, bands.edge_points[1, 0])}"
     if bands.direct_gap > bands.gap + 0.005:
         where = f"indirect, with a direct one of {bands.direct_gap:.3f} eV"
     return f"The KI gap is {bands.gap:.3f} eV ({where}), and the DFT gap {bands.dft_gap:.3f} eV."

@@ -9,11 +9,12 @@ from ase import Atoms
 
 from koopnet.core.errors import KoopnetError, blame, check_number, collected_warnings, warn
 from koopnet.core.files import write_json
-from koopnet.core.material import Material
+from koopnet.core.material import Material, small_cell_doubts
 from koopnet.core.progress import timed
 from koopnet.core.snapshot import geometry_id
 from koopnet.data import featurize
 from koopnet.descriptors import Descriptor
+from koopnet.engine.geometry import checked_geometry
 from koopnet.engine.plausibility import check_lengths, check_lost_cell
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.store import RunFolder, frame_number, snapshot_name
@@ -94,6 +95,8 @@ def _checked_frames(settings: Settings, engine: EngineSettings) -> dict[str, Ato
         system = check_frames(frames, engine)
         if not system.periodic and engine.periodic is None:
             check_lost_cell(images[0])
+    for doubt in small_cell_doubts(checked_geometry(atoms, engine) for atoms in images):
+        warn(doubt)
     material = Material.of(system.atoms)
     charge = f", charge {system.charge:+d}" * bool(system.charge)
     print(f"{count(len(frames), 'frame')} of {material}{charge}", flush=True)

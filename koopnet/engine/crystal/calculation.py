@@ -187,6 +187,7 @@ class CrystalCalculation:
         return CrystalRecord(
             system=ground.system,
             source=self.settings.source,
+            numerics=self.settings.numerics,
             coefficients=torch.view_as_real(coefficients.cfloat()),
             response=response,
             alphas=torch.full_like(frozen, torch.nan),

@@ -22,7 +22,7 @@ _SPARE = 8  # more are followed, since the highest ones are lost where others cr
 
 
 class Spectrum(NamedTuple):
-    """The lowest m ``energies`` (2, m) in eV, DFT and then KI, and their periodic parts on the grid."""
+    """The lowest ``energies`` (2, m) in eV, DFT and then KI, and their periodic parts."""
 
     energies: Tensor
     states: Tensor

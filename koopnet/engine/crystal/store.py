@@ -32,9 +32,10 @@ class CrystalFolder:
         for key, value in json.loads(json.dumps(chosen)).items():
             if stored.get(key, value) != value:
                 other = f"{key}={stored[key]}, not {value}"
+                other = "another structure" if key == "structure" else other
                 raise KoopnetError(
-                    f"{self.path} was run with {'another structure' if key == 'structure' else other}."
-                    " Resume with the same settings, or choose another output."
+                    f"{self.path} was run with {other}. "
+                    "Resume with the same settings, or choose another output."
                 )
         if not stored:
             self._bands.unlink(missing_ok=True)

@@ -119,7 +119,7 @@ class Symmetry:
 
 @lru_cache(maxsize=2)
 def _orbits(symmetry: Symmetry, shape: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor]:
-    """The waves in the largest sphere of a grid's spectrum, and their images and phases (g, waves)."""
+    """The waves in the largest sphere of a spectrum, and their images and phases (g, waves)."""
     n, grid = torch.tensor(shape), Supercell(shape)
     waves = (grid.k_points * n).round()
     radius = math.pi * (n / symmetry.cell.norm(dim=1)).min() * (1 - 1e-9)
