@@ -20,7 +20,7 @@ from koopnet.engine.record import Record
 from koopnet.engine.settings import EngineSettings
 
 ALWAYS_TEST = ("H2O", "CsI3Sn")
-CRYSTALS = ("ideal", "rattled", "sheared")
+CRYSTALS = ("ideal", "rattled", "sheared", "mixed")
 RESOURCES = Resources(precision="float32")
 
 

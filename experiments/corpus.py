@@ -1,7 +1,7 @@
 """Label the corpus with the engine, into ``corpus/``. It resumes, and copies share the work.
 
-A crystal's ideal form gives the ε∞ of its other forms. Its sheared form has the valence bands
-localized all together, as in ``run``, and the others group by group, as in ``bands``.
+A crystal's ideal form gives the ε∞ of its other forms. The ideal and rattled forms have their
+valence bands localized group by group, as in ``bands``, and the others all together, as in ``run``.
 """
 
 import time
@@ -27,7 +27,7 @@ def label(form: Form) -> Result:
     ideal = FOLDER / form.material / "ideal.safetensors"
     known = CrystalRecord.load(ideal).response.eps_inf if ideal.exists() else None
     settings = EngineSettings(eps_inf=known)
-    split = None if form.name == "sheared" else 1.0
+    split = None if form.name in ("sheared", "mixed") else 1.0
     crystal = Crystal.build(form.atoms, settings, form.supercell, 1e-4, split)
     return CrystalCalculation(crystal, settings).run()
 

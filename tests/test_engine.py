@@ -24,7 +24,7 @@ from koopnet.engine.localization import spread_wavevectors
 from koopnet.engine.periodic import PeriodicSCF
 from koopnet.engine.response import coupled_response, uncoupled_response
 from koopnet.engine.settings import EngineSettings
-from koopnet.engine.susceptibility import Susceptibility
+from koopnet.engine.susceptibility import RealSusceptibility
 from koopnet.engine.system import System
 
 
@@ -113,7 +113,7 @@ def test_the_block_solver_matches_a_dense_solution():
         torch.linspace(-1, 2, 16).double(),
     )
     kernel, potentials = 200 * torch.rand(points), torch.randn(3, points)
-    chi = Susceptibility(orbitals, energies, 5, (13, 12, 5), voxel, 0, torch.device("cpu"))
+    chi = RealSusceptibility(orbitals, energies, 5, (13, 12, 5), voxel, 0, torch.device("cpu"))
     elements = chi.matrix_elements(potentials)
 
     pairs = (orbitals[:5, None] * orbitals[5:]).flatten(0, 1).double()
@@ -136,7 +136,7 @@ def test_the_third_order_is_that_of_exact_eigenvalues():
     torch.manual_seed(0)
     orbitals = torch.linalg.qr(torch.randn(60, 12)).Q.T
     energies, potential = torch.linspace(-1, 2, 12).double(), torch.randn(1, 60)
-    chi = Susceptibility(orbitals, energies, 4, (5, 4, 3), 0.3, 0, torch.device("cpu"))
+    chi = RealSusceptibility(orbitals, energies, 4, (5, 4, 3), 0.3, 0, torch.device("cpu"))
     matrix = ((orbitals * potential) @ orbitals.T).double()
 
     def energy(strength):  # of both spins

@@ -41,6 +41,27 @@ PEROVSKITES = {
     "CsSnI3": 6.25, "CsPbBr3": 5.87, "CsGeCl3": 5.3, "RbGeBr3": 5.55, "CsPbI3": 6.29,
     "CsSnCl3": 5.6, "KCaCl3": 5.38, "BaZrO3": 4.19, "SrTiO3": 3.9,
 }  # fmt: skip
+# These come in two forms only.
+FURTHER = {
+    "zincblende": {
+        "SiGe": 5.54, "SnC": 5.1, "BSb": 5.27, "BeTe": 5.62, "ZnSe": 5.67, "ZnTe": 6.1,
+        "CuCl": 5.41, "CuI": 6.05, "MgSe": 5.9, "GaAs": 5.6,
+    },
+    "rocksalt": {
+        "NaF": 4.63, "NaBr": 5.97, "NaH": 4.89, "KI": 7.07, "RbF": 5.65, "RbBr": 6.89, "RbH": 6.04,
+        "CsF": 6.01, "CsH": 6.38, "MgS": 5.2, "CaTe": 6.35, "SrSe": 6.24, "SrTe": 6.66,
+        "BaSe": 6.6, "BaTe": 7.0, "PbSe": 6.3, "PbTe": 6.55, "AgBr": 5.77, "InCl": 6.1,
+    },
+    "cesiumchloride": {"CsBr": 4.29, "TlBr": 3.99},
+    "fluorite": {
+        "ONa2": 5.55, "OK2": 6.44, "SK2": 7.39, "SeLi2": 6.0, "TeLi2": 6.5, "SRb2": 7.65,
+        "CBe2": 4.34, "SrF2": 5.8, "BaF2": 6.2, "BaCl2": 7.3, "PbF2": 5.94, "HfO2": 5.08,
+    },
+}  # fmt: skip
+FURTHER_PEROVSKITES = {
+    "CsSnBr3": 5.8, "CsGeI3": 5.98, "CsPbCl3": 5.68, "RbCaF3": 4.45, "BaLiH3": 4.02,
+    "KTaO3": 3.99, "RbSrBr3": 5.95,
+}  # fmt: skip
 # Å³ for each molecule of a solid with one in its cell, or of a liquid.
 MOLECULAR_SOLIDS = {
     "H2O": 33, "NH3": 36, "CH4": 50, "HCl": 42, "N2": 45, "CO2": 46, "SH2": 50, "C2H2": 54,
@@ -67,15 +88,10 @@ class Form(NamedTuple):
 def forms() -> Iterator[Form]:
     """Every material comes once before any comes in its further forms."""
     yield from molecules()
-    crystals = {name: bulk(name, kind, a) for kind, row in BULK.items() for name, a in row.items()}
-    sites = [(0, 0, 0), (0.5, 0.5, 0.5), (0.5, 0.5, 0), (0.5, 0, 0.5), (0, 0.5, 0.5)]
-    for name, a in PEROVSKITES.items():
-        crystals[name] = Atoms(name, scaled_positions=sites, cell=[a] * 3, pbc=True)
+    crystals, further = _crystals(BULK, PEROVSKITES), _crystals(FURTHER, FURTHER_PEROVSKITES)
     # β-cristobalite, with straight Si-O-Si bonds.
     silica = [(0, 0, 0), (0.125, 0.125, 0.125)]
-    crystals["SiO2"] = crystal(
-        ["Si", "O"], silica, spacegroup=227, cellpar=7.4, primitive_cell=True
-    )
+    crystals["SiO2"] = crystal("SiO", silica, spacegroup=227, cellpar=7.4, primitive_cell=True)
     crystals |= {name: _packed(name, 1, volume) for name, volume in MOLECULAR_SOLIDS.items()}
     for name, atoms in crystals.items():
         size = 2 if name in (*PEROVSKITES, "SiO2") else 3
@@ -92,7 +108,10 @@ def forms() -> Iterator[Form]:
             atoms.center(vacuum=2.5 + _seed(name) % 3 / 2)
             atoms.pbc = True
             yield Form(name, "boxed", atoms)
-    for name, atoms in crystals.items():
+    for name, atoms in further.items():
+        size = 2 if name in FURTHER_PEROVSKITES or _seed(name) % 2 else 3
+        yield Form(name, "mixed", atoms, (size,) * 3)
+    for name, atoms in (crystals | further).items():
         fcc = abs(atoms.cell.angles() - 60).max() < 1
         if name not in (*MOLECULAR_SOLIDS, "SiO2"):
             cube = make_supercell(atoms, 1 - 2 * np.eye(3, dtype=int)) if fcc else atoms
@@ -100,7 +119,8 @@ def forms() -> Iterator[Form]:
     for name, atoms in crystals.items():
         n = min(max(round((7 + _seed(name) % 4) / atoms.cell.lengths().min()), 1), 3)
         shape = (1, 1, 2) if name in (*PEROVSKITES, "SiO2") else (n, n, n + 1)
-        yield Form(name, "sheared", _disturbed(f"{name} again", atoms, 0.04), shape)
+        if _seed(name) % 3 == 0 or name in (*MOLECULAR_SOLIDS, "CsSnI3"):
+            yield Form(name, "sheared", _disturbed(f"{name} again", atoms, 0.04), shape)
 
 
 def molecules() -> Iterator[Form]:
@@ -120,6 +140,14 @@ def molecules() -> Iterator[Form]:
             moved = atoms.symbols == new if name == "CH3Cl" else slice(None)
             atoms.positions[moved] += (scale - 1) * (atoms.positions - atoms.positions[0])[moved]
             yield Form(name.replace(old, new), "molecule", atoms)
+
+
+def _crystals(table: dict[str, dict[str, float]], perovskites: dict) -> dict[str, Atoms]:
+    found = {name: bulk(name, kind, a) for kind, row in table.items() for name, a in row.items()}
+    sites = [(0, 0, 0), (0.5, 0.5, 0.5), (0.5, 0.5, 0), (0.5, 0, 0.5), (0, 0.5, 0.5)]
+    for name, a in perovskites.items():
+        found[name] = Atoms(name, scaled_positions=sites, cell=[a] * 3, pbc=True)
+    return found
 
 
 def _seed(text: str) -> int:

@@ -13,10 +13,8 @@ import torch
 from torch import Tensor
 
 from koopnet.core.grid import centers_of
+from koopnet.descriptors.lanczos import screened_response
 from koopnet.descriptors.smooth_grid import SmoothGrid
-
-STRENGTHS = (0.75, 1.5, 3.0)  # c
-_STEPS = 4  # of Lanczos' method
 
 
 class Extents(NamedTuple):
@@ -121,21 +119,7 @@ class KirkwoodMedium:
         return torch.addmm(values * softness, means * weights, self.densities, alpha=-1)
 
     def _solve(self, induced: Tensor, bare: Tensor, weights: Tensor, softness: Tensor) -> Tensor:
-        """From Kv and ∫vKv. The recurrence runs on densities, since r is no field on the grid."""
-        grid, diagonal, beside = self.grid, [], [torch.zeros_like(bare)]
-        current, previous = induced * bare.rsqrt()[:, None], torch.zeros_like(induced)
-        for step in range(_STEPS):
-            field = grid.potential(current)
-            diagonal.append(grid.integral(current, field))
-            if step < _STEPS - 1:
-                image = self._induce(field, self.averages(field), weights, softness)
-                rest = grid.integral(image, field) - diagonal[-1].square() - beside[-1].square()
-                image = image - diagonal[-1][:, None] * current - beside[-1][:, None] * previous
-                beside.append(rest.clamp(min=1e-6).sqrt())
-                current, previous = image / beside[-1][:, None], current
-        c = bare.new_tensor(STRENGTHS)
-        tail = torch.zeros_like(c)
-        for a, b in zip(reversed(diagonal), reversed(beside), strict=True):
-            denominator = 1 + c * a[:, None] - tail
-            tail = (c * b[:, None]).square() / denominator
-        return c * bare[:, None] / denominator
+        def induce(field: Tensor) -> Tensor:
+            return self._induce(field, self.averages(field), weights, softness)
+
+        return screened_response(induced, bare, induce, self.grid.potential, self.grid.integral)

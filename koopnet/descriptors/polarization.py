@@ -10,7 +10,9 @@ from koopnet.core.snapshot import Snapshot
 from koopnet.core.tensor_files import digest
 from koopnet.core.units import HARTREE
 from koopnet.descriptors.base import BATCH_BYTES, Feature, SnapshotDescriptor
-from koopnet.descriptors.kirkwood import STRENGTHS, Extents, KirkwoodMedium
+from koopnet.descriptors.continuum import LOCAL, Continuum
+from koopnet.descriptors.kirkwood import Extents, KirkwoodMedium
+from koopnet.descriptors.lanczos import STRENGTHS
 from koopnet.descriptors.smooth_grid import SmoothGrid
 from koopnet.descriptors.traits import TRAITS, Traits
 
@@ -18,6 +20,7 @@ _CHUNK = 16  # orbitals at a time
 _SHARP, _BLUNT = 0.35, 1.0  # bohr, the smoothing of the potentials
 _NEAR = 0.35  # bohr⁻¹, the decay of the potential that weighs the neighbours
 _EXCHANGE = (6 / math.pi) ** (1 / 3)
+_DILUTE = 0.02  # ε∞ − 1
 _MISSING = 0.05  # of the electrons
 
 
@@ -30,11 +33,14 @@ class Polarization(SnapshotDescriptor):
 
     def __init__(self) -> None:
         super().__init__()
-        own = [f"log relaxation[{kind},{c}]" for kind in ("sharp", "blunt") for c in STRENGTHS]
-        own += ["log near", "log spin", "own share", "third order", "exchange kernel", "unevenness"]
-        own += ["crowding", *TRAITS, *(f"near {name}" for name in TRAITS)]
-        cell = [*(f"1/eps[{c}]" for c in STRENGTHS), "mean crowding", "mean unevenness"]
-        cell += [f"mean {name}" for name in TRAITS]
+        kinds = ("sharp", "blunt", "continuum")
+        own = [f"log relaxation[{kind},{c}]" for kind in kinds for c in STRENGTHS]
+        own += ["log near", "log spin", "log near continuum", "own share", "third order"]
+        own += ["exchange kernel", "unevenness", "crowding", *TRAITS]
+        own += [*(f"near {name}" for name in TRAITS), *(f"near local {name}" for name in LOCAL)]
+        cell = [f"log(eps-1)[{kind},{c}]" for kind in ("orbitals", "continuum") for c in STRENGTHS]
+        cell += ["mean crowding", "mean unevenness", *(f"mean {name}" for name in TRAITS)]
+        cell += [f"mean local {name}" for name in LOCAL]
         self.features = [Feature(name, "polarization") for name in own]
         self.features += [Feature(name, "bulk") for name in cell]
 
@@ -82,11 +88,22 @@ class _Surroundings:
             densities = grid.to_values(chunk)
             pieces.append(traits(densities, chunk, Extents.of(grid, densities)))
         self.traits, self.half = torch.cat(pieces), traits.half
-        self.inverse_eps = 1 / medium.dielectric() if periodic else self.half.new_ones(3)
-        mean, unevenness = self._weighted(
-            (medium.extents.field_weights * medium.extents.spreads)[None]
+        self.continuum = Continuum(grid, 2 * medium.densities.sum(0))
+        media = medium, self.continuum
+        eps = torch.cat([m.dielectric() if periodic else self.half.new_ones(3) for m in media])
+        self.beyond = (grid.madelung * (1 - 1 / eps)).chunk(2)
+        polarizabilities = medium.extents.field_weights * medium.extents.spreads
+        mean, unevenness = self._weighted(polarizabilities[None])
+        chi = self.continuum.susceptibility
+        self.bulk = torch.cat(
+            [
+                (eps - 1).clamp(min=_DILUTE).log(),
+                self._crowding(mean),
+                unevenness,
+                mean[0],
+                self.continuum.local @ chi / chi.sum(),
+            ]
         )
-        self.bulk = torch.cat([self.inverse_eps, self._crowding(mean), unevenness, mean[0]])
 
     def rows(self, chosen: Tensor, occupied: Tensor) -> Tensor:
         medium, grid, spectra = self.medium, self.grid, self.spectra[chosen]
@@ -95,15 +112,19 @@ class _Surroundings:
         exchange = grid.to_spectrum(-_EXCHANGE / 2 * sign * (after - self.half ** (1 / 3)))
         hartree, smoothing = spectra * grid.coulomb, grid.smoothing(_SHARP)
 
-        sharp = medium.relax(medium.probe((hartree + exchange) * smoothing))
-        blunt = medium.relax(medium.probe(hartree * grid.smoothing(_BLUNT)))
-        beyond = grid.madelung * (1 - self.inverse_eps)
+        charge = (hartree + exchange) * smoothing
+        sharp = medium.relax(medium.probe(charge)) + self.beyond[0]
+        blunt = medium.relax(medium.probe(hartree * grid.smoothing(_BLUNT))) + self.beyond[0]
+        continuum = self.continuum.relax(charge) + self.beyond[1]
         spin = medium.probe(exchange * smoothing).responses.sum(1)
 
-        near = medium.probe(spectra * smoothing * (4 * math.pi / (grid.g2 + _NEAR**2)))
+        short = spectra * smoothing * (4 * math.pi / (grid.g2 + _NEAR**2))
+        near, local = medium.probe(short), self.continuum.energies(short)
         responses, induced = near.responses, medium.induced(near)
         strength = responses.sum(1)
-        energies = torch.column_stack([sharp + beyond, blunt + beyond, strength, spin])
+        energies = torch.column_stack(
+            [sharp, blunt, continuum, strength, spin, grid.voxel * local.sum(1)]
+        )
         skews = medium.averages(near.values**3) - near.means * (3 * near.variances + near.means**2)
         is_own = (self.members == chosen[:, None]).to(responses)
         terms = [
@@ -120,6 +141,7 @@ class _Surroundings:
                 self._crowding(self.traits[chosen]),
                 self.traits[chosen],
                 around,
+                local @ self.continuum.local.T / local.sum(1, keepdim=True),
                 self.bulk.expand(len(chosen), -1),
             ]
         )

@@ -30,14 +30,15 @@ class SmoothGrid(Grid):
         # In a frame of its own, so that turning the cell changes nothing.
         self.cell = torch.linalg.cholesky(lattice @ lattice.T) / BOHR
         own = torch.stack(torch.meshgrid(*frequencies(shape, cell), indexing="ij"), dim=-1)
-        self.slopes = 1j * (own @ reciprocal(self.cell)).movedim(-1, 0).to(like)
+        inside = (2 * own.abs() < torch.tensor(shape)).all(-1)  # an even grid's last has no slope
+        self.slopes = 1j * (inside * (own @ reciprocal(self.cell)).movedim(-1, 0)).to(like)
         if not periodic:
             self.madelung = 0.0
             self.coulomb = minimum_image_kernel(self.cell, shape).to(like) + 0j
 
         waves = (own @ (cell @ lattice.inverse()).T).round().long()
         sizes, mirrored = torch.tensor(total.shape), waves[..., 2] < 0
-        held = (2 * waves.abs() < sizes).all(-1) & (2 * own.abs() < torch.tensor(shape)).all(-1)
+        held = (2 * waves.abs() < sizes).all(-1) & inside
         i, j, k = (waves.where(~mirrored[..., None], -waves) * held[..., None] % sizes).unbind(-1)
         self._source = ((i * sizes[1] + j) * (sizes[2] // 2 + 1) + k).to(like.device)
         self._mirrored, self._waves = mirrored.to(like.device), waves.to(like)

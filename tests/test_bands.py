@@ -1,0 +1,199 @@
+"""`koopnet bands`. LiH keeps it quick, and silicon has a band edge between the k-points."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import ase.io
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from ase import Atoms
+from ase.build import bulk, make_supercell, molecule
+
+import koopnet
+from koopnet import KoopnetError, KoopnetWarning
+from koopnet.core.material import small_cell_doubts
+from koopnet.core.units import HARTREE
+from koopnet.descriptors import default_descriptor, pretrained_descriptor
+from koopnet.engine.crystal.band_structure import interpolate_bands
+from koopnet.engine.crystal.calculation import Crystal, CrystalCalculation
+from koopnet.engine.settings import EngineSettings
+from koopnet.report.bands import density_of_states
+
+HYDRIDE = bulk("LiH", "rocksalt", 4.08)
+BANDS = ["bands", "structure=LiH.cif", "supercell=2", "output=out"]
+
+
+def calculation(atoms, supercell, split_eV=1.0, **options):
+    settings = EngineSettings(**options)
+    crystal = Crystal.build(atoms, settings, supercell, split_eV=split_eV)
+    result = CrystalCalculation(crystal, settings)
+    result.run()
+    return result
+
+
+@pytest.fixture(scope="module")
+def silicon():
+    return calculation(bulk("Si", a=5.431), 2, eps_inf=12.6)
+
+
+@pytest.fixture(scope="module")
+def bands(silicon):
+    return interpolate_bands(silicon)
+
+
+@pytest.mark.parametrize("repeats", [(2, 2, 2), (1, 2, 3)])
+def test_k_points_give_what_the_explicit_supercell_gives(repeats):
+    atoms = HYDRIDE.copy()
+    atoms.positions[1] += [0.05, 0.1, 0.02]
+    ours = calculation(atoms, repeats, None, eps_inf=4.3).record.snapshot("k")
+    whole = koopnet.calculate(ours.atoms, eps_inf=4.3)
+    n = int(whole.occupied.sum())
+
+    def levels(snapshot, scale):
+        values = snapshot.hamiltonian.eigenvalues(scale * snapshot.alphas)
+        return values[n // 2 : n + 1] - values[n - 1]
+
+    torch.testing.assert_close(levels(ours, 0), levels(whole, 0), rtol=0, atol=0.01)
+    torch.testing.assert_close(levels(ours, 1), levels(whole, 1), rtol=0, atol=0.03)
+    alphas = [s.alphas[:n].sort().values for s in (ours, whole)]
+    torch.testing.assert_close(*alphas, rtol=0, atol=0.003)
+
+
+def test_only_inequivalent_orbitals_are_screened(silicon):
+    assert silicon.record.representatives.tolist() == [0] * 4 + [4] * 4
+    other = silicon._screening.curvatures(torch.tensor([3]), solve=True)
+    response = silicon.record.response
+    alpha = (other.screened + response.image) / (other.frozen + response.madelung)
+    assert alpha.item() == pytest.approx(silicon.record.alphas[0].item(), abs=5e-4)
+
+
+def test_interpolated_bands_are_the_direct_ones(silicon, bands):
+    for index in np.random.default_rng(0).choice(len(bands.k_points), 12).tolist():
+        direct = HARTREE * silicon.ground.levels(bands.k_points[index]).energies[:6]
+        torch.testing.assert_close(
+            bands.dft[index, :6], direct - bands.edges[0, 0], rtol=0, atol=0.02
+        )
+
+
+def test_the_ki_bands_pass_through_the_supercells_levels(bands):
+    s = bands.snapshot
+    levels = s.hamiltonian.eigenvalues(s.alphas)
+    assert bands.edges[1, 0].item() == pytest.approx(levels[31].item(), abs=0.002)
+    at_x = bands.ki[bands.labels.index("X"), 4] + bands.edges[1, 0]
+    assert at_x.item() == pytest.approx(levels[32].item(), abs=0.02)
+
+
+def test_silicons_band_edge_lies_between_the_k_points(bands):
+    x = bands.k_points[bands.labels.index("X")]
+    assert bands.edge_points[0, 0].norm() == 0
+    assert (bands.edge_points[0, 1].norm() / x.norm()).item() == pytest.approx(0.85, abs=0.03)
+    assert bands.dft[bands.labels.index("X"), 4] - bands.dft_gap == pytest.approx(0.14, abs=0.03)
+
+
+def test_the_density_of_states_counts_the_electrons_and_leaves_the_gap_empty(bands):
+    frame = density_of_states(bands)
+    step = frame.energy_eV.diff().mean()
+    assert step * frame.ki[frame.energy_eV < bands.gap / 2].sum() == pytest.approx(8, abs=0.01)
+    assert frame.ki[frame.energy_eV.between(0.4, bands.gap - 0.4)].max() < 1e-3
+
+
+def test_translated_copies_need_no_features_of_their_own():
+    s = calculation(HYDRIDE, (2, 2, 3), eps_inf=4.3).record.snapshot("LiH")
+    options = {"response": s.response, "convention": s.convention}
+    plain = koopnet.Snapshot(
+        "", s.atoms, s.total_density, s.orbital_densities, s.occupied, **options
+    )
+    for descriptor in (default_descriptor(), pretrained_descriptor()):
+        quick, slow = descriptor.describe(s), descriptor.describe(plain)
+        assert ((quick - slow).abs() < 0.01 * slow.abs().amax(0) + 1e-4).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_any_cell_of_a_crystal_gives_the_same_primitive_one(seed):
+    random = np.random.default_rng(seed)
+    shear = np.triu(random.integers(-1, 2, (3, 3)), 1) + np.diag(random.integers(1, 3, 3))
+    atoms = make_supercell(bulk("AlN", "wurtzite", 3.11, c=4.98, u=0.382), shear)
+    atoms.rotate(random.uniform(0, 90), random.normal(size=3), rotate_cell=True)
+    atoms.positions += random.normal(size=3) + random.normal(0, 3e-4, (len(atoms), 3))
+    crystal = Crystal.build(atoms[random.permutation(len(atoms))], EngineSettings())
+    assert (len(crystal.system.atoms), len(crystal.symmetry)) == (4, 12)
+    assert sorted(crystal.supercell.repeats) == [3, 4, 4]
+
+
+def test_the_command_writes_resumes_and_feeds_the_others(cli, monkeypatch):
+    ase.io.write("LiH.cif", bulk("LiH", "rocksalt", 4.08, cubic=True))
+    screen = CrystalCalculation.screen
+
+    def interrupted(self, orbital):
+        if orbital:
+            raise KeyboardInterrupt
+        screen(self, orbital)
+
+    monkeypatch.setattr(CrystalCalculation, "screen", interrupted)
+    cli(*BANDS, fails=True)
+    with pytest.raises(KoopnetError, match="unfinished"):
+        koopnet.read("out")
+    done = []
+    monkeypatch.setattr(CrystalCalculation, "screen", lambda s, i: (done.append(i), screen(s, i)))
+    outcome = cli(*BANDS)
+    assert done == [1, 2]
+    assert "2 × 2 × 2 (16 atoms), as given" in outcome.out
+    assert "needs 10 Å to settle" in outcome.err
+    assert "needs 10 Å to settle" in Path("out/report.html").read_text()
+
+    summary, table = json.loads(Path("out/summary.json").read_text()), pd.read_csv("out/bands.csv")
+    assert summary["gap_eV"]["mean"] == pytest.approx(table.ki_eV[~table.occupied].min(), abs=1e-3)
+    assert summary["gap_eV"]["dft"] == pytest.approx(3.0, abs=0.15)  # PBE's, which is direct at X
+    assert summary["edges"]["cbm"]["at"] == "X"
+    assert "supercell=[2, 2, 2], not [3, 3, 3]" in cli(*BANDS, "supercell=3", fails=True).err
+
+    cli("train", "data.path=out", "output=model")
+    cli("predict", "data.path=out", "checkpoint=model", "keep_labels=true", "output=again")
+    gap = pd.read_csv("again/snapshots.csv").gap_eV[0]
+    assert gap == pytest.approx(summary["gap_eV"]["mean"], abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("atoms", "options", "message"),
+    [
+        (bulk("Ca"), {"supercell": 2}, "metal"),
+        (bulk("Al", cubic=True), {}, "odd number"),
+        (molecule("H2O"), {}, "no cell"),
+        (HYDRIDE, {"supercell": [2, 2]}, "whole number or three"),
+        (HYDRIDE, {"supercell": 0}, "supercell=0"),
+        (HYDRIDE, {"revision": 1}, "no k-points"),
+        (HYDRIDE, {"functionl": "lda"}, "Did you mean 'functional'"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::koopnet.KoopnetWarning")
+def test_bad_input(atoms, options, message):
+    with pytest.raises(KoopnetError, match=message):
+        koopnet.calculate_bands(atoms, **options)
+
+
+def test_run_says_when_its_cell_is_too_small(cli):
+    ase.io.write("He.xyz", Atoms("He2", [(0, 0, 0), (2, 2, 2)], cell=[4, 4, 4], pbc=True))
+    outcome = cli("run", "trajectory=He.xyz", "descriptor=uncoupled", "output=out")
+    for text in (
+        outcome.err,
+        *(Path("out", f).read_text() for f in ("report.html", "summary.json")),
+    ):
+        assert "the cell is 4.0 Å across" in text
+    water = koopnet.read("water8")[0].atoms
+    assert small_cell_doubts([water])
+    assert small_cell_doubts([water.repeat((2, 2, 1))])
+    assert not small_cell_doubts([water.repeat(2), molecule("H2O")])
+
+
+def test_a_supercell_that_is_too_small_is_a_warning_in_python_too(monkeypatch, bands):
+    from koopnet.engine.crystal import bands as module
+
+    doubtful = replace(bands, record=replace(bands.record, doubts=("stored",)))
+    monkeypatch.setattr(module, "solve_bands", lambda *_: doubtful)
+    with pytest.warns(KoopnetWarning) as caught:
+        koopnet.calculate_bands(bulk("PbTe", "rocksalt", 6.46), 2)
+    text = " ".join(str(item.message) for item in caught)
+    assert all(words in text for words in ("9.1 Å across", "spin-orbit", "stored"))
