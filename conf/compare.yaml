@@ -2,6 +2,7 @@
 # Without data.n_train, the first half of the labelled snapshots trains.
 #
 #   koopnet compare data.path=RUN output=DIR
+#   koopnet compare data.path=benchmark   # fixed splits by material; network takes part too
 #   koopnet compare data.path=h2o-kcp '~models.mlp' models.ridge.regularization=cv
 defaults:
   - common
@@ -15,6 +16,7 @@ defaults:
   - model@models.mlp: mlp
   - model@models.bayesian: bayesian
   - model@models.gaussian_process: gaussian_process
+  - model@models.network: network
   - _self_
   - experiment: null
 

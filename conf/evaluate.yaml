@@ -8,4 +8,4 @@ defaults:
   - _self_
   - experiment: null
 
-checkpoint: ???  # a model.safetensors from train or run
+checkpoint: ???  # a model.safetensors from train or run, or pretrained

@@ -8,5 +8,5 @@ defaults:
   - _self_
   - experiment: null
 
-checkpoint: ???     # a model.safetensors from train or run
+checkpoint: ???     # a model.safetensors from train or run, or pretrained
 keep_labels: false  # use the ab initio α wherever the data has one

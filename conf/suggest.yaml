@@ -7,5 +7,5 @@ defaults:
   - _self_
   - experiment: null
 
-checkpoint: ???  # a model.safetensors from train or run
+checkpoint: ???  # a model.safetensors from train or run, or pretrained
 count: 20        # how many orbitals to rank

@@ -14,7 +14,7 @@ from ase.build import bulk, make_supercell, molecule
 
 import koopnet
 from koopnet import KoopnetError, KoopnetWarning
-from koopnet.core.material import small_cell_doubts
+from koopnet.core.material import Material, small_cell_doubts
 from koopnet.core.units import HARTREE
 from koopnet.descriptors import default_descriptor, pretrained_descriptor
 from koopnet.engine.crystal.band_structure import interpolate_bands
@@ -183,9 +183,8 @@ def test_run_says_when_its_cell_is_too_small(cli):
     ):
         assert "the cell is 4.0 Å across" in text
     water = koopnet.read("water8")[0].atoms
-    assert small_cell_doubts([water])
-    assert small_cell_doubts([water.repeat((2, 2, 1))])
-    assert not small_cell_doubts([water.repeat(2), molecule("H2O")])
+    cells = [water, water.repeat((2, 2, 1)), water.repeat(2), molecule("H2O")]
+    assert [len(small_cell_doubts([Material.of(atoms)])) for atoms in cells] == [1, 1, 0, 0]
 
 
 def test_a_supercell_that_is_too_small_is_a_warning_in_python_too(monkeypatch, bands):

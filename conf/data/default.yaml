@@ -1,5 +1,6 @@
 # A koopmans run, a koopnet run, folders of cube or XSF files, a features.h5,
-# or bundled data: water8 (liquid water) or h2o-kcp (molecules from kcp.x).
+# or bundled data: water8, h2o-kcp, h2o-liquid, benchmark. Several go in a list: [RUN1,RUN2].
 path: water8
 n_train: null           # train on the first N labelled snapshots, and test on the rest
+test: null              # instead, test on all snapshots of these materials, as [H2O,NaCl]
 skip_unfinished: false  # leave out snapshots that are still being computed

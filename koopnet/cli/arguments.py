@@ -65,6 +65,10 @@ def _quote_path(override: str, multirun: bool) -> str:
         return f"{key}={quoted(value)}"
     if len(value) > 1 and value[0] == value[-1] and value[0] in "'\"":  # quoted by the user
         return override
+    if key == "data.path" and re.fullmatch(r"\[[^\[\]]*\]", value):
+        if re.search(r"[\[,] *['\"]", value):
+            return override
+        return f"{key}=[{','.join(quoted(p.strip()) for p in value[1:-1].split(',') if p.strip())}]"
     parts = value.split(",") if multirun and key not in ("output", "cache") else [value]
     return f"{key}={','.join(map(quoted, parts))}"
 
@@ -93,6 +97,7 @@ def preview(name: str, overrides: Sequence[str], multirun: bool) -> DictConfig:
 
 def input_paths(command: str, config: DictConfig) -> list[Path]:
     values = [OmegaConf.select(config, key) for key in COMMANDS[command].inputs]
+    values = [one for v in values for one in (v if OmegaConf.is_list(v) else [v])]
     paths = [as_path(str(value)) for value in values if value is not None]
     return [path for path in paths if path.exists()]
 

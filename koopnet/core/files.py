@@ -14,7 +14,7 @@ PathLike = str | os.PathLike[str]
 
 FORMAT_VERSIONS = {
     "dataset": 2,
-    "checkpoint": 1,
+    "checkpoint": 2,
     "engine run": 2,
     "engine snapshot": 2,
     "crystal run": 1,

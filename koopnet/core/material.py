@@ -15,27 +15,6 @@ _WIDTHS = 10.0, 16.0  # Å
 _SPACINGS = 4.4  # between atoms; the size of an orbital goes with theirs
 
 
-def settled_width(atoms: Atoms) -> float:
-    """In Å, the shortest lattice vector that a cell of it needs for its gap to settle."""
-    spacing = float(atoms.get_volume() / len(atoms)) ** (1 / 3)
-    return min(max(_SPACINGS * spacing, _WIDTHS[0]), _WIDTHS[1])
-
-
-def small_cell_doubts(frames: Iterable[Atoms]) -> list[str]:
-    """A warning if any cell is too small for its gap to be the material's."""
-    for atoms in frames:
-        if not (len(atoms) and atoms.pbc.all()):
-            continue
-        width, needed = shortest_vector(torch.tensor(atoms.cell.array)), settled_width(atoms)
-        if width < _NEARLY * needed:
-            return [
-                f"the cell is {width:.1f} Å across, and the gap needs about {needed:.0f} Å to "
-                "settle. This is the gap of this cell at Γ, which can be eV from the material's. "
-                "Use a larger cell or, for a perfect crystal, koopnet bands."
-            ]
-    return []
-
-
 class Material(NamedTuple):
     """``cell`` is three lengths in Å and three angles, and ``density`` is in g/cm³.
 
@@ -74,3 +53,25 @@ class Material(NamedTuple):
         if self.cell is None:
             return f"{self.formula}, a molecule with no cell"
         return f"{self.formula} in a cell of {self.cell_text}, {self.density:.3f} g/cm³"
+
+
+def settled_width(atoms: Atoms) -> float:
+    """In Å, the shortest lattice vector that a cell of it needs for its gap to settle."""
+    spacing = float(atoms.get_volume() / len(atoms)) ** (1 / 3)
+    return min(max(_SPACINGS * spacing, _WIDTHS[0]), _WIDTHS[1])
+
+
+def small_cell_doubts(materials: Iterable[Material]) -> list[str]:
+    """A warning if any cell is too small for its gap to be the material's."""
+    for formula, cell, density in materials:
+        if cell is None or not density:
+            continue
+        atoms = Atoms(formula, cell=cell)
+        width, needed = shortest_vector(torch.tensor(atoms.cell.array)), settled_width(atoms)
+        if width < _NEARLY * needed:
+            return [
+                f"the cell is {width:.1f} Å across, and the gap needs about {needed:.0f} Å to "
+                "settle. This is the gap of this cell at Γ, which can be eV from the material's. "
+                "Use a larger cell or, for a perfect crystal, koopnet bands."
+            ]
+    return []

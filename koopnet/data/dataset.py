@@ -13,7 +13,7 @@ from koopnet.core.devices import widest_float
 from koopnet.core.errors import KoopnetError, check_choice, check_number
 from koopnet.core.hamiltonian import KIHamiltonian
 from koopnet.core.material import Material
-from koopnet.descriptors import Feature
+from koopnet.descriptors import Descriptor, Feature
 
 COLUMNS = ("features", "alphas", "unrelaxed", "occupied", "spin", "snapshot")
 
@@ -195,6 +195,10 @@ def _describe(part: Part) -> str:
         f"{key}={value}" for key, value in part.settings.items() if key != "_target_"
     )
     return f"{part.settings['_target_'].rpartition('.')[2]}({arguments})"
+
+
+def parts_of(descriptors: Sequence[Descriptor]) -> list[Part]:
+    return [Part(descriptor.settings(), descriptor.features) for descriptor in descriptors]
 
 
 def encode_parts(parts: Sequence[Part]) -> list[dict[str, Any]]:

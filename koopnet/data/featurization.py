@@ -1,8 +1,9 @@
 """From snapshots, or from whatever a path holds, to a dataset."""
 
 import itertools
+import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
@@ -23,8 +24,9 @@ from koopnet.core.material import Material
 from koopnet.core.snapshot import Snapshot
 from koopnet.data.cache import CacheEntry, default_cache_folder
 from koopnet.data.cluster import Cluster
-from koopnet.data.dataset import OrbitalDataset, Part, SnapshotInfo
-from koopnet.data.reading import holds_only_features, locate, read, stores_features
+from koopnet.data.dataset import OrbitalDataset, SnapshotInfo, parts_of
+from koopnet.data.reading import BUNDLED, holds_only_features, locate, read, stores_features
+from koopnet.data.several import joined
 from koopnet.data.storage import read_dataset
 from koopnet.descriptors import (
     Composite,
@@ -113,12 +115,12 @@ def featurize(
             )
             for s, one in pairs
         ],
-        parts=_parts(kept),
+        parts=parts_of(kept),
     )
 
 
 def load_dataset(
-    path: PathLike,
+    path: PathLike | Sequence[PathLike],
     descriptor: Descriptor | None = None,
     resources: Resources | None = None,
     *,
@@ -127,34 +129,45 @@ def load_dataset(
     """The dataset at ``path``: a ``features.h5``, or anything that :func:`koopnet.read` opens.
 
     Without a ``descriptor``, a ``features.h5`` gives what it holds, and densities the default one.
+    A list of paths gives their snapshots one after the other.
     """
-    found = locate(path)
-    if stores_features(found):
-        file = found if found.is_file() else found / "features.h5"
-        data = read_dataset(file)
-        if descriptor is None:
+
+    def load(one: PathLike) -> OrbitalDataset:
+        found = locate(one)
+        if stores_features(found) and (data := _stored(found, descriptor)) is not None:
             return data
-        parts = Composite([descriptor]).parts
-        if "uncoupled" not in data.groups:
-            parts = [part for part in parts if not isinstance(part, UncoupledResponse)] or parts
-        if "estimate" not in data.groups and holds_only_features(found):
-            parts = [part for part in parts if not isinstance(part, EngineResponse)] or parts
-        try:
-            with blame(file):
-                return data.with_parts(_parts(parts))
-        except KoopnetError:
-            if holds_only_features(found):
-                raise
-    return featurize(read(path, skip_unfinished=skip_unfinished), descriptor, resources)
+        return featurize(read(one, skip_unfinished=skip_unfinished), descriptor, resources)
+
+    return joined([path] if isinstance(path, str | os.PathLike) else path, load)
+
+
+def _stored(path: Path, descriptor: Descriptor | None) -> OrbitalDataset | None:
+    """Nothing if the descriptor is not among the stored features, and there are densities."""
+    data = read_dataset(file := path if path.is_file() else path / "features.h5")
+    if descriptor is None:
+        return data
+    # Bundled data keeps apart what only the pretrained model needs.
+    if path in BUNDLED.values() and (more := path / "pretrained.h5").exists():
+        extra = read_dataset(more)
+        features = torch.cat([data.features, extra.features], dim=1)
+        data = replace(data, features=features, parts=[*data.parts, *extra.parts])
+    parts = Composite([descriptor]).parts
+    if "uncoupled" not in data.groups:
+        parts = [part for part in parts if not isinstance(part, UncoupledResponse)] or parts
+    if "estimate" not in data.groups and holds_only_features(path):
+        parts = [part for part in parts if not isinstance(part, EngineResponse)] or parts
+    try:
+        with blame(file):
+            return data.with_parts(parts_of(parts))
+    except KoopnetError:
+        if holds_only_features(path):
+            raise
+    return None
 
 
 def _with_copies(snapshot: Snapshot) -> Tensor | None:
     exact = snapshot.exact_alphas
     return exact if exact.isfinite().sum() > snapshot.computed.sum() else None
-
-
-def _parts(descriptors: Sequence[Descriptor]) -> list[Part]:
-    return [Part(descriptor.settings(), descriptor.features) for descriptor in descriptors]
 
 
 def _describe(

@@ -22,7 +22,7 @@ from koopnet.core.units import BOHR
 from koopnet.engine.settings import FUNCTIONALS
 from koopnet.engine.system import System
 
-_SINCE_VERSION_1: dict[str, object] = {
+_SINCE_VERSION_1: dict[str, Any] = {
     "screened_madelung": None,
     "charge": 0,
     "cutoff": None,

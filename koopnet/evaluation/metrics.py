@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence, Set
-from functools import cache, partial
 from typing import Any
 
 import torch
@@ -11,9 +10,7 @@ from torch import Tensor
 from koopnet.core.errors import KoopnetError, warn
 from koopnet.data import OrbitalDataset
 from koopnet.models import Learner, Model, Prediction
-from koopnet.models.base import labelled
-from koopnet.models.folds import held_out_predictions
-from koopnet.models.model import device_for, fit_model
+from koopnet.models.model import fit_model
 from koopnet.models.prediction import edge_weights
 
 QUANTITIES = ("alpha", "eigenvalues_meV", "vbm_meV", "cbm_meV", "gap_meV")
@@ -125,12 +122,11 @@ def evaluate(model: Model, data: OrbitalDataset) -> dict[str, Any]:
 def train_and_validate(
     data: OrbitalDataset, learner: Learner, device: str
 ) -> tuple[Model, dict[str, Any]]:
-    """With the errors on held-out training snapshots, in up to five folds, if there are enough."""
-    known = labelled(data)
-    held_out = cache(partial(held_out_predictions, learner, known.to(device_for(learner, device))))
-    model = fit_model(data, learner, device, held_out)
+    """With the errors on held-out training snapshots or materials, if there are enough."""
+    model, validation = fit_model(data, learner, device)
     try:
-        return model, summarize(dataset_errors(known, held_out()))
+        known = validation.data.to(torch.device("cpu"))
+        return model, summarize(dataset_errors(known, validation.alphas())) if len(known) else {}
     except KoopnetError:
         return model, {}
 

@@ -8,8 +8,10 @@ from koopnet.models.groups import FeatureGroups
 from koopnet.models.kernel_ridge import KernelRidge
 from koopnet.models.mlp import MLP
 from koopnet.models.model import Model, load_model, train
+from koopnet.models.network import RelaxationNetwork
 from koopnet.models.oneshot import OneShot
 from koopnet.models.prediction import Prediction
+from koopnet.models.pretrained import Pretrained
 from koopnet.models.ridge import Ridge
 from koopnet.models.scikit_learn import ScikitLearn
 from koopnet.models.self_hartree import SelfHartreeLine
@@ -26,6 +28,8 @@ __all__ = [
     "Model",
     "OneShot",
     "Prediction",
+    "Pretrained",
+    "RelaxationNetwork",
     "Ridge",
     "ScikitLearn",
     "SelfHartreeLine",

@@ -1,6 +1,6 @@
 """The interface that every learner shares."""
 
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -8,6 +8,7 @@ from torch import Tensor
 from koopnet.core.errors import KoopnetError
 from koopnet.core.plugins import Plugin
 from koopnet.data import OrbitalDataset
+from koopnet.descriptors import Composite
 
 
 class Learner(Plugin):
@@ -22,6 +23,7 @@ class Learner(Plugin):
     needs_float64 = True  # if so, it runs on the CPU when the device has no float64
     can_save = True
     has_prior = False  # if so, `fit` also gets the unlabelled orbitals, and may get no other
+    knows_common_errors = False  # if so, its covariance is taken as it is
 
     @property
     def name(self) -> str:
@@ -38,6 +40,21 @@ class Learner(Plugin):
     def covariance(self, data: OrbitalDataset) -> Tensor | None:
         """That of the errors in α, (n, n). Without it, cross-validation supplies the error bars."""
         return None
+
+    def descriptor(self) -> Composite | None:
+        """The one that it is made for, if it can use no other."""
+        return None
+
+    def needs_labels(self, data: OrbitalDataset) -> bool:
+        return True
+
+    def novelty(self, data: OrbitalDataset) -> Tensor | None:
+        """(n,), above 1 for an unfamiliar orbital, if it knows more than its labelled ones."""
+        return None
+
+    def provenance(self) -> dict[str, Any]:
+        """What it knew before its fit, for checkpoints and reports."""
+        return {}
 
     def loss_curves(self) -> dict[str, list[float]]:
         """Named values for each epoch of the last fit, if it had epochs."""
@@ -62,3 +79,15 @@ def standardizer(features: Tensor) -> dict[str, Tensor]:
 
 def standardize(features: Tensor, state: dict[str, Tensor]) -> Tensor:
     return (features - state["mean"]).div_(state["scale"])
+
+
+def scales_by_filling(data: OrbitalDataset) -> dict[str, Tensor]:
+    """``mean`` and ``gain``, (2, d), which give all groups together a variance of 1."""
+    groups = [feature.group for feature in data.columns]
+    sizes = data.features.new_tensor([groups.count(g) * len(data.groups) for g in groups])
+    masks = [mask | ~mask.any() for mask in (data.occupied, ~data.occupied)]
+    pairs = [torch.std_mean(data.features[mask], dim=0, correction=0) for mask in masks]
+    spread, mean = map(torch.stack, zip(*pairs, strict=True))
+    # Equivalent orbitals have no spread, and their rounding errors must not count as one.
+    spread = spread + 0.01 * mean.abs() + 1e-9 * data.features.abs().max() + 1e-30
+    return {"mean": mean, "gain": 1 / (spread * sizes.sqrt())}

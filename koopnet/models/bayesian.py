@@ -23,11 +23,10 @@ class BayesianLinear(Learner):
     Args:
         snapshot_noise: The variance of an error that a snapshot's orbitals of one filling have in
             common, relative to each one's own. It does not average out of the eigenvalues.
-        widening: A factor on the error bars. The posterior takes the fitted prior and noise as
-            known, which in cross-validation leaves its intervals a tenth too narrow.
+        widening: A factor on the error bars, on top of what cross-validation finds.
     """
 
-    def __init__(self, snapshot_noise: float = 0.5, widening: float = 1.1) -> None:
+    def __init__(self, snapshot_noise: float = 0.5, widening: float = 1.0) -> None:
         check_number("model.snapshot_noise", snapshot_noise, 0, 100)
         check_number("model.widening", widening, 0.01, 100)
         self.snapshot_noise, self.widening = snapshot_noise, widening

@@ -9,19 +9,39 @@ from torch import Tensor
 from koopnet.data import OrbitalDataset
 from koopnet.models.base import Learner
 
+MANY_MATERIALS = 5  # from here on, the question is how a learner does on another one
 
-def folds(data: OrbitalDataset, count: int) -> Iterator[Tensor]:
-    """Masks of the orbitals to hold out: whole snapshots, unless there is only one."""
-    units = data.snapshot if len(data.snapshots) > 1 else torch.arange(len(data)).to(data.snapshot)
+
+def folds(data: OrbitalDataset, count: int, by_material: bool = False) -> Iterator[Tensor]:
+    """Masks of the orbitals to hold out: whole materials or snapshots, unless there is only one."""
+    units = data.materials() if by_material else data.snapshot
+    if len(data.snapshots) == 1:
+        units = torch.arange(len(data)).to(data.snapshot)
     count = min(count, int(units.max()) + 1)
     return (units % count == fold for fold in range(count if count > 1 else 0))
 
 
-def held_out_predictions(learner: Learner, data: OrbitalDataset, count: int = 5) -> Tensor:
-    """α (n,) of labelled ``data``, each from a copy of the learner that did not see it."""
-    alphas = torch.full_like(data.alphas, torch.nan)
-    for held in folds(data, count):
-        alphas[held] = (
-            copy.deepcopy(learner).fit(data.rows(~held)).predict(data.rows(held)).to(alphas)
-        )
-    return alphas
+def has_many_materials(data: OrbitalDataset) -> bool:
+    return len({info.composition for info in data.snapshots}) >= MANY_MATERIALS
+
+
+class CrossValidation:
+    """Up to five folds of labelled ``data``. Each is fitted once, when it is first needed."""
+
+    def __init__(self, learner: Learner, data: OrbitalDataset, by_material: bool = False) -> None:
+        self.learner, self.data, self.by_material = learner, data, by_material
+        self._masks, self._fitted = list(folds(data, 5, by_material)), list[Learner]()
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Learner]]:
+        """The orbitals that are held out, and a copy of the learner that did not see them."""
+        for index, held in enumerate(self._masks):
+            if index == len(self._fitted):
+                self._fitted.append(copy.deepcopy(self.learner).fit(self.data.rows(~held)))
+            yield held, self._fitted[index]
+
+    def alphas(self) -> Tensor:
+        """(n,), each from the fold that holds it out."""
+        alphas = torch.full_like(self.data.alphas, torch.nan)
+        for held, fitted in self:
+            alphas[held] = fitted.predict(self.data.rows(held)).to(alphas)
+        return alphas

@@ -11,7 +11,7 @@ from torch import Tensor
 from koopnet.core.errors import KoopnetError
 from koopnet.core.tensor_files import digest
 from koopnet.data import OrbitalDataset
-from koopnet.models.base import Learner
+from koopnet.models.base import Learner, scales_by_filling
 
 # How far each term of the engine's response may be off, as a share of itself.
 _TERMS = {"hartree": 0.001, "local": 0.003, "gradient": 0.1, "charge": 0.015, "spin": 0.25}
@@ -51,17 +51,20 @@ class GaussianProcess(Learner):
     be learned too, but not from no label.
     """
 
-    has_prior = True
+    has_prior = knows_common_errors = True
+
+    def needs_labels(self, data: OrbitalDataset) -> bool:
+        return "estimate" not in data.groups
 
     def fit(self, data: OrbitalDataset) -> Self:
         known = data.alphas.isfinite().nonzero()[:, 0]
-        if len(known) == 0 and "estimate" not in data.groups:
+        if len(known) == 0 and self.needs_labels(data):
             raise KoopnetError(
                 "no orbital has an ab initio α, and the data lacks the engine's response"
             )
         order = torch.randperm(len(known), generator=torch.Generator().manual_seed(0))
         known = known[order[:_MAX_LABELS].to(known)]
-        self.state = _standardization(data)
+        self.state = scales_by_filling(data)
         points, targets = self._points(data).rows(known), (data.alphas - _mean(data))[known]
         self.state["scales"] = _tune(points.rows(slice(_MAX_TUNING)), targets[:_MAX_TUNING])
         self.state |= {f"known.{name}": value for name, value in points._asdict().items()}
@@ -87,7 +90,7 @@ class GaussianProcess(Learner):
     def _points(self, data: OrbitalDataset) -> _Points:
         filling, ones = (~data.occupied).long(), torch.ones_like(data.unrelaxed)
         if "response" in data.groups:
-            columns = {name: _column(data, "response", name) for name in _TERMS}
+            columns = {name: data.column("response", name) for name in _TERMS}
             terms = torch.stack([doubt * columns[name] for name, doubt in _TERMS.items()], dim=1)
             amplitude = columns["charge"] + columns["spin"] + 0.1
         else:
@@ -99,28 +102,10 @@ class GaussianProcess(Learner):
         )
 
 
-def _column(data: OrbitalDataset, group: str, name: str) -> Tensor:
-    return data.features[:, [tuple(feature) for feature in data.columns].index((name, group))]
-
-
 def _mean(data: OrbitalDataset) -> Tensor:
     if "estimate" in data.groups:
-        return _column(data, "estimate", "estimate")
+        return data.column("estimate", "estimate")
     return data.unrelaxed - 0.4
-
-
-def _standardization(data: OrbitalDataset) -> dict[str, Tensor]:
-    """For each filling, from labelled and unlabelled orbitals. Every group counts the same."""
-    groups = [feature.group for feature in data.columns]
-    sizes = data.features.new_tensor([groups.count(g) * len(data.groups) for g in groups])
-    means, gains = [], []
-    for mask in (data.occupied, ~data.occupied):
-        spread, mean = torch.std_mean(data.features[mask | ~mask.any()], dim=0, correction=0)
-        # Equivalent orbitals have no spread, and their rounding errors must not count as one.
-        spread = spread + 0.01 * mean.abs() + 1e-9 * data.features.abs().max() + 1e-30
-        means.append(mean)
-        gains.append(1 / (spread * sizes.sqrt()))
-    return {"mean": torch.stack(means), "gain": torch.stack(gains)}
 
 
 def _kernel(left: _Points, right: _Points, scales: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ class FeatureGroups(Learner):
             )
         self.learner, self.groups = learner, list(groups)
         self.needs_float64, self.can_save = learner.needs_float64, learner.can_save
-        self.has_prior = learner.has_prior
+        self.has_prior, self.knows_common_errors = learner.has_prior, learner.knows_common_errors
 
     @property
     def name(self) -> str:
@@ -35,6 +35,9 @@ class FeatureGroups(Learner):
 
     def covariance(self, data: OrbitalDataset) -> Tensor | None:
         return self.learner.covariance(data.with_groups(self.groups))
+
+    def needs_labels(self, data: OrbitalDataset) -> bool:
+        return self.learner.needs_labels(data.with_groups(self.groups))
 
     def loss_curves(self) -> dict[str, list[float]]:
         return self.learner.loss_curves()

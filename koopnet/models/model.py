@@ -1,8 +1,10 @@
 """A trained learner with all that it needs to be used elsewhere, and its checkpoint."""
 
 import copy
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,15 +15,18 @@ from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.files import PathLike, as_path, reading
 from koopnet.core.snapshot import Snapshot
 from koopnet.core.tensor_files import load_tensors, save_tensors
-from koopnet.core.version import __version__
 from koopnet.data import OrbitalDataset, Resources, featurize
-from koopnet.data.dataset import Part, decode_parts, encode_parts
+from koopnet.data.dataset import Part, decode_parts, encode_parts, parts_of
 from koopnet.descriptors import Composite, Descriptor
 from koopnet.models.base import Learner, labelled
 from koopnet.models.bayesian import BayesianLinear
-from koopnet.models.folds import held_out_predictions
+from koopnet.models.error_model import State, error_covariance, fit_errors
+from koopnet.models.folds import CrossValidation, has_many_materials
 from koopnet.models.novelty import fit_novelty, novelty
 from koopnet.models.prediction import Prediction
+from koopnet.models.provenance import method_change, provenance_of
+
+PRETRAINED = Path(__file__).with_name("pretrained.safetensors")
 
 
 @dataclass(eq=False, repr=False)
@@ -32,8 +37,9 @@ class Model:
     parts: Sequence[Part]
     provenance: dict[str, Any]
     references: dict[str, Tensor]  # the training orbitals that novelty is measured from
-    errors: Tensor  # (2,), for occupied and empty orbitals, if the learner has no covariance
+    errors: Tensor  # (2,), the cross-validated ones in α of occupied and empty orbitals
     device: torch.device
+    error_models: dict[str, State] = field(default_factory=dict)  # for seen and unseen materials
 
     @property
     def descriptor(self) -> Composite:
@@ -52,18 +58,30 @@ class Model:
         """For each snapshot, α and the spectrum with their uncertainty."""
         predictions = []
         for data in self.prepare(source).by_snapshot():
-            alphas = self.learner.predict(data.to(self.device)).cpu().double()
+            alphas = self.learner.predict(local := data.to(self.device)).cpu().double()
             if not alphas.isfinite().all():
                 raise KoopnetError(f"{data.snapshots[0].name}: the predicted α is not finite")
-            scores, none = novelty(self.references, data), torch.zeros_like(data.occupied)
-            predictions.append(Prediction(data, alphas, self.covariance(data), scores, none))
+            if (scores := self.learner.novelty(local)) is None:
+                scores = novelty(self.references, data)
+            # Only a learner that was made for any code allows for the change in its error bars.
+            foreign = bool(self.method_changes(data)) and self.learner.descriptor() is None
+            uncertainty = self.covariance(data), scores.cpu(), torch.zeros_like(data.occupied)
+            predictions.append(Prediction(data, alphas, *uncertainty, foreign))
         return predictions
 
     def covariance(self, data: OrbitalDataset) -> Tensor:
         """(n, n), of the errors in α of prepared data."""
-        if (own := self.learner.covariance(data.to(self.device))) is not None:
-            return own.cpu().double()
-        return self.errors[(~data.occupied).long()].square().diag()
+        own = self.learner.covariance(data.to(self.device))
+        own = None if own is None else own.cpu().double()
+        if not (states := self.error_models):  # a checkpoint of format 1 has none either
+            return self.errors[(~data.occupied).long()].square().diag() if own is None else own
+        if len(states) == 1:
+            return error_covariance(next(iter(states.values())), data, own)
+        trained = {entry["composition"] for entry in self.provenance["snapshots"]}
+        seen = torch.tensor([info.composition in trained for info in data.snapshots])[data.snapshot]
+        masks = {"seen": seen[:, None] & seen, "unseen": ~(seen[:, None] | seen)}
+        blocks = (error_covariance(states[k], data, own) * m for k, m in masks.items() if m.any())
+        return functools.reduce(torch.add, blocks)
 
     def prepare(self, source: Snapshot | OrbitalDataset) -> OrbitalDataset:
         """The features that this model takes."""
@@ -72,14 +90,17 @@ class Model:
             source = featurize(
                 [source], self.descriptor, Resources(device=str(self.device), cache=False)
             )
-        trained_on = {entry["source"] for entry in self.provenance["snapshots"]}
-        others = {info.source for info in source.snapshots} - trained_on - {"unknown"}
-        if others and trained_on and "unknown" not in trained_on:
-            warn(
-                f"the model was trained on {', '.join(sorted(trained_on))} data, and this is "
-                f"{', '.join(sorted(others))} data. α differs between engines and functionals."
-            )
+        for change in self.method_changes(source):
+            warn(change)
         return source.with_parts(self.parts)
+
+    def method_changes(self, data: OrbitalDataset) -> list[str]:
+        """One sentence for each code, functional or cutoff that the model was not trained on."""
+        trained = self.provenance["snapshots"] or self.provenance.get("prior", {}).get(
+            "methods", []
+        )
+        distinct = {(info.source, info.numerics): info for info in data.snapshots}.values()
+        return [change for info in distinct if (change := method_change(trained, info))]
 
     def check_fits(self, snapshots: Sequence[Snapshot]) -> None:
         descriptor = self.descriptor
@@ -103,58 +124,58 @@ class Model:
         }
         tensors = {f"learner.{key}": value for key, value in self.learner.state.items()}
         tensors |= {f"novelty.{key}": value for key, value in self.references.items()}
+        for regime, state in self.error_models.items():
+            tensors |= {f"{regime}.{key}": value for key, value in state.items()}
         save_tensors(as_path(path), "checkpoint", header, tensors | {"errors": self.errors})
 
 
 def train(data: OrbitalDataset, learner: Learner | None = None, device: str = "cpu") -> Model:
     """Fit a copy of ``learner``, by default the Bayesian one, to the labelled orbitals."""
-    learner = learner or BayesianLinear()
-    where = device_for(learner, device)
-    return fit_model(
-        data, learner, device, lambda: held_out_predictions(learner, labelled(data).to(where))
-    )
+    return fit_model(data, learner or BayesianLinear(), device)[0]
 
 
-def fit_model(
-    data: OrbitalDataset, learner: Learner, device: str, held_out: Callable[[], Tensor]
-) -> Model:
-    """``held_out`` cross-validates α, for the error bars of a learner that has none of its own."""
+def fit_model(data: OrbitalDataset, learner: Learner, device: str) -> tuple[Model, CrossValidation]:
+    """With the folds behind its error bars. Those that were not needed are not fitted yet."""
+    if (own := learner.descriptor()) is not None:
+        data = data.with_parts(parts_of(own.parts))
     data = data if learner.has_prior else labelled(data)
-    known = data.labelled()
-    if len(sources := {info.source for info in known.snapshots} - {"unknown"}) > 1:
-        raise KoopnetError(
-            f"labels from {' and '.join(sorted(sources))} do not belong in one model"
-        )
-    where = device_for(learner, device)
-    local = data.to(where)
+    known, where = data.labelled(), device_for(learner, device)
+    provenance, local = provenance_of(known), data.to(where)
     fitted = copy.deepcopy(learner).fit(local)
-    has_covariance = fitted.covariance(local.rows(slice(1))) is not None
-    errors = (
-        torch.zeros(2, dtype=torch.float64) if has_covariance else _typical_errors(held_out, local)
-    )
-    entries = zip(known.snapshots, known.snapshot.bincount().tolist(), strict=True)
-    provenance = {
-        "koopnet": __version__,
-        "torch": str(torch.__version__),
-        "snapshots": [
-            {
-                "name": info.name,
-                "geometry_id": info.geometry_id,
-                "source": info.source,
-                "labels": count,
-            }
-            for info, count in entries
-        ],
-    }
+    validation = CrossValidation(learner, local.labelled(), has_many_materials(known))
+
+    error_models: dict[str, State] = {}
+    if not learner.knows_common_errors:
+        has_covariance = fitted.covariance(local.rows(slice(1))) is not None
+        materials = len({info.composition for info in known.snapshots})
+        regimes = {
+            "seen": materials < len(known.snapshots) or materials == 1,
+            "unseen": materials > 1,
+        }
+        for regime in (name for name, applies in regimes.items() if applies):
+            folds = validation
+            if validation.by_material != (regime == "unseen"):
+                folds = CrossValidation(learner, validation.data, regime == "unseen")
+            error_models[regime] = fit_errors(folds, has_covariance)
     # The engine's estimate holds for an orbital whether or not one like it has a label.
     familiar = data if "estimate" in data.groups else known
-    return Model(fitted, data.parts, provenance, fit_novelty(familiar), errors, where)
+    references = fit_novelty(familiar) if fitted.novelty(local.rows(slice(1))) is None else {}
+    errors = next((s["errors"] for s in error_models.values()), torch.zeros(2).double())
+    provenance |= fitted.provenance()
+    return Model(
+        fitted, data.parts, provenance, references, errors, where, error_models
+    ), validation
 
 
 def load_model(path: PathLike, device: str = "cpu") -> Model:
-    """Open a checkpoint. A learner or descriptor from another package must be imported first."""
-    path = as_path(path)
-    path = path / "model.safetensors" if path.is_dir() else path
+    """Open a checkpoint, or with ``"pretrained"`` the one for all materials that koopnet ships.
+
+    A learner or descriptor from another package must be imported first.
+    """
+    given = as_path(path)
+    path = given / "model.safetensors" if given.is_dir() else given
+    if str(given) == "pretrained" and not path.exists():
+        path = PRETRAINED
     where = pick_device(device)
     with reading(path, "koopnet checkpoint"):
         header, tensors = load_tensors(path, "checkpoint")
@@ -172,9 +193,9 @@ def load_model(path: PathLike, device: str = "cpu") -> Model:
         }
         learner.load_state({key: value.to(where) for key, value in state.items()})
         parts = decode_parts(header["descriptor"])
-        model = Model(
-            learner, parts, header["provenance"], under("novelty."), tensors["errors"], where
-        )
+        errors = {regime: state for regime in ("seen", "unseen") if (state := under(f"{regime}."))}
+        stored = header["provenance"], under("novelty."), tensors["errors"]
+        model = Model(learner, parts, *stored, where, errors)
         if not {f for part in parts for f in part.features} <= set(model.descriptor.features):
             raise KoopnetError(
                 "its descriptor's settings do not give the features that it was trained on"
@@ -188,21 +209,4 @@ def device_for(learner: Learner, name: str) -> torch.device:
         torch.device("cpu")
         if learner.needs_float64 and widest_float(device) != torch.float64
         else device
-    )
-
-
-def _typical_errors(held_out: Callable[[], Tensor], data: OrbitalDataset) -> Tensor:
-    """The cross-validated RMS error for each filling. Failing that, the spread of α itself."""
-    try:
-        errors = held_out() - data.alphas
-    except KoopnetError:
-        errors = data.alphas - data.alphas.mean()
-    both = errors.square().nanmean().nan_to_num(0.1**2)
-    squares = [errors[mask].square().nanmean() for mask in (data.occupied, ~data.occupied)]
-    return (
-        torch.stack([torch.where(s.isnan(), both, s) for s in squares])
-        .sqrt()
-        .clamp(min=1e-6)
-        .cpu()
-        .double()
     )

@@ -50,3 +50,17 @@ def novelty(state: dict[str, Tensor], data: OrbitalDataset) -> Tensor:
             points = (data.features[rows].detach() - state[f"{name}.mean"]) * state[f"{name}.gain"]
             scores[rows] = torch.cdist(points, state[f"{name}.points"].double()).amin(1)
     return scores
+
+
+def fit_references(points: Tensor, materials: Tensor) -> dict[str, Tensor]:
+    """The ``radius`` is how far an orbital may lie from those of all other materials."""
+    nearest = [
+        distances_from(points[materials != material], points[materials == material])
+        for material in materials.unique()
+    ]
+    return {"points": points.half(), "radius": torch.cat(nearest).quantile(_QUANTILE)}
+
+
+def distances_from(references: Tensor, points: Tensor) -> Tensor:
+    """(n,), of each point from the nearest reference."""
+    return torch.cdist(points.detach(), references.to(points)).amin(1)

@@ -32,6 +32,7 @@ class Prediction:
         covariance: (n, n), of the errors in α.
         novelty: (n,), above 1 for an orbital outside the training distribution.
         computed: (n,), true where ``alphas`` holds the ab initio value.
+        foreign: Whether it is from another code, functional or cutoff than the training data.
     """
 
     data: OrbitalDataset
@@ -39,6 +40,7 @@ class Prediction:
     covariance: Tensor
     novelty: Tensor
     computed: Tensor
+    foreign: bool = False
 
     @property
     def info(self) -> SnapshotInfo:
@@ -55,7 +57,8 @@ class Prediction:
 
     @property
     def flagged(self) -> bool:
-        return bool(self.unfamiliar.double().mean() > _FLAGGED_SHARE)
+        unfamiliar = ~self.computed if self.foreign else self.unfamiliar
+        return bool(unfamiliar.double().mean() > _FLAGGED_SHARE)
 
     @cached_property
     def eigenvalues(self) -> Tensor:

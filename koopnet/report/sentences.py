@@ -5,11 +5,21 @@ import statistics
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from koopnet.models import Prediction
+from koopnet.core.material import small_cell_doubts
+from koopnet.models import Model, Prediction
 
 
 def count(number: int, noun: str) -> str:
     return f"{number} {noun}{'s' * (number != 1)}"
+
+
+def training_phrase(model: Model) -> str:
+    entries = model.provenance["snapshots"]
+    phrase, materials = count(len(entries), "snapshot"), {e.get("composition") for e in entries}
+    phrase += f" of {len(materials)} materials" * (len(materials) > 1)
+    if prior := model.provenance.get("prior"):
+        return f"{prior['materials']} materials" + f", and then on {phrase}" * bool(entries)
+    return phrase
 
 
 def error_phrase(metrics: Mapping[str, Any]) -> str:
@@ -67,7 +77,15 @@ def gap_sentence(predictions: Sequence[Prediction]) -> str:
         for key in ("sampling_error", "model_error")
         if gap.get(key)
     )
+    if (materials := len({p.info.composition for p in predictions})) > 1:
+        snapshots += f" of {materials} different materials"
     return (
         f"The mean KI gap of {snapshots} is {gap['mean']:.3f}{errors} eV, "
         f"and the DFT gap {gap['dft']:.3f} eV."
     )
+
+
+def cell_sentences(predictions: Sequence[Prediction]) -> list[str]:
+    """One if a gap was given for a cell that is too small."""
+    materials = (p.info.material for p in predictions if p.info.hamiltonian)
+    return [f"Mind that {doubt}" for doubt in small_cell_doubts(filter(None, materials))]

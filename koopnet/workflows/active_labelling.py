@@ -56,7 +56,7 @@ class ActiveLabeller:
         labels = sum(int(other.alphas.isfinite().sum()) for other in self.data.values())
         if len(unknown) == 0:
             return []
-        if labels < 2 * _FIRST_LABELS:
+        if labels < 2 * _FIRST_LABELS and self.learner.needs_labels(data):
             return unknown[diverse_orbitals(data.rows(unknown), _FIRST_LABELS)].tolist()
         (prediction,) = self.model().estimate(data)
         if prediction.with_labels().expected_error_meV <= self.tolerance:
@@ -77,7 +77,8 @@ class ActiveLabeller:
 
     def model(self) -> Model:
         if self._model is None:
-            known = [self.data[name].labelled() for name in sorted(self.data)]
+            known = [self.data[name] for name in sorted(self.data)]
+            known = known if self.learner.has_prior else [data.labelled() for data in known]
             with timed(self.seconds, "learning"):
                 self._model = train(
                     OrbitalDataset.concatenate(known), self.learner, self.resources.device

@@ -99,8 +99,8 @@ def _checked_crystal(settings: Settings) -> Crystal:
             raise KoopnetError(f"holds {len(images)} structures. Choose one, as with frames=-1.")
         if settings.length_unit is None:
             check_lengths(images)
-        options = settings.supercell, settings.symprec, settings.split_eV
-        return Crystal.build(images[0], settings.engine, *options)
+        choices = settings.supercell, settings.symprec, settings.split_eV
+        return Crystal.build(images[0], settings.engine, *choices)
 
 
 def _gap_sentence(bands: BandStructure) -> str:

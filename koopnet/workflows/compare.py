@@ -12,13 +12,15 @@ from koopnet.core.progress import progress
 from koopnet.descriptors import Descriptor
 from koopnet.evaluation.curves import default_sizes, learning_curve
 from koopnet.evaluation.metrics import QUANTITIES, score
-from koopnet.models import Learner, train
+from koopnet.models import Learner, RelaxationNetwork, train
+from koopnet.models.folds import has_many_materials
 from koopnet.report.accuracy import learning_curves, parity, prediction_sections
 from koopnet.report.page import Sections
 from koopnet.report.sentences import count, coverage_sentence, error_phrase, flag_sentence
 from koopnet.report.tables import error_table, write_csv
 from koopnet.report.tensorboard import tensorboard
-from koopnet.workflows.job import DataSource, Job
+from koopnet.workflows.data_source import DataSource
+from koopnet.workflows.job import Job
 
 _BASELINES = ("oneshot", "average", "self_hartree")  # one row each in the table, as in the paper
 
@@ -36,19 +38,23 @@ class Settings:
 
 
 def run(job: Job, settings: Settings) -> None:
-    source, learners = settings.data, settings.models
+    source, learners = settings.data, dict(settings.models)
     sizes = settings.sizes if isinstance(settings.sizes, list | None) else [settings.sizes]
-    data = source.load(settings.descriptor, job.resources, learners.values())
+    usual = [one for one in learners.values() if not isinstance(one, RelaxationNetwork)]
+    data = source.load(settings.descriptor, job.resources, usual or learners.values())
     training, test = source.split(data, share=0.5)
+    if usual and not ("polarization" in data.groups and has_many_materials(training)):
+        learners = {name: one for name, one in learners.items() if one in usual}
     if len(test) == 0:
         raise KoopnetError(
-            f"{source.path}: no labelled snapshot is left to test on. Lower data.n_train, "
-            "or label more."
+            f"{source}: no labelled snapshot is left to test on. Lower data.n_train, or label more."
         )
     largest = len(training.snapshots)
     for size in sizes or []:
         check_number("sizes", size, 1, largest, whole=True)
-    sizes = sorted({*(sizes or default_sizes(largest)), largest})
+    if not (sizes or source.holds_out(data)):
+        sizes = default_sizes(largest)
+    sizes = sorted({*(sizes or []), largest})
 
     curves = {}
     for name, learner in progress(learners.items(), "Models"):
@@ -102,7 +108,7 @@ def run(job: Job, settings: Settings) -> None:
         "Learning curves": plots,
         **prediction_sections(predictions, parities, best),
     }
-    job.report(f"Models compared on {source.path}", answer, sections, model, data)
+    job.report(f"Models compared on {source}", answer, sections, model, data)
 
 
 def _metrics(row: Mapping[Any, float]) -> dict[str, Any]:

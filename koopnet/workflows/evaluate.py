@@ -7,10 +7,17 @@ from koopnet.core.files import write_json
 from koopnet.evaluation.metrics import score, unseen
 from koopnet.models import load_model
 from koopnet.report.accuracy import parity, prediction_sections
-from koopnet.report.sentences import count, coverage_sentence, error_phrase, flag_sentence
+from koopnet.report.sentences import (
+    count,
+    coverage_sentence,
+    error_phrase,
+    flag_sentence,
+    training_phrase,
+)
 from koopnet.report.tables import error_table
 from koopnet.report.tensorboard import tensorboard
-from koopnet.workflows.job import DataSource, Job
+from koopnet.workflows.data_source import DataSource
+from koopnet.workflows.job import Job
 
 
 @dataclass(frozen=True)
@@ -23,7 +30,9 @@ def run(job: Job, settings: Settings) -> None:
     source, checkpoint = settings.data, settings.checkpoint
     model = load_model(checkpoint, job.resources.device)
     data = source.load_for(model, checkpoint, job.resources)
-    test = unseen(model, source.split(data, share=0)[1] if source.n_train else data)
+    if source.n_train or source.holds_out(data):
+        data = source.split(data, share=0)[1]
+    test = unseen(model, data)
     predictions = model.estimate(test)
     metrics, size = score(predictions), len(model.provenance["snapshots"])
     write_json(job.folder / "metrics.json", metrics)
@@ -39,7 +48,7 @@ def run(job: Job, settings: Settings) -> None:
         log.errors("test", metrics, size)
         log.plots(parities)
     answer = [
-        f"Trained on {count(size, 'snapshot')}, {model.learner.name} has a mean error of "
+        f"Trained on {training_phrase(model)}, {model.learner.name} has a mean error of "
         f"{error_phrase(metrics)} {where}.",
         coverage_sentence(metrics),
         flag_sentence(predictions),

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from koopnet.data import save_dataset
 from koopnet.descriptors import Descriptor
 from koopnet.report.sentences import count
-from koopnet.workflows.job import DataSource, Job
+from koopnet.workflows.data_source import DataSource
+from koopnet.workflows.job import Job
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from koopnet.models import load_model
-from koopnet.report.sentences import count, flag_sentence, gap_sentence
-from koopnet.workflows.job import DataSource, Job
+from koopnet.report.sentences import cell_sentences, flag_sentence, gap_sentence, training_phrase
+from koopnet.workflows.data_source import DataSource
+from koopnet.workflows.job import Job
 from koopnet.workflows.prediction_files import write_alpha_files, write_predictions
 
 
@@ -23,11 +24,9 @@ def run(job: Job, settings: Settings) -> None:
     if settings.keep_labels:
         predictions = [prediction.with_labels() for prediction in predictions]
     write_alpha_files(job, predictions)
-    origin = (
-        f"α comes from {model.learner.name}, "
-        f"trained on {count(len(model.provenance['snapshots']), 'snapshot')}."
-    )
+    origin = f"α comes from {model.learner.name}, trained on {training_phrase(model)}."
     answer = [gap_sentence(predictions), origin, flag_sentence(predictions)]
+    answer += cell_sentences(predictions)
     job.report(
         "Predictions", answer, {"Snapshots": write_predictions(job, predictions)}, model, data
     )

@@ -21,14 +21,15 @@ from koopnet.engine.store import RunFolder, frame_number, snapshot_name
 from koopnet.engine.system import check_frames
 from koopnet.io.md.selection import Selection
 from koopnet.io.trajectory import read_trajectory
-from koopnet.models import Learner, train
+from koopnet.models import Learner, Pretrained, train
 from koopnet.report.engine import dielectric_sentences, dielectric_summary, doubt_sentences
 from koopnet.report.page import Sections
 from koopnet.report.sentences import count, flag_sentence, gap_sentence, mean_gap
 from koopnet.report.tables import Table, timing_table, write_csv
 from koopnet.workflows.active_labelling import ActiveLabeller
+from koopnet.workflows.data_source import descriptor_for
 from koopnet.workflows.engine_tasks import Computer, label_actively, label_first
-from koopnet.workflows.job import Job, descriptor_for
+from koopnet.workflows.job import Job
 from koopnet.workflows.prediction_files import write_predictions
 
 
@@ -48,7 +49,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         if self.n_labelled != "all":
-            check_number("n_labelled", self.n_labelled, 1, whole=True)
+            least = 0 if isinstance(self.model, Pretrained) else 1
+            check_number("n_labelled", self.n_labelled, least, whole=True)
         if self.tolerance_meV is not None:
             check_number("tolerance_meV", self.tolerance_meV, 0)
 
@@ -95,7 +97,7 @@ def _checked_frames(settings: Settings, engine: EngineSettings) -> dict[str, Ato
         system = check_frames(frames, engine)
         if not system.periodic and engine.periodic is None:
             check_lost_cell(images[0])
-    for doubt in small_cell_doubts(checked_geometry(atoms, engine) for atoms in images):
+    for doubt in small_cell_doubts(Material.of(checked_geometry(a, engine)) for a in images):
         warn(doubt)
     material = Material.of(system.atoms)
     charge = f", charge {system.charge:+d}" * bool(system.charge)

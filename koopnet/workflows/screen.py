@@ -14,8 +14,9 @@ from koopnet.data.repeats import merge_repeats
 from koopnet.descriptors import Descriptor
 from koopnet.io.koopmans import CHEAP_DENSITIES, read_run
 from koopnet.models import Learner, Model, Prediction, train
-from koopnet.report.sentences import count, flag_sentence, gap_sentence, mean_gap
-from koopnet.workflows.job import DataSource, Job, descriptor_for
+from koopnet.report.sentences import cell_sentences, count, flag_sentence, gap_sentence, mean_gap
+from koopnet.workflows.data_source import DataSource, descriptor_for
+from koopnet.workflows.job import Job
 from koopnet.workflows.label_plan import LABELS, RESERVED, Plan, first_labels, plan_labels
 from koopnet.workflows.prediction_files import write_alpha_files, write_predictions
 
@@ -37,10 +38,8 @@ def run(job: Job, settings: Settings) -> None:
     for doubt in doubts:
         warn(doubt)
     job.save_settings()
-    can_start = settings.model.has_prior and "estimate" in data.groups
-    if not (
-        can_start or all(data.alphas[rows].isfinite().any() for rows in data.fillings().values())
-    ):
+    has_labels = all(data.alphas[rows].isfinite().any() for rows in data.fillings().values())
+    if settings.model.needs_labels(data) and not has_labels:
         plan = first_labels(data, snapshots)
         raise KoopnetError(
             "no α can be predicted yet: that takes the engine's response, or labels of occupied "
@@ -61,7 +60,7 @@ def run(job: Job, settings: Settings) -> None:
     answer = [gap_sentence(predictions), _origin(model, data, plan), next_step, *final_step]
     if any(p.flagged for p in predictions):
         answer.append(flag_sentence(predictions))
-    answer += [f"Warning: {doubt}" for doubt in doubts[:5]]
+    answer += [*cell_sentences(predictions), *(f"Warning: {doubt}" for doubt in doubts[:5])]
     job.report(
         "Screening", answer, {"Snapshots": shown, "Labels to add": plan.tables()}, model, data
     )
@@ -69,7 +68,9 @@ def run(job: Job, settings: Settings) -> None:
 
 def _load(job: Job, settings: Settings) -> tuple[OrbitalDataset, list[Snapshot]]:
     """The features, and the snapshots behind them unless the data holds only features."""
-    source, path = settings.data, locate(settings.data.path)
+    source, path = settings.data, locate(settings.data.paths[0])
+    if len(source.paths) > 1:
+        raise KoopnetError("screen takes one data.path, which may be a folder of several runs")
     if path.is_file() and path.suffix not in (".h5", ".hdf5"):
         raise KoopnetError(
             f"{path}: screen needs a koopmans run with orbital densities. {CHEAP_DENSITIES} "
@@ -90,7 +91,7 @@ def _load(job: Job, settings: Settings) -> tuple[OrbitalDataset, list[Snapshot]]
 
 def _own(source: DataSource) -> Sequence[Snapshot]:
     try:
-        return read(source.path, skip_unfinished=source.skip_unfinished)
+        return read(source.paths[0], skip_unfinished=source.skip_unfinished)
     except KoopnetError as error:
         hint = f" {CHEAP_DENSITIES}" * ("found no snapshots" in str(error))
         raise KoopnetError(f"{error}{hint}") from None

@@ -13,7 +13,8 @@ from koopnet.core.progress import progress
 from koopnet.evaluation.selection import Choice, rank_orbitals
 from koopnet.models import Prediction, load_model
 from koopnet.report.tables import Table, snapshot_frame, write_csv
-from koopnet.workflows.job import DataSource, Job
+from koopnet.workflows.data_source import DataSource
+from koopnet.workflows.job import Job
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ def run(job: Job, settings: Settings) -> None:
     model = load_model(checkpoint, job.resources.device)
     data = source.load_for(model, checkpoint, job.resources)
     if all(one.exact_alphas().isfinite().all() for one in data.by_snapshot()):
-        raise KoopnetError(f"{source.path}: every orbital has its ab initio α already")
+        raise KoopnetError(f"{source}: every orbital has its ab initio α already")
     predictions = model.estimate(data)
     choices = progress(itertools.islice(rank_orbitals(model, predictions), limit), "Ranking", limit)
     orbitals = pd.DataFrame([_row(choice, predictions[choice.snapshot]) for choice in choices])

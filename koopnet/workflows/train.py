@@ -9,7 +9,8 @@ from koopnet.models import Learner
 from koopnet.report.accuracy import parity
 from koopnet.report.tables import error_table
 from koopnet.report.tensorboard import tensorboard
-from koopnet.workflows.job import DataSource, Job
+from koopnet.workflows.data_source import DataSource
+from koopnet.workflows.job import Job
 
 
 @dataclass(frozen=True)

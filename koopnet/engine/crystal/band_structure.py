@@ -116,7 +116,8 @@ def interpolate_bands(calculation: CrystalCalculation) -> BandStructure:
             known[point] = spectrum(point).energies[:, : dispersion.n_bands]
         return known[point]
 
-    labels, points, distances, energies = [], [], [], []
+    labels: list[str] = []
+    points, distances, energies = [], [], []
     metric, origin = reciprocal(ground.symmetry.cell), 0.0
     for (first, start), (last, end) in progress(_segments(record), "Bands"):
         length = float(((end - start) @ metric).norm())
@@ -154,9 +155,8 @@ def interpolate_bands(calculation: CrystalCalculation) -> BandStructure:
     zero = edges[:, 0, None, None]
     zone = (zone[:, : len(mesh)] - zero).unflatten(1, mesh.repeats)
     places = torch.tensor(found, dtype=torch.float64)
-    return BandStructure(
-        record, labels, path, torch.cat(distances), *(along - zero), zone, edges, places
-    )
+    dft, ki = along - zero
+    return BandStructure(record, labels, path, torch.cat(distances), dft, ki, zone, edges, places)
 
 
 def _segments(record: CrystalRecord) -> list[tuple[tuple[str, Tensor], tuple[str, Tensor]]]:

@@ -121,7 +121,7 @@ class CrystalCalculation:
             else:
                 rotations = list(map(_rotation, self._states, earlier.coefficients))
             pairs = zip(rotations, self._states, strict=True)
-            sums = [u.T.cfloat() @ s.values.cfloat() for u, s in pairs]
+            sums = [u.T.to(torch.cfloat) @ s.values.to(torch.cfloat) for u, s in pairs]
             self.orbitals = in_supercell(self.supercell, sums, self.whole.shape)
         self.record = earlier or self._unscreened(rotations, gap)
 
@@ -188,7 +188,7 @@ class CrystalCalculation:
             system=ground.system,
             source=self.settings.source,
             numerics=self.settings.numerics,
-            coefficients=torch.view_as_real(coefficients.cfloat()),
+            coefficients=torch.view_as_real(coefficients.to(torch.cfloat)),
             response=response,
             alphas=torch.full_like(frozen, torch.nan),
             seconds=dict(self.seconds),
@@ -222,5 +222,5 @@ class CrystalCalculation:
 
 def _rotation(states: BlochStates, stored: Tensor) -> Tensor:
     """From these states to the functions of the ``stored`` coefficients."""
-    coefficients = torch.view_as_complex(stored)[: len(states.overlap)].cdouble()
-    return (states.coefficients.mH @ states.overlap).cdouble() @ coefficients
+    coefficients = torch.view_as_complex(stored)[: len(states.overlap)].to(torch.cdouble)
+    return (states.coefficients.mH @ states.overlap).to(torch.cdouble) @ coefficients

@@ -1,6 +1,7 @@
 """A crystal's optical dielectric tensor, which needs more k-points than its screening does."""
 
 import math
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -65,7 +66,8 @@ class _Uniform:
         amplitudes = (elements * (4 / self.voxel / self.gaps)).transpose(0, 1).contiguous()
         blocks = torch.view_as_complex(amplitudes.unflatten(2, (-1, 2)))
         parts = zip(blocks.split([len(a) for _, a in self.states], dim=2), self.states, strict=True)
-        return self.symmetric(sum((x @ a * j.conj()).real.sum(1) for x, (j, a) in parts))
+        terms = ((x @ a * j.conj()).real.sum(1) for x, (j, a) in parts)
+        return self.symmetric(reduce(torch.add, terms))
 
 
 def _velocities(ground: CrystalState, levels: Levels, rows: Tensor) -> Tensor:

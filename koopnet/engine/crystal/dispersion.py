@@ -51,7 +51,9 @@ class Dispersion:
     def at(self, k: Tensor) -> Spectrum:
         levels, n, shape = self.ground.levels(k), self.ground.n_occupied, self.ground.system.shape
         rows, energies = levels.lowest(), HARTREE * levels.energies
-        overlaps = (levels.waves.from_grid(self._bloch_sums(k), shape) @ rows.mH).T.cdouble()
+        overlaps = (levels.waves.from_grid(self._bloch_sums(k), shape) @ rows.mH).T.to(
+            torch.cdouble
+        )
         blocks = []
         for part, correction, (cells, weights) in zip(
             (slice(n), slice(n, None)), self.corrections, self.images, strict=True
@@ -67,7 +69,9 @@ class Dispersion:
                 torch.linalg.eigh((energies[part] + mean).diag() + frame @ matrix @ frame.mH)
             )
         count = min(self.n_bands + _SPARE, len(rows))
-        corrected = torch.block_diag(*(b.eigenvectors for b in blocks))[:, :count].T.cfloat() @ rows
+        corrected = (
+            torch.block_diag(*(b.eigenvectors for b in blocks))[:, :count].T.to(torch.cfloat) @ rows
+        )
         return Spectrum(
             torch.stack([energies[:count], torch.cat([b.eigenvalues for b in blocks])[:count]]),
             torch.stack([levels.waves.to_grid(r, shape) for r in (rows[:count], corrected)]),
@@ -77,7 +81,7 @@ class Dispersion:
         """(n, points of a cell), their periodic parts."""
         sizes = list(zip(self.supercell.repeats, self.ground.system.shape, strict=True))
         factors = [
-            torch.exp(-2j * math.pi * component * x).cfloat().unflatten(1, size)
+            torch.exp(-2j * math.pi * component * x).to(torch.cfloat).unflatten(1, size)
             for component, x, size in zip(k, self.coordinates, sizes, strict=True)
         ]
         sums = []
@@ -114,7 +118,7 @@ def between(nodes: list[Spectrum], fractions: Tensor) -> Tensor:
     matrices = []
     for before, node in zip([nodes[0], *nodes], nodes, strict=False):
         overlaps = (before.states[:, :count] @ node.states[:, :count].mH).mT
-        frame = _nearest_unitary(overlaps.cdouble()) @ frame
+        frame = _nearest_unitary(overlaps.to(torch.cdouble)) @ frame
         matrices.append(frame.mH * node.energies[:, None, :count] @ frame)
     spline = CubicSpline(torch.linspace(0, 1, len(nodes)), torch.stack(matrices).numpy())
     return torch.linalg.eigvalsh(torch.from_numpy(spline(fractions.numpy()))).transpose(0, 1)

@@ -46,7 +46,7 @@ class CrystalFolder:
 
     def bands(self) -> BandStructure | None:
         record = self.record() if self._bands.exists() else None
-        return record and BandStructure.load(self._bands, record)
+        return BandStructure.load(self._bands, record) if record else None
 
     def save(self, result: CrystalRecord | BandStructure) -> None:
         result.save(self._bands if isinstance(result, BandStructure) else self._record)

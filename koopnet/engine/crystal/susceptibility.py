@@ -53,7 +53,7 @@ class BlochSusceptibility:
         shares = (1 + (supercell.opposite[half] != half)).sqrt()
         self.shares = shares.repeat_interleave(n)[:, None].to(device)
         angles = 2 * math.pi * supercell.k_points[half] @ cells.T.double()
-        self.phases = (torch.exp(-1j * angles) / len(supercell)).cfloat().to(device)
+        self.phases = (torch.exp(-1j * angles) / len(supercell)).to(torch.cfloat).to(device)
 
         self.tiles = []
         for points in tiles(ground.system.shape, _TILE_EDGE):
@@ -87,7 +87,7 @@ class BlochSusceptibility:
         result = self.phases.new_zeros(count, len(self.shares), self.gaps.shape[2] // 2)
         for tile in self.tiles:
             local = (tile.occupied * cells[:, None, tile.points]) @ tile.virtual.T
-            waves = (self.phases @ local.flatten(1).cfloat()).unflatten(1, local.shape[1:])
+            waves = (self.phases @ local.flatten(1).to(torch.cfloat)).unflatten(1, local.shape[1:])
             halfway = self._initial_states(tile) @ waves
             halfway = halfway.view(len(self.shares), count, -1).transpose(0, 1)
             result.baddbmm_(halfway, tile.to_virtual.mH)

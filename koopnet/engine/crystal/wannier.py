@@ -107,10 +107,10 @@ def _neighbour_overlaps(
     matrices = []
     for step, angle in zip(steps, vectors @ system.points().T, strict=True):
         moved = values[supercell.index(supercell.cells + step)].mul_(
-            torch.exp(-1j * angle).cfloat()
+            torch.exp(-1j * angle).to(torch.cfloat)
         )
         matrices.append((moved @ values.mH).mT)
-    return steps, weights, torch.stack(matrices).cdouble()
+    return steps, weights, torch.stack(matrices).to(torch.cdouble)
 
 
 def _selected_columns(samples: Tensor) -> Tensor:
@@ -121,5 +121,5 @@ def _selected_columns(samples: Tensor) -> Tensor:
         chosen.append(best := int(weights.clamp(min=1e-30).log().sum(0).argmax()))
         direction = torch.nn.functional.normalize(rest[:, :, best, None], dim=1)
         rest = rest - direction * (direction.mH @ rest)
-    u, _, vh = torch.linalg.svd(samples[:, :, chosen].conj().cdouble())
+    u, _, vh = torch.linalg.svd(samples[:, :, chosen].conj().to(torch.cdouble))
     return u @ vh

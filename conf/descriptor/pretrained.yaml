@@ -1,0 +1,5 @@
+# What the pretrained model takes: two model media, and the unscreened shifts.
+_target_: koopnet.descriptors.Polarization
+plus:
+  shifts:
+    _target_: koopnet.descriptors.FrozenShifts

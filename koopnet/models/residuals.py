@@ -1,0 +1,158 @@
+"""The network's errors in an orbital's shift, as a Gaussian process. Energies are in eV.
+
+Orbitals of one material share most of their error, which is why a few labels remove it.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from koopnet.core.tensor_files import digest
+from koopnet.data import OrbitalDataset
+
+# The median and the width of each scale's log-normal prior. An orbital's amplitude is made of the
+# first three, and the next ones are in units of that.
+_PRIOR = {
+    "floor": (0.01, 1.0),
+    "relaxation": (0.01, 1.0),
+    "ensemble": (1.0, 1.0),
+    "material": (0.5, 1.0),
+    "filling": (0.5, 1.0),
+    "linear": (1.0, 1.0),
+    "smooth": (0.5, 1.0),
+    "rough": (0.1, 1.0),
+    "snapshot": (0.1, 1.0),
+    "noise": (0.03, 1.0),
+    "smooth_length": (1.0, 0.7),
+    "rough_length": (0.2, 0.7),
+    "madelung": (0.005, 1.0),
+}
+_OTHER_METHOD = 0.03  # of the relaxation; kcp.x and the engine differ by 1% in water, and 6% in Si
+_EQUIVALENT = 2e-3  # the distance within which orbitals share their noise too
+_MOST_LABELS = 400  # in one likelihood
+
+
+class Points(NamedTuple):
+    """Of n orbitals. The last four are numbers that only tell equal from unequal."""
+
+    features: Tensor  # (n, d), standardized
+    relaxation: Tensor
+    variance: Tensor  # of the ensemble
+    madelung: Tensor  # what multiplies the error in 1/ε∞
+    foreign: Tensor  # true if the network was trained on another code, functional or cutoff
+    occupied: Tensor
+    material: Tensor
+    snapshot: Tensor
+    method: Tensor
+
+    @classmethod
+    def of(
+        cls,
+        data: OrbitalDataset,
+        features: Tensor,
+        relaxation: Tensor,
+        variance: Tensor,
+        madelung: Tensor,
+        trained_methods: Tensor,
+    ) -> "Points":
+        method = method_numbers(data)
+        material = _numbers(data, (info.composition for info in data.snapshots))
+        snapshot = _numbers(data, (info.geometry_id for info in data.snapshots))
+        foreign = ~torch.isin(method, trained_methods)
+        labels = data.occupied, material, snapshot, method
+        return cls(features, relaxation, variance, madelung, foreign, *labels)
+
+    def rows(self, chosen: Tensor | slice) -> "Points":
+        return Points(*(column[chosen] for column in self))
+
+
+def method_numbers(data: OrbitalDataset) -> Tensor:
+    return _numbers(data, (f"{info.source} {info.numerics}" for info in data.snapshots))
+
+
+def kernel(left: Points, right: Points, scales: Tensor) -> Tensor:
+    """The covariance (left, right), in eV²."""
+    return _kernel_of(left, right)(scales)
+
+
+def fit_scales(points: Points, errors: Tensor) -> Tensor:
+    """From the errors on many materials that the network did not see."""
+    medians, widths = errors.new_tensor(list(_PRIOR.values())).T
+    return refine_scales(points, errors, medians, widths)
+
+
+@torch.enable_grad()
+def refine_scales(
+    points: Points, errors: Tensor, medians: Tensor, widths: Tensor | float
+) -> Tensor:
+    """The most probable scales, under a log-normal prior."""
+    blocks = []
+    for material in points.material.unique():
+        rows = (points.material == material).nonzero()[:, 0]
+        order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))
+        rows = rows[order[:_MOST_LABELS].to(rows)]
+        blocks.append((_kernel_of(points.rows(rows), points.rows(rows)), errors[rows, None]))
+
+    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+        z = errors.new_tensor(point, requires_grad=True)
+        scales, value = medians * (widths * z).exp(), z @ z / 2
+        for covariance, targets in blocks:
+            factor = cholesky(covariance(scales))
+            whitened = torch.linalg.solve_triangular(factor, targets, upper=False)
+            value = value + whitened.square().sum() / 2 + factor.diag().log().sum()
+        return value.item(), torch.autograd.grad(value, z)[0].cpu().numpy()
+
+    start, bounds = np.zeros(len(medians)), [(-4, 4)] * len(medians)
+    best = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-5})
+    return medians * (widths * errors.new_tensor(best.x)).exp()
+
+
+def cholesky(covariance: Tensor) -> Tensor:
+    """Equivalent orbitals differ by a meV or so, since no calculation fully converges."""
+    return torch.linalg.cholesky(covariance + 3e-4**2 * torch.eye(len(covariance)).to(covariance))
+
+
+def _kernel_of(left: Points, right: Points) -> Callable[[Tensor], Tensor]:
+    """All that does not depend on the scales is done once."""
+    filling, material, snapshot, method = (
+        a[:, None] == b for a, b in zip(left[-4:], right[-4:], strict=True)
+    )
+    width = left.features.shape[1]
+    distance = torch.cdist(left.features, right.features) / width**0.5
+    products = left.features @ right.features.T / width
+    equivalent = torch.exp(-((distance / _EQUIVALENT) ** 2))
+    foreign = (p.foreign * _OTHER_METHOD * p.relaxation for p in (left, right))
+    fixed = torch.outer(*foreign) * (method & material) * (1 + filling + _matern(distance)) / 3
+
+    def covariance(scales: Tensor) -> Tensor:
+        s = dict(zip(_PRIOR, scales.square(), strict=True))
+        amplitudes = (
+            (s["floor"] + s["relaxation"] * p.relaxation**2 + s["ensemble"] * p.variance).sqrt()
+            for p in (left, right)
+        )
+        shared = (
+            s["material"]
+            + s["linear"] * products
+            + s["smooth"] * _matern(distance / s["smooth_length"].sqrt())
+            + s["rough"] * _matern(distance / s["rough_length"].sqrt())
+            + filling * (s["filling"] + s["snapshot"] * snapshot)
+            + s["noise"] * equivalent
+        )
+        far = s["madelung"] * left.madelung.outer(right.madelung)
+        return material * (torch.outer(*amplitudes) * shared + far) + fixed
+
+    return covariance
+
+
+def _matern(distance: Tensor) -> Tensor:
+    r = 5**0.5 * distance
+    return (1 + r + r**2 / 3) * torch.exp(-r)
+
+
+def _numbers(data: OrbitalDataset, texts: Iterable[str]) -> Tensor:
+    """(n,), a hash of one text for each snapshot."""
+    return data.snapshot.new_tensor([int(digest(text)[:15], 16) for text in texts])[data.snapshot]
