@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint package oldest bench
+.PHONY: install demo test lint package oldest bench pretrained
 
 install: .venv/installed
 
@@ -30,6 +30,9 @@ oldest: install
 	$(BIN)/uv venv --quiet --clear .venv/oldest
 	$(BIN)/uv pip install --quiet --python .venv/oldest --resolution lowest-direct --editable ".[dev]"
 	.venv/oldest/bin/pytest --numprocesses 2
+
+pretrained: install
+	$(BIN)/python experiments/pretraining.py ship
 
 .venv/koopmans: | install
 	$(PYTHON) -m venv $@

@@ -41,7 +41,7 @@ PEROVSKITES = {
     "CsSnI3": 6.25, "CsPbBr3": 5.87, "CsGeCl3": 5.3, "RbGeBr3": 5.55, "CsPbI3": 6.29,
     "CsSnCl3": 5.6, "KCaCl3": 5.38, "BaZrO3": 4.19, "SrTiO3": 3.9,
 }  # fmt: skip
-# These come in two forms only.
+# These come in fewer forms.
 FURTHER = {
     "zincblende": {
         "SiGe": 5.54, "SnC": 5.1, "BSb": 5.27, "BeTe": 5.62, "ZnSe": 5.67, "ZnTe": 6.1,
@@ -113,13 +113,13 @@ def forms() -> Iterator[Form]:
         yield Form(name, "mixed", atoms, (size,) * 3)
     for name, atoms in (crystals | further).items():
         fcc = abs(atoms.cell.angles() - 60).max() < 1
-        if name not in (*MOLECULAR_SOLIDS, "SiO2"):
+        if name not in (*MOLECULAR_SOLIDS, *FURTHER_PEROVSKITES, "SiO2") and _seed(name) % 7 < 4:
             cube = make_supercell(atoms, 1 - 2 * np.eye(3, dtype=int)) if fcc else atoms
             yield Form(name, "cube", _disturbed(f"{name} at Γ", cube, 0.0))
     for name, atoms in crystals.items():
         n = min(max(round((7 + _seed(name) % 4) / atoms.cell.lengths().min()), 1), 3)
         shape = (1, 1, 2) if name in (*PEROVSKITES, "SiO2") else (n, n, n + 1)
-        if _seed(name) % 3 == 0 or name in (*MOLECULAR_SOLIDS, "CsSnI3"):
+        if _seed(name) % 5 == 0 or name in (*MOLECULAR_SOLIDS, "CsSnI3"):
             yield Form(name, "sheared", _disturbed(f"{name} again", atoms, 0.04), shape)
 
 
