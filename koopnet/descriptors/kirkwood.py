@@ -73,12 +73,23 @@ class Probe(NamedTuple):
 
 
 class KirkwoodMedium:
-    """``densities`` (m, points) are those of the doubly occupied orbitals."""
+    """``densities`` (m, points) integrate to 1, and hold ``pairs`` (m,) of electrons."""
 
-    def __init__(self, grid: SmoothGrid, densities: Tensor) -> None:
+    def __init__(self, grid: SmoothGrid, densities: Tensor, pairs: Tensor | float = 1.0) -> None:
         self.grid, self.densities, self.extents = grid, densities, Extents.of(grid, densities)
+        self.pairs, self.field_weights = pairs, pairs * self.extents.field_weights
         # Where a potential is flat, w is a ratio of rounding errors.
         self._largest = 16 * self.extents.spreads
+
+    def without_tails(self) -> "KirkwoodMedium":
+        """The same electrons, with each point given mostly to the orbital that is densest there.
+
+        Tails on the neighbours keep the orbitals orthogonal, and do not polarize.
+        """
+        shares = self.densities.clamp(min=1e-9).square()
+        shares = shares * (self.densities.sum(0).clamp(min=0) / (shares.sum(0) + 1e-12))
+        pairs = shares.sum(1) * self.grid.voxel
+        return KirkwoodMedium(self.grid, shares / pairs[:, None], pairs)
 
     def averages(self, fields: Tensor) -> Tensor:
         """(b, m), over each orbital."""
@@ -89,7 +100,8 @@ class KirkwoodMedium:
         means = self.averages(values)
         variances = (self.averages(values.square()) - means.square()).clamp(min=1e-12)
         slopes = self.averages(self.grid.squared_slope(spectra)).clamp(min=1e-12)
-        return Probe(values, means, variances, (8 * variances / slopes).minimum(self._largest))
+        weights = self.pairs * (8 * variances / slopes).minimum(self._largest)
+        return Probe(values, means, variances, weights)
 
     def induced(self, probe: Probe) -> Tensor:
         """Kv, (b, points)."""
@@ -104,7 +116,7 @@ class KirkwoodMedium:
 
     def dielectric(self) -> Tensor:
         """(strengths,), the medium's own ε∞, with local fields."""
-        grid, weights = self.grid, self.extents.field_weights
+        grid, weights = self.grid, self.field_weights
         boxes = self.densities.unflatten(1, grid.shape)
         x, y, z = (weights[:, None] * r for r in self.extents.offsets)
         dipoles = boxes.new_zeros(3, *grid.shape)

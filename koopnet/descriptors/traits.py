@@ -21,7 +21,7 @@ class Traits:
         spectrum, self.half = grid.to_spectrum(half), half.clamp(min=_VACUUM)
         near, far = (spectrum * grid.smoothing(width) for width in (1.0, 2.0))
         slope, self.floored = grid.squared_slope(spectrum), self.half + 10 * _VACUUM
-        softness = (medium.extents.field_weights @ medium.densities).clamp(min=0) / self.floored
+        softness = (medium.field_weights @ medium.densities).clamp(min=0) / self.floored
         purity = sum(n.square().sum(0) for n in medium.densities.split(16)) / self.floored.square()
         self.weights = torch.stack(
             [

@@ -11,19 +11,19 @@ from torch import Tensor
 def initial_layers(
     name: str, members: int, sizes: Sequence[int], generator: torch.Generator
 ) -> dict[str, Tensor]:
-    """From ``sizes[0]`` inputs through hidden layers to one output, beside a linear term."""
-    layers = {f"{name}.linear": torch.zeros(members, sizes[0], 1)}
-    for index, (inputs, outputs) in enumerate(itertools.pairwise([*sizes, 1])):
+    """``sizes`` are those of the input, the hidden layers and the output. It starts near zero."""
+    layers = {f"{name}.linear": torch.zeros(members, sizes[0], sizes[-1])}
+    for index, (inputs, outputs) in enumerate(itertools.pairwise(sizes)):
         weights = torch.randn(members, inputs, outputs, generator=generator) / math.sqrt(inputs)
-        layers[f"{name}.weight{index}"] = weights * (0.1 if outputs == 1 else 1)
+        layers[f"{name}.weight{index}"] = weights * (0.1 if index == len(sizes) - 2 else 1)
         layers[f"{name}.bias{index}"] = torch.zeros(members, 1, outputs)
     return layers
 
 
 def forward(name: str, layers: Mapping[str, Tensor], inputs: Tensor) -> Tensor:
-    """(members, n) from (n, inputs)."""
+    """(members, n, outputs) from (n, inputs). A linear term runs beside the layers."""
     depth, x = sum(key.startswith(f"{name}.bias") for key in layers), inputs
     for index in range(depth):
         x = torch.nn.functional.silu(x) if index else x
         x = x @ layers[f"{name}.weight{index}"].to(x) + layers[f"{name}.bias{index}"].to(x)
-    return (x + inputs @ layers[f"{name}.linear"].to(x))[..., 0]
+    return x + inputs @ layers[f"{name}.linear"].to(x)

@@ -1,7 +1,7 @@
 """The learner behind the pretrained model: it corrects a model medium, for any material."""
 
 import math
-from typing import NamedTuple, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -14,54 +14,19 @@ from koopnet.models import ensemble, residuals
 from koopnet.models.base import Learner, labelled, standardize, standardizer
 from koopnet.models.folds import MANY_MATERIALS, folds, has_many_materials
 from koopnet.models.novelty import distances_from, fit_references
+from koopnet.models.shift import Orbitals
 
 _FOLDS = 5
-_BATCH, _LEARNING_RATE = 512, 5e-3
-_NOISE = 0.1  # on the standardized inputs
+_BATCH, _LEARNING_RATE = 256, 5e-3
+_NOISE = 0.03  # on the standardized inputs
 _DIELECTRIC = 0.3  # the weight of the image correction's error in the loss
 _SMALL = 0.02  # eV; the loss is the absolute error beyond it
-
-
-class _Inputs(NamedTuple):
-    """Of n orbitals. The energies are shifts of an orbital's own level, in eV."""
-
-    features: Tensor  # (n, d), of which the last describe the bulk
-    relaxation: Tensor  # the logarithm of the model medium's
-    susceptibility: Tensor  # the logarithm of its ε∞ − 1
-    unscreened: Tensor
-    frozen: Tensor
-    madelung: Tensor
-    image: Tensor
-    image_per_eps: Tensor
-
-    @classmethod
-    def of(cls, data: OrbitalDataset) -> "_Inputs":
-        if not {"polarization", "bulk", "shifts"} <= set(data.groups):
-            raise KoopnetError("this learner needs the features of descriptor=pretrained")
-        own, bulk = (data.with_groups([group]).features for group in ("polarization", "bulk"))
-        shifts = [data.column("shifts", name) for name in cls._fields[3:]]
-        # The smoothed densities do not tell how sharp an orbital is, but its curvature does.
-        curvature = (shifts[1] + shifts[2]).clamp(min=0.1).log()
-        smooth = data.column("polarization", "self-energy") - data.column(
-            "polarization", "log radius"
-        )
-        return cls(
-            torch.column_stack([own, data.occupied.to(own), curvature, curvature - smooth, bulk]),
-            data.column("polarization", "log relaxation[sharp,1.5]"),
-            data.column("bulk", "log(eps-1)[orbitals,1.5]"),
-            *shifts,
-        )
-
-    def screened(self, relaxation: Tensor, inverse_eps: Tensor) -> Tensor:
-        """α times ``unscreened``. The cell holds all of the relaxation but that beyond it."""
-        inside = relaxation - self.madelung * (1 - inverse_eps)
-        return self.frozen - inside + self.image + self.image_per_eps * inverse_eps
 
 
 class RelaxationNetwork(Learner):
     """Learns the infinite material's relaxation around an orbital, and its ε∞.
 
-    Both are factors on those of a model medium. The cell's size and the code's convention then
+    It does so by tuning the strength of model media. The cell's size and the code's convention then
     enter in closed form. Each network of the ensemble leaves a fifth of the materials out, and
     its errors on those set the error bars.
 
@@ -84,7 +49,7 @@ class RelaxationNetwork(Learner):
         seed: int = 0,
     ) -> None:
         for name, value, least in (
-            ("width", width, 2),
+            ("width", width, 4),
             ("repeats", repeats, 2),
             ("epochs", epochs, 1),
         ):
@@ -97,7 +62,7 @@ class RelaxationNetwork(Learner):
         return pretrained_descriptor()
 
     def fit(self, data: OrbitalDataset) -> Self:
-        inputs = _Inputs.of(data := labelled(data))
+        inputs = Orbitals.of(data := labelled(data))
         if not has_many_materials(data):
             raise KoopnetError(
                 f"the network needs labels of at least {MANY_MATERIALS} materials. "
@@ -118,7 +83,7 @@ class RelaxationNetwork(Learner):
         return self
 
     def predict(self, data: OrbitalDataset) -> Tensor:
-        inputs = _Inputs.of(data)
+        inputs = Orbitals.of(data)
         return inputs.screened(*self._outputs(inputs, self.state)).mean(0) / inputs.unscreened
 
     def covariance(self, data: OrbitalDataset) -> Tensor:
@@ -129,17 +94,17 @@ class RelaxationNetwork(Learner):
         """``also`` are the features of further :meth:`points` that are familiar."""
         known = self.state["familiar.points"]
         known = known if also is None else torch.cat([known, also.to(known)])
-        features = standardize(_Inputs.of(data).features, self.state)
+        features = standardize(Orbitals.of(data).features, self.state)
         return distances_from(known, features) / self.state["familiar.radius"]
 
     def points(self, data: OrbitalDataset) -> residuals.Points:
         """What the errors of these orbitals depend on."""
-        inputs = _Inputs.of(data)
+        inputs = Orbitals.of(data)
         members = inputs.screened(*self._outputs(inputs, self.state)).unflatten(0, (_FOLDS, -1))
         return self._points(data, inputs, members.mean((0, 1)), members.var(1).mean(0))
 
     def _points(
-        self, data: OrbitalDataset, inputs: _Inputs, mean: Tensor, variance: Tensor
+        self, data: OrbitalDataset, inputs: Orbitals, mean: Tensor, variance: Tensor
     ) -> residuals.Points:
         return residuals.Points.of(
             data,
@@ -151,24 +116,20 @@ class RelaxationNetwork(Learner):
         )
 
     def _outputs(
-        self, inputs: _Inputs, layers: dict[str, Tensor], noise: Tensor | float = 0
+        self, inputs: Orbitals, layers: dict[str, Tensor], noise: Tensor | float = 0
     ) -> tuple[Tensor, Tensor]:
         """Each member's relaxation in eV and 1/ε∞, both (members, n)."""
         x = standardize(inputs.features, self.state).to(inputs.features) + noise
         bulk = x[:, -layers["bulk.linear"].shape[1] :]
-        # Far from all training data, the model medium is the better guess.
-        own, far = (
-            torch.tanh(0.1 * ensemble.forward(name, layers, values))
-            for name, values in (("own", x), ("bulk", bulk))
-        )
-        return (inputs.relaxation + own).exp(), torch.sigmoid(-inputs.susceptibility - 2 * far)
+        own, far = ensemble.forward("own", layers, x), ensemble.forward("bulk", layers, bulk)
+        return inputs.relaxation(own), inputs.inverse_eps(far)
 
-    def _train(self, data: OrbitalDataset, inputs: _Inputs, seen: Tensor) -> dict[str, Tensor]:
+    def _train(self, data: OrbitalDataset, inputs: Orbitals, seen: Tensor) -> dict[str, Tensor]:
         """``seen`` (members, n) says which orbitals each member learns from."""
         generator, count = torch.Generator().manual_seed(self.seed), len(seen)
         sizes = {
-            "own": [inputs.features.shape[1], self.width, self.width],
-            "bulk": [sum(feature.group == "bulk" for feature in data.columns), self.width // 4 + 1],
+            "own": [inputs.features.shape[1], self.width, self.width, 4],
+            "bulk": [sum(feature.group == "bulk" for feature in data.columns), self.width // 4, 1],
         }
         layers = {
             key: value.to(seen.device).requires_grad_()
@@ -188,10 +149,10 @@ class RelaxationNetwork(Learner):
         targets = (data.alphas * inputs.unscreened).float()
         # A large snapshot says more than a small one, but not in proportion.
         weights = seen * data.snapshot.bincount()[data.snapshot].rsqrt()
-        inputs, weights = _Inputs(*(x.float() for x in inputs)), weights / weights.mean()
+        inputs, weights = Orbitals(*(x.float() for x in inputs)), weights / weights.mean()
         for _ in progress(range(self.epochs), "Epochs"):
             for rows in torch.randperm(len(data), generator=generator).split(_BATCH):
-                batch = _Inputs(*(x[rows] for x in inputs))
+                batch = Orbitals(*(x[rows] for x in inputs))
                 noise = _NOISE * torch.randn(batch.features.shape, generator=generator)
                 relaxation, inverse_eps = self._outputs(batch, layers, noise.to(seen.device))
                 image = (batch.madelung * inverse_eps - batch.image) * (batch.image != 0)

@@ -1,0 +1,309 @@
+"""The pretrained model, its descriptor, and data of several materials."""
+
+import json
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import ase.io
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from ase import Atoms
+from ase.build import molecule
+
+import koopnet
+from koopnet import KoopnetError, KoopnetWarning, models
+from koopnet.core.convention import Convention
+from koopnet.core.units import BOHR
+from koopnet.descriptors import FrozenShifts, Polarization, pretrained_descriptor
+from koopnet.descriptors.continuum import Continuum
+from koopnet.descriptors.kirkwood import KirkwoodMedium
+from koopnet.descriptors.lanczos import STRENGTHS, screened_response
+from koopnet.descriptors.smooth_grid import SmoothGrid
+from koopnet.evaluation.metrics import score
+from koopnet.models.model import PRETRAINED
+
+OTHER_METHOD = pytest.mark.filterwarnings("ignore:the model was trained on")
+
+
+@pytest.fixture(scope="module")
+def pretrained():
+    return koopnet.load_model("pretrained")
+
+
+@pytest.fixture(scope="module")
+def benchmark():
+    return koopnet.load_dataset("benchmark")
+
+
+@pytest.fixture(scope="module")
+def solid():
+    """Diazene, which the corpus lacks."""
+    positions = [(0, 0.63, 0), (0, -0.63, 0), (0.99, 0.92, 0), (-0.99, -0.92, 0.1)]
+    atoms = Atoms("N2H2", positions, cell=[[4.3, 0, 0], [0.4, 4.1, 0], [0, 0.3, 3.7]], pbc=True)
+    return koopnet.calculate(atoms.repeat((1, 1, 2)), eps_inf=1.6)
+
+
+def copy_of(s, cell=None, grids=lambda grid: grid, **options):
+    atoms = s.atoms.copy()
+    atoms.cell = s.cell.numpy() if cell is None else cell
+    densities = [grids(density) for density in s.orbital_densities]
+    return koopnet.Snapshot("copy", atoms, grids(s.total_density), densities, s.occupied, **options)
+
+
+def shift_errors(s, alphas):
+    """In eV, of each orbital's own level."""
+    return ((alphas - s.alphas) * FrozenShifts().describe(s)[:, 0]).abs()
+
+
+def gaussian_grid(length=12.0, width=1.5):
+    """One Gaussian density in a cube. Lengths are in bohr."""
+    cell, r = BOHR * length * torch.eye(3).double(), torch.arange(36) * length / 36 - length / 2
+    line = torch.exp(-(r**2) / (2 * width**2)) / (math.sqrt(2 * math.pi) * width * BOHR)
+    density = line[:, None, None] * line[:, None] * line
+    grid = SmoothGrid(cell, density, periodic=True)
+    return grid, grid.to_values(grid.take(density))
+
+
+def test_the_model_medium_is_exact_for_harmonic_atoms():
+    # Two electrons with ⟨x²⟩ = s² have ω = 1/2s², and the polarizability 2/ω².
+    grid, density = gaussian_grid(14, 1.0)
+    bare = 8 * torch.tensor(STRENGTHS)
+    # Their dipole feels its own Hartree field, and that of the cubic lattice.
+    own, lattice = 1 / (6 * math.sqrt(math.pi)), 4 * math.pi / (3 * grid.volume)
+    expected = 4 * math.pi / grid.volume / (1 / bare + own - lattice)
+    found = KirkwoodMedium(grid, density[None]).dielectric() - 1
+    assert (found >= 0.99 * expected).all()  # the medium has more freedom than one dipole
+    torch.testing.assert_close(found, expected, rtol=0.15, atol=0)
+
+
+def test_a_uniform_continuum_screens_every_wave_by_its_dielectric_constant():
+    grid, density = gaussian_grid()
+    medium = Continuum(grid, torch.full_like(density, 0.02))
+    eps = 1 + 4 * math.pi * medium.susceptibility[0] * torch.tensor(STRENGTHS)
+    potential = grid.to_spectrum(density) * grid.coulomb
+    energy = grid.integral(density, grid.to_values(potential))
+    torch.testing.assert_close(medium.dielectric(), eps, rtol=1e-3, atol=0)
+    torch.testing.assert_close(
+        medium.relax(potential[None])[0], energy * (1 - 1 / eps), rtol=2e-3, atol=0
+    )
+
+
+def test_lanczos_matches_a_dense_solution():
+    generator = torch.Generator().manual_seed(0)
+    k, h, v = torch.randn(3, 4, 4, generator=generator, dtype=torch.float64)
+    k, h = k @ k.T, h @ h.T
+    found = screened_response(
+        v @ k, (v @ k * v).sum(1), lambda x: x @ k, lambda x: x @ h, torch.linalg.vecdot
+    )
+    for c, column in zip(STRENGTHS, found.T, strict=True):
+        torch.testing.assert_close(column, (v @ (k.inverse() / c + h).inverse() * v).sum(1))
+
+
+def test_a_new_material_is_predicted_within_its_error_bars(pretrained, solid):
+    (p,) = pretrained.estimate(solid)
+    assert solid.atoms.get_chemical_formula(empirical=True) == "HN"
+    assert "HN" not in {entry["composition"] for entry in pretrained.provenance["snapshots"]}
+    assert shift_errors(solid, p.alphas).mean() < 0.15
+    assert ((p.alphas - solid.alphas).abs() < 3 * p.std).all()
+    assert not p.flagged
+
+
+def test_the_features_do_not_depend_on_how_the_cell_is_given(solid):
+    reference = Polarization().describe(solid)
+    n1, n2, _ = solid.total_density.shape
+    turned = Atoms(cell=solid.cell.numpy())
+    turned.rotate(40, (1, 2, 3), rotate_cell=True)
+
+    def sheared(grid):  # for a2 + a1 in place of a2
+        spectrum = torch.fft.fftn(grid, norm="forward")
+        m1, m2 = (torch.fft.fftfreq(n, 1 / n).round().long() for n in (n1, n2))
+        wide = spectrum.new_zeros(n1, n1 + n2, grid.shape[2])
+        wide[m1[:, None], m1[:, None] + m2] = spectrum
+        return torch.fft.ifftn(wide, norm="forward").real
+
+    copies = [
+        copy_of(solid, turned.cell),
+        copy_of(solid, grids=lambda grid: grid.roll((3, 5, 7), (0, 1, 2))),
+        copy_of(solid, solid.cell[[2, 0, 1]].numpy(), lambda grid: grid.permute(2, 0, 1)),
+        copy_of(solid, np.array([[1, 0, 0], [1, 1, 0], [0, 0, 1]]) @ solid.cell.numpy(), sheared),
+    ]
+    for copy in copies:
+        torch.testing.assert_close(Polarization().describe(copy), reference, rtol=0, atol=0.03)
+
+
+def test_the_screened_shift_settles_as_the_cell_grows(pretrained):
+    def shift(repeats):
+        cell = BOHR * 7 * repeats * np.eye(3)
+        r = (torch.arange(14 * repeats) / 2 - 3.5 * repeats).double()
+        line = torch.exp(-(r**2) / 2) / (math.sqrt(2 * math.pi) * BOHR)
+        one = line[:, None, None] * line[:, None] * line
+        cells = torch.cartesian_prod(*[torch.arange(repeats)] * 3).reshape(-1, 3)
+        densities = [one.roll((14 * step).tolist(), (0, 1, 2)) for step in cells]
+        s = koopnet.Snapshot(
+            "", Atoms(cell=cell, pbc=True), 2 * sum(densities), densities, [True] * len(cells)
+        )
+        s.translations = s.translations._replace(
+            originals=torch.tensor([0]), kinds=0 * cells[:, 0], shifts=cells / repeats
+        )
+        return (pretrained.predict(s)[0] * FrozenShifts().describe(s)[0, 0]).item()
+
+    # The Madelung term falls by 0.9 eV from the first cell to the second.
+    assert shift(2) == pytest.approx(shift(4), abs=0.05)
+
+
+def test_densities_alone_give_what_the_engines_own_terms_give(pretrained, solid):
+    stated = copy_of(solid, convention=Convention(eps_inf=1.6))
+    torch.testing.assert_close(
+        pretrained.predict(stated), pretrained.predict(solid), rtol=0, atol=0.002
+    )
+    # Without ε∞, the model's own goes into the image correction.
+    unscreened, _, madelung, *_ = FrozenShifts().describe(solid).T
+    change = (pretrained.predict(copy_of(solid)) - pretrained.predict(stated)) * unscreened
+    eps = 1 / (change / madelung + 1 / 1.6)
+    assert eps.std() < 1e-6
+    assert eps[0].item() == pytest.approx(koopnet.calculate(solid.atoms).response.eps_inf, rel=0.15)
+
+
+def test_gradients_reach_the_densities(solid):
+    densities = torch.stack(list(solid.orbital_densities)).requires_grad_()
+    direction = densities.detach().roll(1, 1) - densities.detach()
+
+    def total(values):
+        s = koopnet.Snapshot("", solid.atoms, solid.total_density, values, solid.occupied)
+        return Polarization().describe(s)[:, 1].sum()
+
+    direction[1:] = 0
+    (gradient,) = torch.autograd.grad(total(densities), densities)
+    with torch.no_grad():
+        slope = (total(densities + 0.02 * direction) - total(densities - 0.02 * direction)) / 0.04
+    assert (gradient * direction).sum().item() == pytest.approx(slope.item(), rel=0.05, abs=1e-3)
+
+
+def test_kcp_data_gets_its_own_convention_and_a_warning(pretrained, runs):
+    with pytest.warns(KoopnetWarning, match=r"pyscf/PBE.*kcp\.x/PBE"):
+        metrics = score(
+            pretrained.estimate(koopnet.load_dataset("h2o-liquid", pretrained.descriptor))
+        )
+    assert metrics["eigenvalues_meV"]["mae"] < 100
+    assert metrics["calibration"]["eigenvalues"][-2] > 0.9
+    with pytest.warns(KoopnetWarning, match="kcp"):
+        alphas = pretrained.predict(s := koopnet.read(runs / "h2o-orthorhombic")[0])
+    assert (alphas - s.alphas).abs().max() < 0.06
+
+
+@OTHER_METHOD
+def test_what_it_cannot_know_is_refused(pretrained, runs, solid):
+    with pytest.raises(KoopnetError, match="spin-polarized"):
+        pretrained.predict(koopnet.read(runs / "o2-spin-polarized")[0])
+    valence = koopnet.Snapshot(
+        "part", solid.atoms, solid.total_density, solid.orbital_densities[:8], [True] * 8
+    )
+    with pytest.raises(KoopnetError, match=r"16 electrons.*24\.0"):
+        pretrained.predict(valence)
+    with pytest.raises(KoopnetError, match="at least 5 materials"):
+        koopnet.train(
+            koopnet.featurize([solid], pretrained_descriptor()), models.RelaxationNetwork()
+        )
+
+
+def test_labels_refine_it_and_the_checkpoint_is_whole(pretrained, solid):
+    data = koopnet.featurize([solid], pretrained_descriptor())
+    blank = koopnet.train(replace(data, alphas=data.alphas * torch.nan), models.Pretrained())
+    torch.testing.assert_close(blank.predict(data), pretrained.predict(data))
+    known = torch.arange(len(data)) % 3 == 0
+    model = koopnet.train(
+        replace(data, alphas=data.alphas.where(known, torch.nan)), models.Pretrained()
+    )
+    model.save("model.safetensors")
+    (before,), (after,) = (
+        blank.estimate(data),
+        koopnet.load_model("model.safetensors").estimate(data),
+    )
+    torch.testing.assert_close(after.alphas, model.predict(data))
+    assert shift_errors(solid, after.alphas)[known].max() < 0.002
+    assert shift_errors(solid, after.alphas).mean() < shift_errors(solid, before.alphas).mean() / 2
+    assert (after.std < before.std).all()
+
+
+def test_the_benchmark_keeps_its_materials_apart(benchmark):
+    kinds = {(info.composition, info.split) for info in benchmark.snapshots}
+    assert len(kinds) == len({composition for composition, _ in kinds}) >= 150
+    assert {("H2O", "test"), ("CsI3Sn", "test")} <= kinds
+    assert len({symbol for composition, _ in kinds for symbol in Atoms(composition).symbols}) >= 35
+    assert len({info.composition for info in benchmark.snapshots if info.material.cell}) >= 60
+    assert PRETRAINED.stat().st_size < 10e6
+
+
+def test_compare_ranks_learners_on_the_benchmarks_own_split(cli, benchmark):
+    others = ("oneshot", "kernel_ridge", "mlp", "bayesian", "gaussian_process")
+    quick = "models.network.epochs=10", "models.network.repeats=2", "data.n_train=120"
+    cli("compare", "data.path=benchmark", *(f"~models.{n}" for n in others), *quick, "output=out")
+    metrics = json.loads(Path("out/metrics.json").read_text())
+    assert metrics["test_snapshots"] == [i.name for i in benchmark.snapshots if i.split == "test"]
+    assert metrics["best"] == "network"
+    assert set(pd.read_csv("out/table.csv").model) == {
+        "average",
+        "self_hartree",
+        "ridge",
+        "network",
+    }
+
+
+def test_error_bars_are_wider_for_a_material_that_was_not_seen(benchmark):
+    data = benchmark.with_groups(["polarization"]).split(150)[0]
+    model, one = koopnet.train(data, models.Ridge()), data.select([3])
+    unknown = one.snapshots[0].material._replace(formula="UF6")
+    other = replace(one, snapshots=[replace(one.snapshots[0], material=unknown)])
+    assert model.covariance(other).trace() > model.covariance(one).trace()
+
+
+def test_a_run_needs_no_label_with_it(cli):
+    frames = [molecule("H2") for _ in range(2)]
+    frames[1].positions *= 1.05
+    ase.io.write("md.xyz", frames)
+    run = "run", "trajectory=md.xyz", "model=pretrained", "output=out"
+    assert "0 of 4 screening parameters" in cli(*run, "n_labelled=0").out
+    guess = pd.read_csv("out/snapshots.csv")
+    cli(*run, "tolerance_meV=1")
+    refined = pd.read_csv("out/snapshots.csv")
+    assert refined.expected_error_meV.max() <= 1
+    assert ((guess.gap_eV - refined.gap_eV).abs() < 3 * guess.gap_std_eV).all()
+    assert "n_labelled=0" in cli("run", "trajectory=md.xyz", "n_labelled=0", fails=True).err
+
+
+def test_predict_and_screen_take_it(cli, runs):
+    outcome = cli(
+        "predict", "checkpoint=pretrained", f"data.path={runs}/h2o-unlabelled", "output=a"
+    )
+    assert "this is kcp.x/PBE data" in outcome.err
+    assert "this is kcp.x/PBE data" in Path("a/report.html").read_text()
+    cli("screen", "model=pretrained", f"data.path={runs}/h2o-unlabelled", "output=b")
+    pd.testing.assert_frame_equal(
+        pd.read_csv("a/eigenvalues.csv"), pd.read_csv("b/eigenvalues.csv"), atol=1e-4
+    )
+
+
+def test_several_runs_train_together_and_take_turns(cli):
+    both = "data.path=[h2o-kcp,h2o-liquid]"
+    outcome = cli("train", both, "data.n_train=4", "model=ridge", "output=out")
+    assert "only some of the data has: estimate, response" in outcome.err
+    names = [entry["name"] for entry in koopnet.load_model("out").provenance["snapshots"]]
+    assert [name.partition("/")[0] for name in names] == ["h2o-kcp", "h2o-liquid"] * 2
+    assert "do not belong" in cli("train", "data.path=[h2o-kcp,water8]", fails=True).err
+    assert "twice" in cli("train", "data.path=[water8,water8]", fails=True).err
+
+
+def test_users_hold_out_whole_materials(cli):
+    cli("train", "data.path=benchmark", "data.test=[ClNa,Si]", "model=average", "output=out")
+    tested = json.loads(Path("out/metrics.json").read_text())["test_snapshots"]
+    assert {name.partition("/")[0] for name in tested} == {"NaCl", "Si"}
+    assert "data.test=U is unknown" in cli("train", "data.test=U", fails=True).err
+
+
+def test_another_cutoff_is_reported_and_flagged(cli, checkpoint, runs):
+    outcome = cli("evaluate", f"checkpoint={checkpoint}", f"data.path={runs}/h2o-orthorhombic")
+    assert "Ry, and this has" in outcome.err
+    assert "Do not trust" in outcome.out
