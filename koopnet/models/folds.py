@@ -17,7 +17,7 @@ def folds(data: OrbitalDataset, count: int, by_material: bool = False) -> Iterat
     units = data.materials() if by_material else data.snapshot
     if len(data.snapshots) == 1:
         units = torch.arange(len(data)).to(data.snapshot)
-    count = min(count, int(units.max()) + 1)
+    count = min(count, len(units.unique()))
     return (units % count == fold for fold in range(count if count > 1 else 0))
 
 

@@ -101,7 +101,8 @@ class RelaxationNetwork(Learner):
         """What the errors of these orbitals depend on."""
         inputs = Orbitals.of(data)
         members = inputs.screened(*self._outputs(inputs, self.state)).unflatten(0, (_FOLDS, -1))
-        return self._points(data, inputs, members.mean((0, 1)), members.var(1).mean(0))
+        squares = (members - members.mean(1, keepdim=True)).square().sum(1).mean(0)
+        return self._points(data, inputs, members.mean((0, 1)), squares / (members.shape[1] - 1))
 
     def _points(
         self, data: OrbitalDataset, inputs: Orbitals, mean: Tensor, variance: Tensor
