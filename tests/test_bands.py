@@ -44,22 +44,30 @@ def bands(silicon):
     return interpolate_bands(silicon)
 
 
-@pytest.mark.parametrize("repeats", [(2, 2, 2), (1, 2, 3)])
-def test_k_points_give_what_the_explicit_supercell_gives(repeats):
-    atoms = HYDRIDE.copy()
-    atoms.positions[1] += [0.05, 0.1, 0.02]
-    ours = calculation(atoms, repeats, None, eps_inf=4.3).record.snapshot("k")
-    whole = koopnet.calculate(ours.atoms, eps_inf=4.3)
+def assert_like_the_explicit_supercell(record, empty):
+    ours = record.snapshot("k")
+    whole = koopnet.calculate(ours.atoms, eps_inf=record.response.eps_inf)
     n = int(whole.occupied.sum())
 
-    def levels(snapshot, scale):
+    def levels(snapshot, scale, count):
         values = snapshot.hamiltonian.eigenvalues(scale * snapshot.alphas)
-        return values[n // 2 : n + 1] - values[n - 1]
+        return values[n // 2 : n + count] - values[n - 1]
 
-    torch.testing.assert_close(levels(ours, 0), levels(whole, 0), rtol=0, atol=0.01)
-    torch.testing.assert_close(levels(ours, 1), levels(whole, 1), rtol=0, atol=0.03)
+    torch.testing.assert_close(levels(ours, 0, 1), levels(whole, 0, 1), rtol=0, atol=0.01)
+    torch.testing.assert_close(levels(ours, 1, empty), levels(whole, 1, empty), rtol=0, atol=0.03)
     alphas = [s.alphas[:n].sort().values for s in (ours, whole)]
     torch.testing.assert_close(*alphas, rtol=0, atol=0.003)
+
+
+def test_k_points_give_silicons_explicit_supercell(silicon):
+    assert_like_the_explicit_supercell(silicon.record, empty=1)
+
+
+def test_complex_k_points_without_symmetry_give_the_explicit_supercell():
+    atoms = HYDRIDE.copy()
+    atoms.positions[1] += [0.05, 0.1, 0.02]
+    # Its one empty band has no Wannier function that is clearly the best, so the two differ there.
+    assert_like_the_explicit_supercell(calculation(atoms, (2, 2, 3), None, eps_inf=4.3).record, 0)
 
 
 def test_only_inequivalent_orbitals_are_screened(silicon):

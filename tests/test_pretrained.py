@@ -74,9 +74,12 @@ def test_the_model_medium_is_exact_for_harmonic_atoms():
     # Their dipole feels its own Hartree field, and that of the cubic lattice.
     own, lattice = 1 / (6 * math.sqrt(math.pi)), 4 * math.pi / (3 * grid.volume)
     expected = 4 * math.pi / grid.volume / (1 / bare + own - lattice)
-    found = KirkwoodMedium(grid, density[None]).dielectric() - 1
-    assert (found >= 0.99 * expected).all()  # the medium has more freedom than one dipole
-    torch.testing.assert_close(found, expected, rtol=0.15, atol=0)
+    medium = KirkwoodMedium(grid, density[None])
+    assert (medium.field_weights * medium.extents.spreads / 3).item() == pytest.approx(8, rel=1e-3)
+    # The medium has more freedom than one dipole, so that is a lower bound, and close if it is weak.
+    excess = (medium.dielectric() - 1) / expected
+    assert 1 < excess[0] < 1.1
+    assert (excess.diff() > 0).all()
 
 
 def test_a_uniform_continuum_screens_every_wave_by_its_dielectric_constant():
@@ -111,8 +114,7 @@ def test_a_new_material_is_predicted_within_its_error_bars(pretrained, solid):
     assert not p.flagged
 
 
-def test_the_features_do_not_depend_on_how_the_cell_is_given(solid):
-    reference = Polarization().describe(solid)
+def test_the_prediction_does_not_depend_on_how_the_cell_is_given(pretrained, solid):
     n1, n2, _ = solid.total_density.shape
     turned = Atoms(cell=solid.cell.numpy())
     turned.rotate(40, (1, 2, 3), rotate_cell=True)
@@ -130,8 +132,11 @@ def test_the_features_do_not_depend_on_how_the_cell_is_given(solid):
         copy_of(solid, solid.cell[[2, 0, 1]].numpy(), lambda grid: grid.permute(2, 0, 1)),
         copy_of(solid, np.array([[1, 0, 0], [1, 1, 0], [0, 0, 1]]) @ solid.cell.numpy(), sheared),
     ]
-    for copy in copies:
-        torch.testing.assert_close(Polarization().describe(copy), reference, rtol=0, atol=0.03)
+    reference, unscreened = pretrained.predict(solid), FrozenShifts().describe(solid)[:, 0]
+    # Only a translation changes where the smooth grid samples the densities.
+    for copy, tolerance in zip(copies, (0.001, 0.015, 0.001, 0.001), strict=True):
+        copy.response = solid.response
+        assert ((pretrained.predict(copy) - reference) * unscreened).abs().max() < tolerance
 
 
 def test_the_screened_shift_settles_as_the_cell_grows(pretrained):
@@ -156,11 +161,11 @@ def test_the_screened_shift_settles_as_the_cell_grows(pretrained):
 
 def test_densities_alone_give_what_the_engines_own_terms_give(pretrained, solid):
     stated = copy_of(solid, convention=Convention(eps_inf=1.6))
-    torch.testing.assert_close(
-        pretrained.predict(stated), pretrained.predict(solid), rtol=0, atol=0.002
-    )
-    # Without ε∞, the model's own goes into the image correction.
     unscreened, _, madelung, *_ = FrozenShifts().describe(solid).T
+    assert (
+        (pretrained.predict(stated) - pretrained.predict(solid)) * unscreened
+    ).abs().max() < 0.02
+    # Without ε∞, the model's own goes into the image correction.
     change = (pretrained.predict(copy_of(solid)) - pretrained.predict(stated)) * unscreened
     eps = 1 / (change / madelung + 1 / 1.6)
     assert eps.std() < 1e-6

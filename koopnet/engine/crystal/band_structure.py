@@ -136,8 +136,13 @@ def interpolate_bands(calculation: CrystalCalculation) -> BandStructure:
     path, along = torch.cat(points), torch.cat(energies, dim=1)
 
     # Interpolation only suggests where the edges are. They are solved for there.
-    for index in torch.cat([along[..., n - 1].argmax(1), along[..., n].argmin(1)]).unique():
-        along[:, index] = levels(path[index])
+    solved: set[int] = set()
+    while (
+        fresh := {*along[..., n - 1].argmax(1).tolist(), *along[..., n].argmin(1).tolist()} - solved
+    ):
+        for index in sorted(fresh):
+            along[:, index] = levels(path[index])
+        solved |= fresh
     on_path = list(known)
     mesh = supercell_of_width(ground.symmetry, _MESH_WIDTH)
     grid = torch.cat([mesh.k_points, ground.supercell.k_points])
