@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 import pandas as pd
-from study import BASELINES, DEFAULT, DENSITY_GROUPS, OURS, RECIPE, dataset, save
+from study import BASELINES, DEFAULT, DENSITY_GROUPS, RECIPE, dataset, save
 
 import koopnet
 from koopnet import models
@@ -44,7 +44,7 @@ def row(
     }
 
 
-training, test = dataset("water8").split(10)
+training = dataset("water8").split(10)[0]
 groups = training.groups
 choices = {f"+ {groups[k]}": groups[: k + 1] for k in range(len(groups))}
 choices |= {
@@ -85,18 +85,3 @@ save(
         [row(name, learner, koopnet.load_dataset("h2o-kcp")) for name, learner in learners.items()]
     ),
 )
-
-rows = []
-for name, learner in OURS.items():
-    for size in (1, 3, 10):
-        metrics = koopnet.evaluate(koopnet.train(training.split(size)[0], learner), test)
-        covered = pd.DataFrame(metrics["calibration"]).set_index("nominal").loc[0.95]
-        rows.append(
-            {
-                "model": name,
-                "n_train": size,
-                **covered,
-                "flagged": len(metrics["flagged_snapshots"]),
-            }
-        )
-save("calibration", pd.DataFrame(rows))

@@ -76,7 +76,7 @@ def test_the_model_medium_is_exact_for_harmonic_atoms():
     expected = 4 * math.pi / grid.volume / (1 / bare + own - lattice)
     medium = KirkwoodMedium(grid, density[None])
     assert (medium.field_weights * medium.extents.spreads / 3).item() == pytest.approx(8, rel=1e-3)
-    # The medium has more freedom than one dipole, so that is a lower bound, and close if it is weak.
+    # The medium has more freedom than one dipole, so that is a lower bound, close if it is weak.
     excess = (medium.dielectric() - 1) / expected
     assert 1 < excess[0] < 1.1
     assert (excess.diff() > 0).all()
