@@ -1,13 +1,14 @@
 """Train the pretrained model, and measure it on materials that it has not seen.
 
-Usage: pretraining.py [ship] [learners] [labels] [liquids]. ``ship`` trains on the whole corpus,
-and the others use a network that saw only the benchmark's training split.
+Usage: pretraining.py [ship] [learners] [labels] [validation] [liquids]. ``ship`` trains on the
+whole corpus, and the others use a network that saw only the benchmark's training split.
 """
 
 import itertools
 import sys
 import tempfile
 import warnings
+import zlib
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -33,11 +34,14 @@ def split(name: str) -> OrbitalDataset:
     return data.select(i for i, info in enumerate(data.snapshots) if info.split == name)
 
 
+def trained_on(data: OrbitalDataset, name: str) -> models.Pretrained:
+    koopnet.train(data, models.RelaxationNetwork()).save(path := Path(SCRATCH.name, name))
+    return models.Pretrained(str(path))
+
+
 @cache
 def held_out() -> models.Pretrained:
-    path = Path(SCRATCH.name, "model.safetensors")
-    koopnet.train(split("train"), models.RelaxationNetwork()).save(path)
-    return models.Pretrained(str(path))
+    return trained_on(split("train"), "held out")
 
 
 def summary(predictions: list[models.Prediction]) -> dict[str, float]:
@@ -64,16 +68,23 @@ def with_only(data: OrbitalDataset, chosen: list[int]) -> OrbitalDataset:
     return replace(data, alphas=alphas, snapshots=infos)
 
 
-def suggested(data: OrbitalDataset, count: int, others: list[OrbitalDataset]) -> koopnet.Model:
+def suggested(
+    data: OrbitalDataset, count: int, others: list[OrbitalDataset], prior: koopnet.Learner
+) -> koopnet.Model:
     """Refined by all labels of ``others``, and those of ``data`` that ``suggest`` ranks first."""
     blank = with_only(data, [])
-    model = koopnet.train(OrbitalDataset.concatenate([*others, blank]), held_out())
+    model = koopnet.train(OrbitalDataset.concatenate([*others, blank]), prior)
     if not count:
         return model
     starts = [0, *data.snapshot.bincount().cumsum(0).tolist()]
     choices = itertools.islice(rank_orbitals(model, model.estimate(blank)), count)
     chosen = with_only(data, [starts[choice.snapshot] + choice.orbital for choice in choices])
-    return koopnet.train(OrbitalDataset.concatenate([*others, chosen]), held_out())
+    return koopnet.train(OrbitalDataset.concatenate([*others, chosen]), prior)
+
+
+def refined(test: OrbitalDataset, count: int, prior: koopnet.Learner) -> list[models.Prediction]:
+    materials = (test.rows(test.materials() == number) for number in test.materials().unique())
+    return [p for data in materials for p in suggested(data, count, [], prior).estimate(data)]
 
 
 def ship() -> None:
@@ -104,10 +115,9 @@ def learners() -> None:
 
 def labels() -> None:
     """Each test material gets its own labels, from any of its forms."""
-    test, rows = koopnet.load_model(held_out().checkpoint).prepare(split("test")), []
-    materials = [test.rows(test.materials() == number) for number in test.materials().unique()]
+    test, rows = split("test"), []
     for count in (0, 2, 8):
-        found = [p for data in materials for p in suggested(data, count, []).estimate(data)]
+        found = refined(test, count, held_out())
         kinds = {
             "all": found,
             "molecules": [p for p in found if p.info.name.endswith(("molecule", "boxed"))],
@@ -118,6 +128,16 @@ def labels() -> None:
         }
         rows += [{"labels": count, "test": kind, **summary(p)} for kind, p in kinds.items()]
     save("benchmark_labels", pd.DataFrame(rows))
+
+
+def validation() -> None:
+    """The same on a fifth of the training materials, where the design was chosen."""
+    data = split("train")
+    fifth = [zlib.crc32(f"{info.composition}v".encode()) % 5 == 0 for info in data.snapshots]
+    held = torch.tensor(fifth)[data.snapshot]
+    prior, test = trained_on(data.rows(~held), "validation"), data.rows(held)
+    rows = [{"labels": count, **summary(refined(test, count, prior))} for count in (0, 8)]
+    save("benchmark_validation", pd.DataFrame(rows))
 
 
 def liquids() -> None:
@@ -133,7 +153,11 @@ def liquids() -> None:
         "h2o-liquid": (*kcp.split(4), []),
     }
     rows = [
-        {"test": name, "labels": count, **summary(suggested(pool, count, others).estimate(test))}
+        {
+            "test": name,
+            "labels": count,
+            **summary(suggested(pool, count, others, held_out()).estimate(test)),
+        }
         for name, (pool, test, others) in cases.items()
         for count in (0, 8, 48)
     ]
@@ -143,5 +167,5 @@ def liquids() -> None:
 
 
 if __name__ == "__main__":
-    for study in sys.argv[1:] or ["learners", "labels", "liquids"]:
+    for study in sys.argv[1:] or ["learners", "labels", "validation", "liquids"]:
         globals()[study]()

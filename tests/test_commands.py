@@ -81,7 +81,7 @@ def test_compare_writes_a_self_contained_report(cli):
     assert "Try next" in out
     assert set(pd.read_csv("out/table.csv").model) == {
         path.stem for path in CONF.glob("model/*")
-    } - {"sklearn"}
+    } - {"sklearn", "network", "pretrained"}  # the last two are for many materials
     page = Path("out/report.html").read_text()
     assert not re.search(r"<script|https?://", page)
     pdfs, tables = (

@@ -12,7 +12,7 @@ import koopnet
 from koopnet import KoopnetError, models
 from koopnet.core.devices import pick_device, widest_float
 from koopnet.descriptors.base import stream
-from koopnet.engine.susceptibility import Susceptibility
+from koopnet.engine.susceptibility import RealSusceptibility
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
@@ -55,7 +55,7 @@ def test_descriptors_stay_on_their_device(descriptor, name, points):
 
 def susceptibility(device):
     torch.manual_seed(0)
-    return Susceptibility(
+    return RealSusceptibility(
         torch.randn(7, 12**3) / 40,
         torch.arange(7.0),
         3,

@@ -70,13 +70,16 @@ def solve_ground_state(
     if guess is not None:
         return _at_gamma(_solve_cell(system, settings, guess))
 
-    scf = with_enough_waves(system, lambda trial: _solve_cell(trial, settings))
-    check_band_overlap(scf)
+    scf, error = with_enough_waves(system, lambda trial: _solve_cell(trial, settings))
+    check_band_overlap(scf)  # first, since no basis holds a metal's gap
+    check_basis(error)
     return _at_gamma(scf)
 
 
-def with_enough_waves(system: System, solve: Callable[[System], PeriodicSCF]) -> PeriodicSCF:
-    """The solution, with plane waves added to the basis until its gap holds."""
+def with_enough_waves(
+    system: System, solve: Callable[[System], PeriodicSCF]
+) -> tuple[PeriodicSCF, float]:
+    """The solution, with plane waves added until its gap holds, and what is left in eV."""
     for repairs_left in range(_REPAIRS, -1, -1):
         scf = solve(system)
         lowest = min(scf.levels, key=lambda levels: levels.energies[scf.n_occupied])
@@ -86,9 +89,12 @@ def with_enough_waves(system: System, solve: Callable[[System], PeriodicSCF]) ->
         if system.free == 0:
             warn(f"engine.diffuse leaves the DFT gap {error:.1f} eV off, so plane waves are added")
         system = replace(system, free=max(0.7, 1.8 * system.free))
+    return scf, error
+
+
+def check_basis(error: float) -> None:
     advice = "Leave engine.basis unset, or set engine.basis_size=large."
     _judge(error, f"the basis is too small, and leaves the DFT gap {error:.2f} eV off. {advice}")
-    return scf
 
 
 def density_cutoff(system: System, settings: EngineSettings) -> float:

@@ -14,7 +14,6 @@ from koopnet.core.progress import timed
 from koopnet.core.snapshot import geometry_id
 from koopnet.data import featurize
 from koopnet.descriptors import Descriptor
-from koopnet.engine.geometry import checked_geometry
 from koopnet.engine.plausibility import check_lengths, check_lost_cell
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.store import RunFolder, frame_number, snapshot_name
@@ -97,9 +96,12 @@ def _checked_frames(settings: Settings, engine: EngineSettings) -> dict[str, Ato
         system = check_frames(frames, engine)
         if not system.periodic and engine.periodic is None:
             check_lost_cell(images[0])
-    for doubt in small_cell_doubts(Material.of(checked_geometry(a, engine)) for a in images):
-        warn(doubt)
     material = Material.of(system.atoms)
+    others = images if system.periodic and engine.cell is None else []
+    for doubt in small_cell_doubts(
+        [material, *(Material.of(a) for a in others if a.cell.rank == 3)]
+    ):
+        warn(doubt)
     charge = f", charge {system.charge:+d}" * bool(system.charge)
     print(f"{count(len(frames), 'frame')} of {material}{charge}", flush=True)
     return frames

@@ -13,6 +13,7 @@ from koopnet.core.units import HARTREE
 from koopnet.engine.crystal.symmetry import Symmetry
 from koopnet.engine.ground_state import (
     SMALLEST_GAP,
+    check_basis,
     check_levels,
     check_size,
     density_cutoff,
@@ -89,7 +90,8 @@ def solve_crystal(
         check_levels(trial, float(scf.levels[0].energies[0]), gap, converged, settings)
         return scf
 
-    scf = with_enough_waves(system, solve)
+    scf, error = with_enough_waves(system, solve)
+    check_basis(error)
     return CrystalState(scf.system, symmetry, supercell, scf.potential)
 
 
