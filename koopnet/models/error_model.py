@@ -15,13 +15,13 @@ from koopnet.models.base import Learner, scales_by_filling
 from koopnet.models.folds import CrossValidation
 from koopnet.models.prediction import edge_weights
 
-# The median and the width of each term's log-normal prior, for a learner without a covariance.
-_PRIOR = {"own": (0.5, 0.6), "filling": (0.1, 1.5), "both": (0.03, 1.5), "alike": (0.3, 1.5)}
-_WITH_COVARIANCE = {
-    "own": (1.0, 0.5),
-    "filling": (0.03, 1.5),
-    "both": (0.01, 1.5),
-    "alike": (0.05, 1.5),
+# Each term's log-normal prior: the median without and with a learner's covariance, and the width.
+_PRIOR = {
+    "own": (0.5, 1.0, 0.5),
+    "filling": (0.1, 0.03, 1.5),
+    "both": (0.03, 0.01, 1.5),
+    "alike": (0.3, 0.05, 1.5),
+    "edges": (0.5, 0.5, 1.0),
 }
 _ONE_SNAPSHOT = 2.5  # folds within it see none of the variance between snapshots
 _SAMPLES = 2048
@@ -42,7 +42,7 @@ def fit_errors(validation: CrossValidation, own: bool) -> State:
     except KoopnetError:
         pieces = []
     state = scales_by_filling(data) | {"errors": _typical_errors(pieces, data)}
-    medians, widths = data.alphas.new_tensor([*(_WITH_COVARIANCE if own else _PRIOR).values()]).T
+    medians, widths = data.alphas.new_tensor(list(_PRIOR.values())).T[[int(own), 2]]
     normal = torch.quasirandom.SobolEngine(len(medians), scramble=True, seed=0).draw(_SAMPLES)
     scales = medians * (torch.special.ndtri(normal.double()) * widths).exp()
     # A learner's own covariance is too narrow for all its data sooner than for a fold's part.
@@ -76,6 +76,19 @@ def _terms(state: State, data: OrbitalDataset, own: Tensor | None) -> Iterator[T
     yield common
     points = (data.features.detach() - state["mean"][filling]) * state["gain"][filling]
     yield products * same * (points @ points.T)
+    shares = torch.cat([_edge_shares(one) for one in data.by_snapshot()])
+    yield products * same * shares[:, None] * shares
+
+
+def _edge_shares(data: OrbitalDataset) -> Tensor:
+    """(n,), each orbital's part in its filling's band edge. Those have the lowest transitions."""
+    hamiltonian, alphas = data.snapshots[0].hamiltonian, torch.zeros_like(data.unrelaxed)
+    if hamiltonian is None or len(data) != data.snapshots[0].n_orbitals:
+        return alphas
+    edges = edge_weights(hamiltonian.eigenvalues(alphas), data.occupied)
+    rows = torch.stack([row for name, row in edges.items() if name != "gap"])
+    slopes = (rows @ hamiltonian.jacobian(alphas)).abs()
+    return (slopes / slopes.sum(1, keepdim=True).clamp(min=1e-12)).sum(0)
 
 
 _Piece = tuple[OrbitalDataset, Tensor, Tensor | None]  # a snapshot, its errors, their covariance
