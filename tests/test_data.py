@@ -140,6 +140,29 @@ def test_files_of_format_2_still_open():
     assert data.snapshots[0].material.formula == "H2"
 
 
+def test_checkpoints_of_format_2_still_open():
+    reference = json.loads((DATA / "format-2/checkpoints.json").read_text())
+    for name, (alphas, stds) in reference.items():
+        model = koopnet.load_model(DATA / f"format-2/{name}.safetensors")
+        (p,) = model.estimate(koopnet.load_dataset("h2o-kcp", model.descriptor).select([9]))
+        assert p.alphas.tolist() == pytest.approx(alphas, abs=1e-5)
+        assert p.std.tolist() == pytest.approx(stds, rel=1e-3)
+
+
+def test_a_crystal_of_format_1_still_opens():
+    folder = DATA / "crystal-1"
+    reference, (snapshot,) = (
+        json.loads((folder / "expected.json").read_text()),
+        koopnet.read(folder),
+    )
+    assert snapshot.hamiltonian.eigenvalues(snapshot.alphas).tolist() == pytest.approx(
+        reference["eigenvalues"], abs=1e-4
+    )
+    assert [float(d.max()) for d in snapshot.orbital_densities] == pytest.approx(
+        reference["peaks"], rel=1e-3
+    )
+
+
 def rewrite_header(source, target, change):
     with safetensors.safe_open(source, "pt") as file:
         header = json.loads(file.metadata()["koopnet"])

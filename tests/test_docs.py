@@ -32,6 +32,12 @@ def test_the_python_examples_run():
     assert names["alphas"].shape == (48,)
 
 
+def test_the_readmes_example_runs():
+    names = {}
+    exec("\n".join(blocks("README.md", "python")), names)
+    assert (names["prediction"].alphas - names["snapshot"].alphas).abs().max() < 0.03
+
+
 def test_the_plug_in_examples_run(cli, tmp_path, monkeypatch, runs):
     (tmp_path / "mine.py").write_text("\n".join(blocks("docs/extending.md", "python")))
     for text in blocks("docs/extending.md", "yaml"):

@@ -33,6 +33,7 @@ _PRIOR = {
 }
 _OTHER_METHOD = 0.03  # of the relaxation; kcp.x and the engine differ by 1% in water, and 6% in Si
 _EQUIVALENT = 2e-3  # the distance within which orbitals share their noise too
+_LABELS_PER_WIDTH = 50  # that it takes to narrow the error bars by one width of their prior
 _MOST_LABELS = 400  # in one likelihood
 
 
@@ -106,7 +107,10 @@ def refine_scales(
             value = value + whitened.square().sum() / 2 + factor.diag().log().sum()
         return value.item(), torch.autograd.grad(value, z)[0].cpu().numpy()
 
-    start, bounds = np.zeros(len(medians)), [(-4, 4)] * len(medians)
+    # A few labels that happen to agree say nothing of the other kinds of orbital.
+    trust = min(4, len(errors) / _LABELS_PER_WIDTH)
+    bounds = [(-4, trust) if name.endswith("length") else (-trust, 4) for name in _PRIOR]
+    start = np.zeros(len(medians))
     best = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-5})
     return medians * (widths * errors.new_tensor(best.x)).exp()
 
