@@ -57,7 +57,7 @@ class Orbitals(NamedTuple):
         weak, middle, strong = self.media.unbind(-1)
         t = 3 * strength[..., None]  # each step doubles it
         both = (middle + t * (strong - weak) / 2 + t**2 * (weak + strong - 2 * middle) / 2).exp()
-        medium = torch.lerp(*both.unbind(-1), torch.sigmoid(8 * share)) * (0.8 * factor).exp()
+        medium = both[..., 0].lerp(both[..., 1], torch.sigmoid(8 * share)) * (0.8 * factor).exp()
         return medium + _OWN_SHELL * (self.frozen + self.madelung) ** 2 * (2.4 * shell).exp()
 
     def inverse_eps(self, outputs: Tensor) -> Tensor:
