@@ -154,14 +154,14 @@ def test_the_command_writes_resumes_and_feeds_the_others(cli, monkeypatch):
 
     summary, table = json.loads(Path("out/summary.json").read_text()), pd.read_csv("out/bands.csv")
     assert summary["gap_eV"]["mean"] == pytest.approx(table.ki_eV[~table.occupied].min(), abs=1e-3)
-    assert summary["gap_eV"]["dft"] == pytest.approx(3.0, abs=0.15)  # PBE's, which is direct at X
     assert summary["edges"]["cbm"]["at"] == "X"
     assert "supercell=[2, 2, 2], not [3, 3, 3]" in cli(*BANDS, "supercell=3", fails=True).err
 
     cli("train", "data.path=out", "output=model")
     cli("predict", "data.path=out", "checkpoint=model", "keep_labels=true", "output=again")
-    gap = pd.read_csv("again/snapshots.csv").gap_eV[0]
-    assert gap == pytest.approx(summary["gap_eV"]["mean"], abs=0.02)
+    again = pd.read_csv("again/snapshots.csv")  # X is one of the supercell's k-points
+    assert again.gap_eV[0] == pytest.approx(summary["gap_eV"]["mean"], abs=0.02)
+    assert again.dft_gap_eV[0] == pytest.approx(summary["gap_eV"]["dft"], abs=0.002)
 
 
 @pytest.mark.parametrize(

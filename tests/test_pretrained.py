@@ -161,7 +161,7 @@ def test_the_screened_shift_settles_as_the_cell_grows(pretrained):
 
 def test_densities_alone_give_what_the_engines_own_terms_give(pretrained, solid):
     stated = copy_of(solid, convention=Convention(eps_inf=1.6))
-    unscreened, _, madelung, *_ = FrozenShifts().describe(solid).T
+    unscreened, _, madelung, *_ = FrozenShifts().describe(stated).T
     assert (
         (pretrained.predict(stated) - pretrained.predict(solid)) * unscreened
     ).abs().max() < 0.02
