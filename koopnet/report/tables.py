@@ -91,7 +91,8 @@ def material_tables(snapshots: Sequence[SnapshotInfo]) -> list[Table]:
         density = " to ".join(dict.fromkeys(f"{value:.3f}" for value in values[:1] + values[-1:]))
         rows.append([formula, str(len(members)), members[0].cell_text + varies, density])
     header = ["formula", "snapshots", "cell", "density (g/cm³)"]
-    return [Table("What was computed", header, rows)] if rows else []
+    more = f" (the first {len(rows)} of {len(groups)} formulas)" * (len(groups) > len(rows))
+    return [Table(f"What was computed{more}", header, rows)] if rows else []
 
 
 def timing_table(seconds: pd.DataFrame) -> Table:

@@ -91,6 +91,7 @@ def run(job: Job, settings: Settings) -> None:
     write_json(job.folder / "metrics.json", metrics | {"best": best, "n_train": largest})
 
     plots = [learning_curves(curves, quantity) for quantity in quantities]
+    plots = [] if source.holds_out(data) and len(sizes) == 1 else plots
     parities = parity(predictions)
     with tensorboard(job.folder, job.hyperparameters) as log:
         for name, size, errors in rows:
