@@ -1,4 +1,4 @@
-# What the pretrained model takes: two model media, and the unscreened shifts.
+# What the pretrained model takes: three model media, and the unscreened shifts.
 _target_: koopnet.descriptors.Polarization
 plus:
   shifts:

@@ -12,6 +12,7 @@ from koopnet.core.errors import KoopnetError
 from koopnet.core.grid import centers_of
 from koopnet.core.plugins import Plugin
 from koopnet.core.snapshot import LazySequence, Snapshot
+from koopnet.core.tensor_files import digest
 
 BATCH_BYTES = 10**8
 
@@ -110,6 +111,12 @@ class SnapshotDescriptor(Descriptor):
 
     def bind(self, total_density: Tensor, cell: Tensor) -> Kernel:
         raise KoopnetError(f"{type(self).__name__} needs a whole snapshot: use describe()")
+
+
+def convention_digest(snapshot: Snapshot, *more: object) -> str:
+    """A ``context`` for features that follow the convention of the snapshot's code."""
+    blocks = snapshot.hamiltonian.correction if snapshot.hamiltonian else []
+    return digest(repr((snapshot.convention, *more)), snapshot.occupied, snapshot.spin, *blocks)
 
 
 def stream_snapshot(

@@ -5,8 +5,7 @@ from torch import Tensor
 
 from koopnet.core.errors import KoopnetError
 from koopnet.core.snapshot import RESPONSE_SHIFTS, Snapshot
-from koopnet.core.tensor_files import digest
-from koopnet.descriptors.base import BATCH_BYTES, Feature, SnapshotDescriptor
+from koopnet.descriptors.base import BATCH_BYTES, Feature, SnapshotDescriptor, convention_digest
 from koopnet.engine.settings import REVISION
 
 TERMS = ("hartree", "local", "gradient", "charge", "spin", "third_order", "image")
@@ -29,9 +28,7 @@ class EngineResponse(SnapshotDescriptor):
         self.features = [Feature("estimate", "estimate"), *(Feature(n, "response") for n in names)]
 
     def context(self, snapshot: Snapshot) -> str:
-        blocks = snapshot.hamiltonian.correction if snapshot.hamiltonian else []
-        stated = repr((snapshot.convention, REVISION, snapshot.geometry_id))
-        return digest(stated, snapshot.occupied, snapshot.spin, *blocks)
+        return convention_digest(snapshot, REVISION, snapshot.geometry_id)
 
     def describe(
         self,

@@ -4,9 +4,8 @@ import torch
 from torch import Tensor
 
 from koopnet.core.snapshot import Snapshot
-from koopnet.core.tensor_files import digest
 from koopnet.core.units import HARTREE
-from koopnet.descriptors.base import BATCH_BYTES, Feature, SnapshotDescriptor
+from koopnet.descriptors.base import BATCH_BYTES, Feature, SnapshotDescriptor, convention_digest
 
 _NAMES = ("unscreened", "frozen", "madelung", "image", "image_per_eps")
 
@@ -25,9 +24,7 @@ class FrozenShifts(SnapshotDescriptor):
         self.features = [Feature(name, "shifts") for name in _NAMES]
 
     def context(self, snapshot: Snapshot) -> str:
-        blocks = snapshot.hamiltonian.correction if snapshot.hamiltonian else []
-        stated = repr((snapshot.convention, snapshot.response is None))
-        return digest(stated, snapshot.occupied, snapshot.spin, *blocks)
+        return convention_digest(snapshot, snapshot.response is None)
 
     def describe(
         self,

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -57,12 +58,7 @@ class RunFolder:
 
     def load(self, name: str) -> Record:
         record = Record.load(self._file(name))
-        if record.numerics is None:  # only the manifest has the settings of an early run
-            with reading(self.path / MANIFEST, _KIND):
-                return replace(
-                    record, numerics=EngineSettings(**self._manifest()["engine"]).numerics
-                )
-        return record
+        return record if record.numerics else replace(record, numerics=self._numerics)
 
     def save(self, name: str, record: Record) -> None:
         record.save(self._file(name))
@@ -87,6 +83,12 @@ class RunFolder:
             else:
                 found.append(Unfinished(name, "not computed yet"))
         return found
+
+    @cached_property
+    def _numerics(self) -> str:
+        """Only the manifest has those of an early run. They are fixed once it has a result."""
+        with reading(self.path / MANIFEST, _KIND):
+            return EngineSettings(**self._manifest()["engine"]).numerics
 
     def _file(self, name: str, suffix: str = ".safetensors") -> Path:
         return self.path / "snapshots" / (name + suffix)

@@ -1,6 +1,5 @@
 """A Gaussian process on what the engine's estimate of α leaves over. It needs no label."""
 
-import math
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -9,9 +8,9 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from koopnet.core.errors import KoopnetError
-from koopnet.core.tensor_files import digest
 from koopnet.data import OrbitalDataset
 from koopnet.models.base import Learner, scales_by_filling
+from koopnet.models.kernels import hashed, matern
 
 # How far each term of the engine's response may be off, as a share of itself.
 _TERMS = {"hartree": 0.001, "local": 0.003, "gradient": 0.1, "charge": 0.015, "spin": 0.25}
@@ -96,10 +95,8 @@ class GaussianProcess(Learner):
         else:
             terms, amplitude = 0.3 * ones[:, None], 0.4 * _BLIND * ones
         features = (data.features - self.state["mean"][filling]) * self.state["gain"][filling]
-        hashes = [int(digest(info.geometry_id)[:15], 16) for info in data.snapshots]
-        return _Points(
-            terms, features, amplitude, filling, filling.new_tensor(hashes)[data.snapshot]
-        )
+        snapshot = hashed(data, (info.geometry_id for info in data.snapshots))
+        return _Points(terms, features, amplitude, filling, snapshot)
 
 
 def _mean(data: OrbitalDataset) -> Tensor:
@@ -114,10 +111,9 @@ def _kernel(left: _Points, right: _Points, scales: Tensor) -> Tensor:
     distance = torch.cdist(
         left.features, right.features, compute_mode="donot_use_mm_for_euclid_dist"
     )
-    r = math.sqrt(5) * distance / length
     rest = (
         linear**2 * (left.features @ right.features.T)
-        + smooth**2 * (1 + r + r**2 / 3) * torch.exp(-r)
+        + smooth**2 * matern(distance / length)
         + snapshot**2 * (left.snapshot[:, None] == right.snapshot)
         # Not a diagonal, so that equivalent orbitals share their error, and a label is met exactly.
         + noise**2 * torch.exp(-((distance / 0.02) ** 2))

@@ -47,8 +47,8 @@ def novelty(state: dict[str, Tensor], data: OrbitalDataset) -> Tensor:
     scores = torch.full_like(data.unrelaxed, torch.inf)
     for name, rows in data.fillings().items():
         if f"{name}.points" in state:
-            points = (data.features[rows].detach() - state[f"{name}.mean"]) * state[f"{name}.gain"]
-            scores[rows] = torch.cdist(points, state[f"{name}.points"].double()).amin(1)
+            points = (data.features[rows] - state[f"{name}.mean"]) * state[f"{name}.gain"]
+            scores[rows] = distances_from(state[f"{name}.points"], points.double())
     return scores
 
 

@@ -3,7 +3,7 @@
 Orbitals of one material share most of their error, which is why a few labels remove it.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +11,8 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from koopnet.core.tensor_files import digest
 from koopnet.data import OrbitalDataset
+from koopnet.models.kernels import hashed, matern
 
 # The median and the width of each scale's log-normal prior. An orbital's amplitude is made of the
 # first three, and the next ones are in units of that.
@@ -61,8 +61,8 @@ class Points(NamedTuple):
         trained_methods: Tensor,
     ) -> "Points":
         method = method_numbers(data)
-        material = _numbers(data, (info.composition for info in data.snapshots))
-        snapshot = _numbers(data, (info.geometry_id for info in data.snapshots))
+        material = hashed(data, (info.composition for info in data.snapshots))
+        snapshot = hashed(data, (info.geometry_id for info in data.snapshots))
         foreign = ~torch.isin(method, trained_methods)
         labels = data.occupied, material, snapshot, method
         return cls(features, relaxation, variance, madelung, foreign, *labels)
@@ -72,7 +72,7 @@ class Points(NamedTuple):
 
 
 def method_numbers(data: OrbitalDataset) -> Tensor:
-    return _numbers(data, (f"{info.source} {info.numerics}" for info in data.snapshots))
+    return hashed(data, (f"{info.source} {info.numerics}" for info in data.snapshots))
 
 
 def kernel(left: Points, right: Points, scales: Tensor) -> Tensor:
@@ -130,7 +130,7 @@ def _kernel_of(left: Points, right: Points) -> Callable[[Tensor], Tensor]:
     products = left.features @ right.features.T / width
     equivalent = torch.exp(-((distance / _EQUIVALENT) ** 2))
     foreign = (p.foreign * _OTHER_METHOD * p.relaxation for p in (left, right))
-    fixed = torch.outer(*foreign) * (method & material) * (1 + filling + _matern(distance)) / 3
+    fixed = torch.outer(*foreign) * (method & material) * (1 + filling + matern(distance)) / 3
 
     def covariance(scales: Tensor) -> Tensor:
         s = dict(zip(_PRIOR, scales.square(), strict=True))
@@ -141,8 +141,8 @@ def _kernel_of(left: Points, right: Points) -> Callable[[Tensor], Tensor]:
         shared = (
             s["material"]
             + s["linear"] * products
-            + s["smooth"] * _matern(distance / s["smooth_length"].sqrt())
-            + s["rough"] * _matern(distance / s["rough_length"].sqrt())
+            + s["smooth"] * matern(distance / s["smooth_length"].sqrt())
+            + s["rough"] * matern(distance / s["rough_length"].sqrt())
             + filling * (s["filling"] + s["snapshot"] * snapshot)
             + s["noise"] * equivalent
         )
@@ -150,13 +150,3 @@ def _kernel_of(left: Points, right: Points) -> Callable[[Tensor], Tensor]:
         return material * (torch.outer(*amplitudes) * shared + far) + fixed
 
     return covariance
-
-
-def _matern(distance: Tensor) -> Tensor:
-    r = 5**0.5 * distance
-    return (1 + r + r**2 / 3) * torch.exp(-r)
-
-
-def _numbers(data: OrbitalDataset, texts: Iterable[str]) -> Tensor:
-    """(n,), a hash of one text for each snapshot."""
-    return data.snapshot.new_tensor([int(digest(text)[:15], 16) for text in texts])[data.snapshot]

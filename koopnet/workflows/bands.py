@@ -49,8 +49,9 @@ def run(job: Job, settings: Settings) -> None:
     with collected_warnings() as doubts:
         crystal = _checked_crystal(settings)
     atoms, supercell = crystal.system.atoms, crystal.supercell
+    material = Material.of(atoms)
     setup = (
-        f"The primitive cell is {Material.of(atoms)}, in space group {crystal.symmetry.name}. "
+        f"The primitive cell is {material}, in space group {crystal.symmetry.name}. "
         f"The supercell and the mesh of k-points are {supercell} ({len(atoms) * len(supercell)} "
         f"atoms), {'as given' if settings.supercell is not None else 'by default'}."
     )
@@ -74,7 +75,6 @@ def run(job: Job, settings: Settings) -> None:
         log.plots(plots)
     edges.print()
     seconds = [[step.replace("_", " "), f"{t:.1f}"] for step, t in bands.record.seconds.items()]
-    material = Material.of(atoms)
     cell = [material.formula, material.cell_text, crystal.symmetry.name, str(supercell)]
     sections: Sections = {
         "System": [Table(setup, ["formula", "primitive cell", "space group", "supercell"], [cell])],

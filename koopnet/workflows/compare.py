@@ -38,7 +38,7 @@ class Settings:
 
 
 def run(job: Job, settings: Settings) -> None:
-    source, learners = settings.data, dict(settings.models)
+    source, learners = settings.data, settings.models
     sizes = settings.sizes if isinstance(settings.sizes, list | None) else [settings.sizes]
     usual = [one for one in learners.values() if not isinstance(one, RelaxationNetwork)]
     data = source.load(settings.descriptor, job.resources, usual or learners.values())
@@ -90,8 +90,8 @@ def run(job: Job, settings: Settings) -> None:
     )
     write_json(job.folder / "metrics.json", metrics | {"best": best, "n_train": largest})
 
-    plots = [learning_curves(curves, quantity) for quantity in quantities]
-    plots = [] if source.holds_out(data) and len(sizes) == 1 else plots
+    has_curves = len(sizes) > 1 or not source.holds_out(data)
+    plots = [learning_curves(curves, quantity) for quantity in quantities if has_curves]
     parities = parity(predictions)
     with tensorboard(job.folder, job.hyperparameters) as log:
         for name, size, errors in rows:
