@@ -231,7 +231,7 @@ def test_the_frozen_curvature_is_the_base_functionals(orbital):
     after = before + np.array([sign * np.outer(vector, vector), 0 * before[1]])
     level = vector @ solver.get_fock(dm=before)[0] @ vector
     change = solver.energy_tot(after) - solver.energy_tot(before) - sign * level
-    ours = calculation.screening.curvatures(torch.tensor([orbital]), solve=False).frozen
+    ours = calculation.screening.unscreened(torch.tensor([orbital]))[0]
     assert ours.item() == pytest.approx(2 * change.item(), abs=0.002)  # the LDA's is 0.02 off
 
 

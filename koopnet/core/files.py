@@ -16,7 +16,7 @@ FORMAT_VERSIONS = {
     "dataset": 2,
     "checkpoint": 2,
     "engine run": 2,
-    "engine snapshot": 2,
+    "engine snapshot": 3,
     "crystal run": 1,
     "crystal snapshot": 1,
     "band structure": 1,

@@ -20,12 +20,10 @@ from koopnet.core.errors import KoopnetError, blame, warn
 from koopnet.core.grid import centers_of, volume
 from koopnet.core.hamiltonian import KIHamiltonian
 from koopnet.core.limits import check_grid, check_orbital_count
+from koopnet.core.response import Response
 from koopnet.core.tensor_files import digest
 
 T = TypeVar("T")
-
-# Added to the transition energies, in hartree, to resolve the uncoupled response by energy.
-RESPONSE_SHIFTS = (0.0, 0.25, 1.0, 4.0)
 
 
 class LazySequence(Sequence[T]):
@@ -46,39 +44,6 @@ class LazySequence(Sequence[T]):
             chosen = self._indices[index]
             return LazySequence(lambda i: self._load(chosen[i]), len(chosen))
         return self._load(self._indices[index])
-
-
-@dataclass(frozen=True, eq=False)
-class Response:
-    """What the engine knows of each orbital's screening before it solves for α. In hartree.
-
-    Attributes:
-        curvature: (n,), the unscreened curvature U in the periodic cell.
-        uncoupled: (n, 2, k), the uncoupled response of the charge and the spin channel, with each
-            of the k ``RESPONSE_SHIFTS``.
-        madelung: M, which is zero for a molecule.
-        eps_inf: The optical dielectric constant, as given or as computed.
-        dielectric: (3, 3), the tensor of which ``eps_inf`` is the mean, if it was computed.
-        screened_madelung: M in that medium, if it differs from M/ε∞.
-    """
-
-    curvature: Tensor
-    uncoupled: Tensor
-    madelung: float
-    eps_inf: float
-    dielectric: Tensor | None = None
-    screened_madelung: float | None = None
-
-    @property
-    def image(self) -> float:
-        """What the image correction adds to the screened curvature."""
-        if self.screened_madelung is None:
-            return self.madelung / self.eps_inf
-        return self.screened_madelung
-
-    def unrelaxed_alphas(self) -> Tensor:
-        """What α would be if nothing in the cell relaxed: 1, but for the image correction."""
-        return (self.curvature + self.image) / (self.curvature + self.madelung)
 
 
 class Snapshot:

@@ -84,10 +84,11 @@ class Supercell:
         return self.join(self.split(values, shape).sum(0).expand(len(self), -1, -1), shape)
 
     def overlaps(self, left: Tensor, right: Tensor, shape: Sequence[int]) -> Tensor:
-        """(N, b), of ``left`` (b, points), moved to each cell, with ``right`` (points,)."""
-        pairs = self.split(left, shape) @ self.split(right[None], shape)[:, 0].T
+        """(k, N, b), of ``left`` (b, points), moved to each cell, with ``right`` (k, points)."""
+        pairs = self.split(left, shape).flatten(0, 1) @ self.split(right, shape).flatten(0, 1).T
+        pairs = pairs.view(len(self), len(left), len(self), len(right))
         origins = self.index(self.cells - self.cells[:, None])
-        return pairs[origins, :, torch.arange(len(self))].sum(1)
+        return pairs[origins, :, torch.arange(len(self))].sum(1).permute(2, 0, 1)
 
     def unfolded(self, blocks: Tensor) -> Tensor:
         """The whole matrix (N n, N n) from its blocks ⟨R|…|0⟩, (N, n, n)."""

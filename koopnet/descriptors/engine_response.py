@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from koopnet.core.errors import KoopnetError
-from koopnet.core.snapshot import RESPONSE_SHIFTS, Snapshot
+from koopnet.core.response import RESPONSE_SHIFTS
+from koopnet.core.snapshot import Snapshot
 from koopnet.descriptors.base import BATCH_BYTES, Feature, SnapshotDescriptor, convention_digest
 from koopnet.engine.settings import REVISION
 

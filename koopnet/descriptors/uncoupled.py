@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from koopnet.core.errors import KoopnetError
-from koopnet.core.snapshot import RESPONSE_SHIFTS, Snapshot
+from koopnet.core.response import RESPONSE_SHIFTS
+from koopnet.core.snapshot import Snapshot
 from koopnet.descriptors.base import BATCH_BYTES, Descriptor, Feature, Kernel
 
 _NEEDS_ENGINE = "the uncoupled response does not follow from densities: only `koopnet run` gives it"

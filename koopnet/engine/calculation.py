@@ -13,10 +13,11 @@ from torch import Tensor
 from koopnet.core.devices import pick_device
 from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.progress import timed
-from koopnet.core.snapshot import Response, Snapshot, check_alphas
+from koopnet.core.response import DeferredResponse, Response
+from koopnet.core.snapshot import Snapshot, check_alphas
 from koopnet.engine.dielectric import check_image_correction, dielectric_tensor, image_correction
 from koopnet.engine.dscf import relaxed_curvature
-from koopnet.engine.ground_state import GroundState, solve_ground_state
+from koopnet.engine.ground_state import solve_ground_state
 from koopnet.engine.hamiltonian import ki_hamiltonian
 from koopnet.engine.medium import Medium
 from koopnet.engine.orbitals import variational_orbitals
@@ -24,6 +25,7 @@ from koopnet.engine.record import Record
 from koopnet.engine.response import UnstableError
 from koopnet.engine.screening import Curvatures, Screening, checked_alphas
 from koopnet.engine.settings import EngineSettings
+from koopnet.engine.states import GroundState
 from koopnet.engine.system import System
 
 
@@ -61,7 +63,7 @@ class Calculation:
         earlier: Record | None = None,
         ground: GroundState | None = None,
     ) -> None:
-        self.settings, self.record = settings, earlier
+        self.settings, self.device, self.record = settings, device, earlier
         self.seconds = dict(earlier.seconds) if earlier else {}
         system = earlier.system if earlier else System.build(atoms, settings)
         stored = earlier.coefficients.double() if earlier else None
@@ -70,24 +72,26 @@ class Calculation:
             self.ground = ground or solve_ground_state(system, settings, stored)
         with timed(self.seconds, "orbitals"):
             self.orbitals = variational_orbitals(self.ground, settings, stored)
-        with timed(self.seconds, "uncoupled"):
-            medium = Medium.of(self.ground, self.orbitals.canonical, settings.compression, device)
         orbitals = self.orbitals.values, self.ground.n_occupied
-        self.screening = Screening(self.ground.system, *orbitals, medium, settings, self.seconds)
+        self.screening = Screening(self.ground.system, *orbitals, settings, self.seconds)
         self._everything = torch.arange(len(self.orbitals))
+        self._curvatures: Curvatures | None = None
 
-    def run(self, label: bool | Sequence[int] = True) -> Record:
-        """The result so far, after computing α for all orbitals, for none, or for those listed."""
+    def run(self, label: bool | Sequence[int] = True, uncoupled: bool = True) -> Record:
+        """The result so far, after computing α for all orbitals, for none, or for those listed.
+
+        Without ``uncoupled``, that response is left out unless the labels bring it along.
+        """
         wanted = torch.zeros(len(self.orbitals), dtype=torch.bool)
         wanted[label if isinstance(label, bool) else list(label)] = True
         periodic = self.ground.system.periodic
         # A molecule is solved whole, so that one method gives all of its α.
         whole = wanted.all() if periodic else wanted.any()
-        record = self.record or self._first_pass(solve=bool(whole))
+        record = self.record or self._first_pass(bool(whole), uncoupled)
         alphas = record.alphas.clone()
         if len(missing := (wanted & alphas.isnan()).nonzero()[:, 0]):
             if periodic and len(missing) < len(alphas):
-                found = self.screening.curvatures(missing, solve=True)
+                found = self.screening.curvatures(missing, self.medium, solve=True)
                 screened, spin = found.screened, found.spin
             elif self._solution is None:
                 screened, spin = self._by_dscf(missing), torch.zeros(len(missing))
@@ -95,8 +99,24 @@ class Calculation:
                 screened, spin = self._solution.screened[missing], self._solution.spin[missing]
             alphas[missing] = checked_alphas(record.response, missing, screened, spin)
             check_alphas(alphas[missing], "the screening calculation")
-        self.record = replace(record, alphas=alphas, seconds=dict(self.seconds))
+        response = record.response
+        if response.deferred and (uncoupled or self._curvatures):
+            response = response.completed(self.uncoupled())
+        self.record = replace(record, alphas=alphas, response=response, seconds=dict(self.seconds))
         return self.record
+
+    def uncoupled(self) -> Tensor:
+        """The uncoupled response of all orbitals, as in :class:`Response`."""
+        return (self._curvatures or self._respond(solve=False)).uncoupled
+
+    @cached_property
+    def medium(self) -> Medium:
+        with timed(self.seconds, "uncoupled"):
+            return Medium.of(self.ground, self.settings.compression, self.device)
+
+    def _respond(self, solve: bool) -> Curvatures:
+        self._curvatures = self.screening.curvatures(self._everything, self.medium, solve)
+        return self._curvatures
 
     @cached_property
     def _solution(self) -> Curvatures | None:
@@ -104,9 +124,9 @@ class Calculation:
         if self.settings.screening == "dscf":
             return None
         if self.ground.system.periodic or self.settings.screening == "second_order":
-            return self.screening.curvatures(self._everything, solve=True)
+            return self._respond(solve=True)
         with suppress(UnstableError):
-            found = self.screening.curvatures(self._everything, solve=True)
+            found = self._respond(solve=True)
             # Just short of an instability the response diverges, and outgrows U itself.
             if (found.screened > 0).all():
                 return found
@@ -122,25 +142,31 @@ class Calculation:
             ]
         return torch.tensor(relaxed, dtype=torch.float64)
 
-    def _first_pass(self, solve: bool) -> Record:
+    def _first_pass(self, solve: bool, uncoupled: bool) -> Record:
         """All but α. If that is wanted next, the two share their work."""
-        ground, orbitals, screening = self.ground, self.orbitals, self.screening
+        ground, orbitals, responds = self.ground, self.orbitals, solve or uncoupled
 
         def dielectric() -> Tensor:
+            medium = self.medium if responds else Medium.direct(ground)
             with timed(self.seconds, "dielectric"):
-                return dielectric_tensor(ground, orbitals, screening.medium)
+                return dielectric_tensor(ground, orbitals, medium)
 
         image = image_correction(ground.system, self.settings.eps_inf, dielectric)
-        found = (solve and self._solution) or screening.curvatures(self._everything, solve=False)
-        response = Response(found.frozen, found.uncoupled, *image)
+        if responds:
+            found = (solve and self._solution) or self._respond(solve=False)
+            frozen, couplings = found.frozen, found.couplings
+            response = Response(frozen, found.uncoupled, *image)
+        else:
+            frozen, couplings = self.screening.unscreened(self._everything)
+            response = DeferredResponse(frozen, self.uncoupled, *image)
         check_image_correction(response)
         return Record(
             system=ground.system,
             source=self.settings.source,
             numerics=self.settings.numerics,
             coefficients=(ground.coefficients @ orbitals.rotation).float(),
-            hamiltonian=ki_hamiltonian(ground, orbitals, found, response.madelung),
+            hamiltonian=ki_hamiltonian(ground, orbitals, frozen, couplings, response.madelung),
             response=response,
-            alphas=torch.full_like(found.frozen, torch.nan),
+            alphas=torch.full_like(frozen, torch.nan),
             seconds={},
         )

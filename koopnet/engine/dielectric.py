@@ -9,12 +9,12 @@ from torch import Tensor
 
 from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.grid import centers_of, madelung, reduced, shortest_vector, volume
-from koopnet.core.snapshot import Response
+from koopnet.core.response import Response
 from koopnet.core.units import BOHR, HARTREE
-from koopnet.engine.ground_state import GroundState
 from koopnet.engine.medium import Medium
 from koopnet.engine.orbitals import Orbitals
 from koopnet.engine.response import coupled_response
+from koopnet.engine.states import GroundState
 from koopnet.engine.susceptibility import LinearResponse
 from koopnet.engine.system import System
 
@@ -108,7 +108,6 @@ def _dipoles(ground: GroundState, orbitals: Orbitals) -> Tensor:
     A localized orbital has its own r, which jumps where the orbital has all but vanished.
     """
     system, n = ground.system, ground.n_occupied
-    virtuals = orbitals.canonical[n:]
     lattice = reduced(system.cell)
     fractions = (system.points() @ lattice.inverse()).float()
     elements = []
@@ -117,5 +116,6 @@ def _dipoles(ground: GroundState, orbitals: Orbitals) -> Tensor:
         offsets = (fractions - (centers @ lattice.inverse().float())[:, None] + 0.5) % 1 - 0.5
         # The jump is spread over a few points, or rounding would decide its side.
         offsets *= ((0.5 - offsets.abs()) * max(system.shape)).clamp_(max=1)
-        elements.append((offsets @ lattice.float()).mT.mul(batch[:, None]) @ virtuals.T)
+        moments = (offsets @ lattice.float()).mT.mul(batch[:, None]).flatten(0, 1)
+        elements.append(ground.overlaps(moments)[:, n:].unflatten(0, (-1, 3)))
     return torch.einsum("jw,wxa->jxa", orbitals.rotation[:n, :n].float(), torch.cat(elements))

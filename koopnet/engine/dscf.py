@@ -6,7 +6,7 @@ from pyscf.lib.diis import DIIS
 from torch import Tensor
 
 from koopnet.core.errors import KoopnetError
-from koopnet.engine.ground_state import GroundState
+from koopnet.engine.states import GroundState
 
 
 def relaxed_curvature(ground: GroundState, orbital: Tensor, occupied: bool) -> float:

@@ -9,9 +9,9 @@ from torch import Tensor
 from koopnet.core.units import HARTREE
 from koopnet.engine import revision1
 from koopnet.engine.elements import trial_basis
-from koopnet.engine.ground_state import GroundState
-from koopnet.engine.localization import localize
+from koopnet.engine.localization import localize, position_matrices
 from koopnet.engine.settings import EngineSettings
+from koopnet.engine.states import GroundState
 from koopnet.engine.system import System
 
 _EDGE = 1.0 / HARTREE  # virtuals this close to the lowest stay whole: they are the band edge
@@ -20,25 +20,24 @@ _EDGE = 1.0 / HARTREE  # virtuals this close to the lowest stay whole: they are 
 _WINDOW, _WINDOW_OF_REVISION_1 = (0.15, 0.15), (0.0, 0.1)
 
 
-def localize_empty(
-    ground: GroundState, virtuals: Tensor, count: int, settings: EngineSettings
-) -> Tensor:
-    """``count`` localized combinations (virtuals, count) of ``virtuals`` (virtuals, points)."""
-    system, energies = ground.system, ground.energies[ground.n_occupied :]
+def localize_empty(ground: GroundState, count: int, settings: EngineSettings) -> Tensor:
+    """``count`` localized combinations of the virtuals, (virtuals, count)."""
+    system, n = ground.system, ground.n_occupied
+    energies = ground.energies[n:]
     if settings.revision == 1:
         shells = settings.projections
         if shells is None:
             shells = dict(revision1.projections(system.atoms, count))
         atomic = ground.overlap[:, revision1.atomic_functions(ground.solver.mol, shells)]
-        overlaps = ground.coefficients[:, ground.n_occupied :].T @ atomic
+        overlaps = ground.coefficients[:, n:].T @ atomic
     elif trial := trial_system(system, settings):
         size = sum(2 * l + 1 for symbol in trial.atoms.symbols for l, _ in trial.basis[symbol])
-        overlaps = (virtuals @ trial.evaluate(torch.eye(size)).T).double()
+        overlaps = ground.overlaps(trial.evaluate(torch.eye(size)))[:, n:].T.double()
     else:
-        overlaps = torch.zeros(len(virtuals), 0, dtype=torch.float64)
+        overlaps = torch.zeros(len(energies), 0, dtype=torch.float64)
     window = Window.of(energies, count, settings)
     space, projections = window.subspace(energies, overlaps, count)
-    return space @ localize(system, space.T.to(virtuals) @ virtuals, projections)
+    return space @ localize(position_matrices(system, ground.combined(space, n)), projections)
 
 
 class Window(NamedTuple):

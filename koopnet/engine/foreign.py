@@ -62,13 +62,11 @@ def estimate_screening(snapshot: Snapshot, device: torch.device | str = "cpu") -
     ground = solve_ground_state(system, settings)
     shape = tuple(map(min, system.shape, theirs.shape))
     ground = replace(ground, system=replace(ground.system, shape=shape))
-    canonical = ground.system.evaluate(ground.coefficients.float())
-    _check_alike(
-        2 * canonical[: ground.n_occupied].square().sum(0), _resampled(total, shape), ground.system
-    )
+    ours = 2 * ground.lowest(ground.n_occupied).square().sum(0)
+    _check_alike(ours, _resampled(total, shape), ground.system)
 
     kernel = None if convention.periodic else minimum_image_kernel(system.cell, shape)
-    medium = Medium.of(ground, canonical, settings.compression, device, kernel)
+    medium = Medium.of(ground, settings.compression, device, kernel)
     if not (convention.periodic and convention.image_correction):
         image = 0.0
     elif convention.eps_inf is not None:

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from pyscf.pbc.dft.multigrid import MultiGridNumInt2
 from torch import Tensor
 
 from koopnet.core.errors import KoopnetError, warn
+from koopnet.core.products import matmul
 from koopnet.core.units import HARTREE
 from koopnet.engine import revision1
 from koopnet.engine.atom import solve_atom
@@ -20,6 +21,7 @@ from koopnet.engine.cutoff import DENSITY_RATIO
 from koopnet.engine.diagnosis import basis_error, check_band_overlap
 from koopnet.engine.periodic import PeriodicSCF
 from koopnet.engine.settings import EngineSettings
+from koopnet.engine.states import GroundState, PlaneWaveState
 from koopnet.engine.system import System
 
 SMALLEST_GAP = 0.05  # eV
@@ -32,30 +34,6 @@ _DEEPEST = 2.0  # hartree below the free atoms' lowest level
 
 # PySCF says this of its own integrals, for any pseudopotential with several projectors.
 warnings.filterwarnings("ignore", "Function int.* not found", UserWarning, "pyscf")
-
-
-@dataclass(frozen=True, eq=False)
-class GroundState:
-    """Canonical orbitals: ``coefficients`` (basis, states), and ascending ``energies`` in hartree.
-
-    Nearly dependent combinations are dropped, so there may be fewer states than functions.
-    ``system`` is the one that was solved, with any repair of its basis.
-    """
-
-    system: System
-    solver: Any
-    coefficients: Tensor
-    energies: Tensor
-    overlap: Tensor
-
-    @property
-    def n_occupied(self) -> int:
-        return self.system.electrons // 2
-
-    @property
-    def gap(self) -> float:
-        """In eV."""
-        return HARTREE * float(self.energies.diff()[self.n_occupied - 1])
 
 
 def solve_ground_state(
@@ -71,9 +49,9 @@ def solve_ground_state(
         return _at_gamma(_solve_cell(system, settings, guess))
 
     scf, error = with_enough_waves(system, lambda trial: _solve_cell(trial, settings))
-    check_band_overlap(scf)  # first, since no basis holds a metal's gap
+    check_band_overlap(ground := _at_gamma(scf))  # first, since no basis holds a metal's gap
     check_basis(error)
-    return _at_gamma(scf)
+    return ground
 
 
 def with_enough_waves(
@@ -113,11 +91,11 @@ def _solve_cell(
     (levels,), density = scf.levels, None
     check_size(len(levels.basis), system)
     if guess is not None:
-        vectors = levels.to_functions.T @ levels.overlap @ guess
-        density = scf.density([vectors.T.float() @ levels.basis])
+        vectors = levels.to_functions.T @ (levels.overlap @ guess)
+        density = scf.density([levels.basis.combine(vectors.T)])
     converged = scf.solve(settings.scf_tolerance, settings.max_cycles, density)
     if not converged and settings.max_cycles >= EngineSettings.max_cycles:
-        check_band_overlap(scf, converged)
+        check_band_overlap(_at_gamma(scf), converged)
     top, bottom = scf.edges()
     check_levels(system, float(levels.energies[0]), HARTREE * (bottom - top), converged, settings)
     return scf
@@ -125,8 +103,8 @@ def _solve_cell(
 
 def _at_gamma(scf: PeriodicSCF) -> GroundState:
     (levels,) = scf.levels
-    coefficients = levels.to_functions @ levels.vectors
-    return GroundState(scf.system, scf, coefficients, levels.energies, levels.overlap)
+    coefficients = matmul(levels.to_functions, levels.vectors)
+    return PlaneWaveState(scf.system, scf, coefficients, levels.energies, levels.overlap)
 
 
 def _solve_molecule(system: System, settings: EngineSettings, guess: Tensor | None) -> GroundState:

@@ -13,14 +13,17 @@ from scipy.fft import next_fast_len
 from scipy.special import eval_genlaguerre
 from torch import Tensor
 
-from koopnet.core.grid import coulomb_kernel, frequencies, reciprocal, volume
+from koopnet.core.grid import coulomb_kernel, crop_spectrum, frequencies, reciprocal, volume
 from koopnet.core.limits import check_grid
+from koopnet.core.products import matmul
 from koopnet.engine.atom import load_pseudo, solve_atom
+from koopnet.engine.banded import BandedRows
 from koopnet.engine.cutoff import pseudo_at_cutoff
 from koopnet.engine.plane_waves import PlaneWaves
 from koopnet.engine.system import System
 
 _VACUUM = 1e-9  # bohr⁻³, below which gradients are rounding errors
+_ROWS = 192  # of a matrix at once
 
 
 class LocalPotential:
@@ -120,19 +123,40 @@ class KohnSham:
 
     def local(self, rows: Tensor, potential: Tensor) -> Tensor:
         """The local potential alone."""
-        waves, result, flat = self.waves, torch.empty_like(rows), potential.flatten().float()
-        for batch, out in zip(*(waves.batches(x, self.shape) for x in (rows, result)), strict=True):
-            out.copy_(waves.from_grid(waves.to_grid(batch, self.shape).mul_(flat), self.shape))
-        return result
+        return _multiplied(self.waves, rows, potential)
 
-    def matrix(self, rows: Tensor, potential: Tensor) -> Tensor:
-        """⟨i|H|j⟩ in double precision. Only the lower triangle is computed."""
+    def nonlocal_matrix(self, basis: BandedRows) -> Tensor:
+        overlaps = basis.project(self.projectors)
+        couplings = self.couplings if overlaps.is_complex() else self.couplings.real
+        return matmul(overlaps @ couplings, overlaps.mH)
+
+    def local_matrix(self, basis: BandedRows, potential: Tensor) -> Tensor:
+        """⟨i|T + v|j⟩ in double precision.
+
+        Only the lower triangle is computed, where i is the smoother. A grid that holds the products
+        of two functions like j is then fine enough.
+        """
         dtype = torch.float64 if self.waves.mirrored else torch.complex128
-        matrix = torch.zeros(len(rows), len(rows), dtype=dtype)
-        for start in range(0, len(rows), 256):
-            block = slice(start, start + 256)
-            matrix[start:, block] = self.waves.inner(rows[start:], self(rows[block], potential))
+        matrix = torch.zeros(len(basis), len(basis), dtype=dtype)
+        spectrum = torch.fft.rfftn(potential, norm="forward")
+        for group, cutoff in basis.groups():
+            waves, values = self.waves, potential
+            if cutoff < waves.cutoff:
+                waves = waves.only(waves.kinetic <= cutoff)
+                shape = [min(n, 2 * len(a)) for n, a in zip(self.shape, waves.axes, strict=True)]
+                values = torch.fft.irfftn(crop_spectrum(spectrum, shape), shape, norm="forward")
+            for start in group[::_ROWS]:
+                rows = basis.take(span := range(start, min(start + _ROWS, group.stop)), waves)
+                images = _multiplied(waves, rows, values).addcmul_(rows, waves.kinetic.float())
+                matrix[start:, start : span.stop] = basis.project(images, waves, start)
         return matrix.tril() + matrix.tril(-1).mH
+
+
+def _multiplied(waves: PlaneWaves, rows: Tensor, values: Tensor) -> Tensor:
+    result, flat, shape = torch.empty_like(rows), values.flatten().float(), values.shape
+    for batch, out in zip(waves.batches(rows, shape), waves.batches(result, shape), strict=True):
+        out.copy_(waves.from_grid(waves.to_grid(batch, shape).mul_(flat), shape))
+    return result
 
 
 def _moment(l: int, i: int, x: Any) -> Any:

@@ -8,18 +8,20 @@ however nearly dependent the functions are.
 import torch
 from torch import Tensor
 
+from koopnet.core.products import eigh, matmul
 from koopnet.engine.kohn_sham import KohnSham
 from koopnet.engine.system import System
 
-_DEPENDENT = 1e-6  # the overlap eigenvalue below which a combination is dropped
 _FAR = 0.1  # of an orbital's weight
-_COLUMNS = 8192  # plane waves in double precision at once
+_WHOLE = 500  # states, up to which one diagonalization costs less than the rest of a cycle
+_NEAREST = 0.05  # hartree, the least transition energy in the preconditioner
 
 
 class Levels:
-    """``vectors`` (states, states) give the orbitals in the orthonormal rows of ``basis``.
+    """``vectors`` (basis, states) give the orbitals in the orthonormal rows of ``basis``.
 
-    They are real wherever the orbitals can be. There are none before the first :meth:`solve`.
+    They are real wherever the orbitals can be. There are none before the first :meth:`solve`, and
+    after :meth:`follow` there may be only the lower ones.
 
     Args:
         system: It must have a plane-wave cutoff.
@@ -30,18 +32,24 @@ class Levels:
     def __init__(self, system: System, shape: tuple[int, ...], k: Tensor | None = None) -> None:
         self.waves = system.waves(k)
         self.hamiltonian = KohnSham(system, self.waves, shape)
-        self.basis = system.in_waves(self.waves)
-        self.overlap, self.to_functions = orthonormalize(self.basis, self.waves.mirrored)
+        self.basis, order = system.in_waves(self.waves)
+        overlap, transform = self.basis.orthonormalize()
+        back = order.argsort()
+        self.overlap, self.to_functions = overlap[back[:, None], back], transform[back]
+        self._nonlocal = self.hamiltonian.nonlocal_matrix(self.basis)
 
     def solve(self, potential: Tensor) -> "Levels":
-        self.matrix = self._exact = self.hamiltonian.matrix(self.basis, potential)
-        self._known = potential
-        self.energies, self.vectors = torch.linalg.eigh(self.matrix)
+        matrix = self.hamiltonian.local_matrix(self.basis, potential).add_(self._nonlocal)
+        self.energies, self.vectors = eigh(matrix)
+        self._solved = potential, self.energies, self.vectors
+        # Both in terms of the states of this solution.
+        self._matrix = self.energies.to(matrix).diag()
+        self._mixing = torch.eye(len(matrix), dtype=matrix.dtype)
         return self
 
     def lowest(self, count: int | None = None) -> Tensor:
         """(count, waves)."""
-        return self.vectors[:, :count].T.to(self.basis.dtype) @ self.basis
+        return self.basis.combine(self.vectors[:, :count].T)
 
     def follow(self, potential: Tensor, lowest: Tensor, filled: int) -> None:
         """Let only the ``lowest`` orbitals feel the new potential, at a fraction of the cost.
@@ -49,33 +57,29 @@ class Levels:
         The rest of the matrix is out of date, and serves as the preconditioner. That fails if a
         filled orbital moves far, as when d levels cross, and then the whole is built anew.
         """
-        old = self.vectors[:, : len(lowest)]
-        images = self.hamiltonian.local(lowest, potential - self._known)
-        change = self.waves.inner(self.basis, images) + (self._exact - self.matrix) @ old
-        change = (change - old @ (old.mH @ change) / 2) @ old.mH
-        self.matrix = self.matrix + change + change.mH
-        self.energies, self.vectors = torch.linalg.eigh(self.matrix)
-        if ((old.mH @ self.vectors[:, :filled]).norm(dim=0).square() < 1 - _FAR).any():
+        known, energies, vectors = self._solved
+        old = self._mixing[:, : len(lowest)].contiguous()
+        change = self.basis.project(self.hamiltonian.local(lowest, potential - known))
+        images = matmul(vectors.mH, change.to(vectors)) + energies[:, None] * old
+        change = images - matmul(self._matrix, old)
+        change = matmul(change - old @ (old.mH @ change) / 2, old.mH)
+        self._matrix.add_(change).add_(change.mH)
+
+        self.energies, self._mixing = _lower_states(self._matrix, old, images)
+        if ((old.mH @ self._mixing[:, :filled]).norm(dim=0).square() < 1 - _FAR).any():
             self.solve(potential)
-
-
-def orthonormalize(rows: Tensor, real: bool = True) -> tuple[Tensor, Tensor]:
-    """In place, perhaps to fewer rows. Returns their overlap, and the transform (old, new).
-
-    ``real`` says that the overlap is, whatever the rows are.
-    """
-    columns = torch.view_as_real(rows).flatten(1) if real and rows.is_complex() else rows
-    wide = torch.promote_types(columns.dtype, torch.float64)
-    overlap = torch.zeros(len(rows), len(rows), dtype=wide)
-    for part in columns.split(_COLUMNS, dim=1):
-        values = part.to(wide)
-        if real:  # NumPy sees that the product is symmetric
-            overlap += torch.from_numpy(values.numpy() @ values.numpy().T)
         else:
-            overlap += (values @ values.mH).T
-    weights, vectors = torch.linalg.eigh(overlap)
-    transform = (vectors / weights.clamp(min=_DEPENDENT).sqrt())[:, weights > _DEPENDENT]
-    for part in columns.split(_COLUMNS, dim=1):
-        part[: transform.shape[1]] = transform.T @ part.to(wide)
-    rows.resize_(transform.shape[1], rows.shape[1])
-    return overlap, transform
+            self.vectors = matmul(vectors, self._mixing)
+
+
+def _lower_states(matrix: Tensor, guess: Tensor, images: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenpairs of a nearly diagonal matrix, from a ``guess`` and one step of Davidson's method."""
+    if len(matrix) <= max(_WHOLE, 2 * guess.shape[1]):
+        return eigh(matrix)
+    levels, rotation = eigh(guess.mH @ images)
+    residuals = images @ rotation - guess @ rotation * levels
+    corrections = residuals / (matrix.diag().real[:, None] - levels).clamp(min=_NEAREST)
+    corrections[: guess.shape[1]] = 0  # those are mostly the guess itself
+    space = torch.linalg.qr(torch.cat([guess, corrections], dim=1)).Q
+    energies, rotation = eigh(matmul(space.mH, matmul(matrix, space)))
+    return energies, matmul(space, rotation)

@@ -11,21 +11,23 @@ from scipy.optimize import linprog
 from torch import Tensor
 
 from koopnet.core.grid import reciprocal
+from koopnet.core.products import gram
 from koopnet.engine.system import System
 
 RESTARTS = 25
+_POINTS = 8192  # of the grid at once
 
 
-def localize_occupied(system: System, orbitals: Tensor) -> Tensor:
-    """The rotation (k, k) that localizes ``orbitals`` (k, points)."""
+def localize_occupied(system: System, orbitals: Tensor, positions: Tensor) -> Tensor:
+    """The rotation (k, k) that localizes ``orbitals`` (k, points), given their ``positions``."""
     # Selected columns of the density matrix; every other point is enough to choose from.
     sample = orbitals.view(-1, *system.shape)[:, ::2, ::2, ::2].flatten(1).double()
-    return localize(system, orbitals, sample)
+    return localize(positions, sample)
 
 
-def localize(system: System, orbitals: Tensor, trials: Tensor) -> Tensor:
+def localize(positions: Tensor, trials: Tensor) -> Tensor:
     """The same, starting from the orbitals' overlaps (k, many) with localized functions."""
-    return _maximize_localization(_position_matrices(system, orbitals), _best_columns(trials))
+    return _maximize_localization(positions, _best_columns(trials))
 
 
 def _best_columns(matrix: Tensor) -> Tensor:
@@ -48,7 +50,7 @@ def spread_wavevectors(cell: Tensor) -> tuple[Tensor, Tensor]:
     return torch.tensor(vectors[used]), torch.tensor(weights[used])
 
 
-def _position_matrices(system: System, orbitals: Tensor) -> Tensor:
+def position_matrices(system: System, orbitals: Tensor) -> Tensor:
     """Symmetric matrices (m, k, k) whose squared diagonals sum to a constant minus the spread."""
     points = system.points()
     if system.periodic:
@@ -57,7 +59,15 @@ def _position_matrices(system: System, orbitals: Tensor) -> Tensor:
         operators = torch.cat([phases.cos(), phases.sin()]) * weights.sqrt().repeat(2)[:, None]
     else:
         operators = (points - points.mean(0)).T
-    return torch.stack([(orbitals * op.to(orbitals)) @ orbitals.T for op in operators]).double()
+    matrices = torch.zeros(len(operators), len(orbitals), len(orbitals), dtype=torch.float64)
+    for values, factors in zip(
+        orbitals.split(_POINTS, 1), operators.split(_POINTS, 1), strict=True
+    ):
+        for matrix, factor in zip(matrices, factors.float(), strict=True):
+            # Each sign by itself is a symmetric product, at half the work.
+            scaled, positive = values * factor.abs().sqrt(), factor > 0
+            matrix += gram(scaled[:, positive]) - gram(scaled[:, ~positive])
+    return matrices
 
 
 def _maximize_localization(matrices: Tensor, rotation: Tensor) -> Tensor:

@@ -9,12 +9,14 @@ from torch import Tensor
 
 from koopnet.engine import lda
 from koopnet.engine.coulomb import Coulomb
-from koopnet.engine.ground_state import GroundState
+from koopnet.engine.direct_susceptibility import DirectSusceptibility
 from koopnet.engine.response import coupled_response
+from koopnet.engine.states import GroundState
 from koopnet.engine.susceptibility import RealSusceptibility, Susceptibility
 from koopnet.engine.system import System
 
 _GRIDS_PER_ORBITAL = 14  # float32 grids that the response holds for each orbital in a block
+_MOST_VALUES = 2e9  # of all states on the grid, which is 8 GB
 
 
 class Relaxation(NamedTuple):
@@ -50,16 +52,26 @@ class Medium:
     def of(
         cls,
         ground: GroundState,
-        canonical: Tensor,
         compression: float,
         device: torch.device | str,
         kernel: Tensor | None = None,
     ) -> "Medium":
-        """Of a molecule, or a cell at Γ. ``canonical`` (states, points) are its orbitals."""
+        """Of a molecule, or a cell at Γ, prepared for the response to many orbitals."""
         system, n = ground.system, ground.n_occupied
+        if len(ground.energies) * math.prod(system.shape) > _MOST_VALUES:
+            return cls.direct(ground, kernel)
+        canonical = ground.lowest()
         grid = system.shape, system.voxel, compression, torch.device(device)
         chi = RealSusceptibility(canonical, ground.energies, n, *grid)
         return cls(system, chi, 2 * canonical[:n].square().sum(0).double() / system.voxel, kernel)
+
+    @classmethod
+    def direct(cls, ground: GroundState, kernel: Tensor | None = None) -> "Medium":
+        """The same without the preparation, for a few potentials."""
+        chi = DirectSusceptibility(ground)
+        return cls(
+            ground.system, chi, 2 * chi.occupied.square().sum(0).double() / chi.voxel, kernel
+        )
 
     def charge_kernel(self, densities: Tensor) -> Tensor:
         return self.coulomb(densities).addcmul_(self.local[0], densities)

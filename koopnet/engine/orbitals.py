@@ -10,9 +10,9 @@ from koopnet.core.limits import check_orbital_count
 from koopnet.engine import revision1
 from koopnet.engine.elements import default_n_empty
 from koopnet.engine.empty_space import localize_empty
-from koopnet.engine.ground_state import GroundState
 from koopnet.engine.localization import localize_occupied
 from koopnet.engine.settings import EngineSettings
+from koopnet.engine.states import GroundState
 from koopnet.engine.system import System
 
 
@@ -23,12 +23,10 @@ class Orbitals:
     Attributes:
         rotation: (states, n), in terms of the canonical orbitals.
         values: (n, points), each row of norm 1.
-        canonical: (states, points), all orbitals of the ground state.
     """
 
     rotation: Tensor
     values: Tensor
-    canonical: Tensor
 
     def __len__(self) -> int:
         return len(self.values)
@@ -38,14 +36,13 @@ def variational_orbitals(
     ground: GroundState, settings: EngineSettings, stored: Tensor | None = None
 ) -> Orbitals:
     """Orbitals that are ``stored``, (basis, n), are kept."""
-    canonical = ground.system.evaluate(ground.coefficients.float())
     if stored is None:
-        rotation = _choose(ground, canonical, settings)
+        rotation = _choose(ground, settings)
     else:
-        rotation = ground.coefficients.T @ ground.overlap @ stored
-    values = rotation.T.float() @ canonical
-    values /= values.square().sum(1, keepdim=True).sqrt()
-    return Orbitals(rotation, values, canonical)
+        rotation = ground.coefficients.T @ (ground.overlap @ stored)
+    values = ground.combined(rotation)
+    values /= torch.stack([row.square().sum() for row in values]).sqrt()[:, None]
+    return Orbitals(rotation, values)
 
 
 def count_empty(system: System, virtuals: int, settings: EngineSettings) -> int:
@@ -59,13 +56,11 @@ def count_empty(system: System, virtuals: int, settings: EngineSettings) -> int:
     return count
 
 
-def _choose(ground: GroundState, canonical: Tensor, settings: EngineSettings) -> Tensor:
-    system = ground.system
-    occupied, virtual = canonical[: ground.n_occupied], canonical[ground.n_occupied :]
-    n_empty = count_empty(system, len(virtual), settings)
-    check_orbital_count(len(occupied) + n_empty)
+def _choose(ground: GroundState, settings: EngineSettings) -> Tensor:
+    system, n, states = ground.system, ground.n_occupied, len(ground.energies)
+    n_empty = count_empty(system, states - n, settings)
+    check_orbital_count(n + n_empty)
     if settings.orbitals == "kohn_sham":
-        return torch.eye(len(canonical), len(occupied) + n_empty, dtype=torch.float64)
-    return torch.block_diag(
-        localize_occupied(system, occupied), localize_empty(ground, virtual, n_empty, settings)
-    )
+        return torch.eye(states, n + n_empty, dtype=torch.float64)
+    occupied = localize_occupied(system, ground.lowest(n), ground.positions)
+    return torch.block_diag(occupied, localize_empty(ground, n_empty, settings))

@@ -3,12 +3,14 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 import torch
 from ase import Atoms
 from torch import Tensor
 
 from koopnet.core.grid import reciprocal
+from koopnet.core.products import matmul
 from koopnet.core.units import BOHR
 
 _BATCH_POINTS = 2**20  # grid values transformed at once, so that they stay in cache
@@ -48,11 +50,29 @@ class PlaneWaves:
         other.kinetic = other.vectors.square().sum(1) / 2
         return other
 
+    def shells(self, cutoffs: Sequence[float]) -> list[Tensor | slice]:
+        """Which waves lie between each of these ascending cutoffs and the one before."""
+        if len(cutoffs) == 1:
+            return [slice(None)]
+        shell = torch.bucketize(self.kinetic, self.kinetic.new_tensor(cutoffs[:-1]))
+        return [(shell == index).nonzero()[:, 0] for index in range(int(shell.max()) + 1)]
+
+    def only(self, members: Tensor | slice) -> "PlaneWaves":
+        """Some of the waves, in the same order. With each G, they must hold −G."""
+        other = copy.copy(self)
+        other.vectors, other.kinetic = self.vectors[members], self.kinetic[members]
+        indices = torch.cartesian_prod(*self.axes)[self.inside[members]].long()
+        reach = indices.abs().amax(0)
+        other.axes = [torch.arange(-m, m + 1).to(self.kinetic) for m in reach.tolist()]
+        (i, j, l), (_, n2, n3) = (indices + reach).T, map(len, other.axes)
+        other.inside = (i * n2 + j) * n3 + l
+        return other
+
     def inner(self, left: Tensor, right: Tensor) -> Tensor:
         """⟨left_i|right_j⟩."""
         if self.mirrored and not self.real:
             left, right = (torch.view_as_real(rows).flatten(1) for rows in (left, right))
-        return (right @ left.mH).T
+        return matmul(right.conj(), left.T).mH
 
     def place(self, transforms: Mapping[str, Tensor], atoms: Atoms, free: float = 0) -> Tensor:
         """Each element's functions on each of its atoms, and then each wave below ``free``.
@@ -89,8 +109,8 @@ class PlaneWaves:
         box = rows.new_zeros(len(rows), math.prod(map(len, self.axes)))
         box = box.index_copy_(1, self.inside, rows).view(len(rows), *map(len, self.axes))
         x, y, z = self._factors(shape)
-        box = x @ self._separate(box).flatten(2)
-        return (y @ box.unflatten(2, (y.shape[1], -1)) @ z.T).flatten(1)
+        box = matmul(x, self._separate(box).flatten(2)).unflatten(2, (y.shape[1], -1))
+        return matmul(y, matmul(box, z.T.contiguous())).flatten(1)
 
     def phases(self, shape: Sequence[int]) -> Tensor:
         """(points,), the factor exp(ik·r)."""
@@ -103,21 +123,25 @@ class PlaneWaves:
     def from_grid(self, values: Tensor, shape: Sequence[int]) -> Tensor:
         """The adjoint of :meth:`to_grid`."""
         x, y, z = self._factors(shape)
-        box = x.mH @ (y.mH @ (values.view(-1, *shape) @ z.conj())).flatten(2)
-        return self._separate(box.unflatten(2, (y.shape[1], -1))).flatten(1)[:, self.inside]
+        x, y = x.mH.contiguous(), y.mH.contiguous()
+        box = matmul(x, matmul(matmul(y, values.view(-1, *shape)), z.conj()).flatten(2))
+        box = self._separate(box.unflatten(2, (len(y), -1)))
+        return box.flatten(1).index_select(1, self.inside)
 
     def _factors(self, shape: Sequence[int]) -> list[Tensor]:
         """The waves fill a small part of the grid's spectrum, so three products beat an FFT."""
-        factors = []
-        for axis, n in zip(self.axes, shape, strict=True):
-            waves = torch.exp(2j * math.pi / n * torch.arange(n)[:, None].double() * axis)
-            factors.append(
-                (waves.real + waves.imag if self.real else waves).to(self.dtype) / n**0.5
-            )
-        return factors
+        return [_factor(len(a) // 2, n, self.real) for a, n in zip(self.axes, shape, strict=True)]
 
     def _separate(self, box: Tensor) -> Tensor:
         """Between cas(x + y + z) and cas(x) cas(y) cas(z), either way, where cas = cos + sin."""
         if not self.real:
             return box
         return box.flip(1).add_(box.flip(2)).add_(box.flip(3)).sub_(box.flip(1, 2, 3)).div_(2)
+
+
+@lru_cache(maxsize=64)
+def _factor(reach: int, points: int, real: bool) -> Tensor:
+    """(points, 2 reach + 1), the waves along one axis."""
+    angles = torch.outer(torch.arange(points), torch.arange(-reach, reach + 1)).double()
+    waves = torch.exp(2j * math.pi / points * angles) / points**0.5
+    return (waves.real + waves.imag).float() if real else waves.to(torch.complex64)

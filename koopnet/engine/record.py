@@ -12,11 +12,12 @@ from ase import Atoms
 from torch import Tensor
 
 from koopnet.core.convention import Convention, functional_name
-from koopnet.core.errors import check_choice, check_number, warn
+from koopnet.core.errors import KoopnetError, check_choice, check_number, warn
 from koopnet.core.files import reading
 from koopnet.core.hamiltonian import KIHamiltonian
 from koopnet.core.limits import check_grid
-from koopnet.core.snapshot import LazySequence, Response, Snapshot
+from koopnet.core.response import Response
+from koopnet.core.snapshot import LazySequence, Snapshot
 from koopnet.core.tensor_files import digest, load_tensors, save_tensors
 from koopnet.core.units import BOHR
 from koopnet.engine.settings import FUNCTIONALS
@@ -27,6 +28,7 @@ _SINCE_VERSION_1: dict[str, Any] = {
     "charge": 0,
     "cutoff": None,
     "free": 0,
+    "tail": 0,
     "doubts": [],
     "numerics": None,
 }
@@ -66,7 +68,7 @@ class Result:
             json.dumps([self.system.basis, self.system.shape, self.response.eps_inf]),
             torch.tensor(self.system.atoms.positions),
             self.coefficients,
-            self.response.uncoupled,
+            self.response.curvature if self.response.deferred else self.response.uncoupled,
         )
 
     def save(self, path: Path) -> None:
@@ -84,6 +86,7 @@ class Result:
             "charge": system.charge,
             "cutoff": system.cutoff,
             "free": system.free,
+            "tail": system.tail,
             "doubts": self.doubts,
             "numerics": self.numerics,
             "seconds": {step: round(value, 2) for step, value in self.seconds.items()},
@@ -93,9 +96,10 @@ class Result:
             "cell": torch.tensor(system.atoms.cell.array),
             "coefficients": self.coefficients,
             "curvature": response.curvature,
-            "uncoupled": response.uncoupled,
             "alphas": self.alphas,
         }
+        if not response.deferred:
+            tensors["uncoupled"] = response.uncoupled
         if response.dielectric is not None:
             tensors["dielectric"] = response.dielectric
         save_tensors(path, self.kind, header, tensors | self._own_tensors())
@@ -107,10 +111,11 @@ class Result:
             header = _SINCE_VERSION_1 | header
             image = float(header["madelung"]), float(header["eps_inf"])
             medium = tensors.get("dielectric"), header["screened_madelung"]
+            response = Response(tensors["curvature"], tensors["curvature"], *image, *medium)
             return cls(
                 system=_stored_system(header, tensors),
                 source=header["source"],
-                response=Response(tensors["curvature"], tensors["uncoupled"], *image, *medium),
+                response=response.completed(tensors.get("uncoupled", _out_of_reach)),
                 alphas=tensors["alphas"],
                 coefficients=tensors["coefficients"],
                 seconds=header["seconds"],
@@ -167,6 +172,10 @@ class Record(Result):
         return {"hamiltonian": KIHamiltonian.from_tensors(tensors)}
 
 
+def _out_of_reach() -> Tensor:
+    raise KoopnetError("a predicted snapshot gets its uncoupled response only within its run")
+
+
 def _stored_system(header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> System:
     check_grid(header["grid"])
     positions, cell = tensors["positions"].numpy(), tensors["cell"].numpy()
@@ -180,7 +189,9 @@ def _stored_system(header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> 
     charge, cutoff, free = int(header["charge"]), header["cutoff"], float(header["free"])
     if cutoff is not None:
         check_number("cutoff", cutoff, 1, 2000)
-    return System(atoms, basis, header["pseudo"], tuple(header["grid"]), charge, cutoff, free)
+    check_number("tail", tail := header["tail"], 0, 1e-3)
+    shape = tuple(header["grid"])
+    return System(atoms, basis, header["pseudo"], shape, charge, cutoff, free, tail)
 
 
 @lru_cache(maxsize=1)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from koopnet.core.errors import KoopnetError
-from koopnet.core.snapshot import RESPONSE_SHIFTS
+from koopnet.core.response import RESPONSE_SHIFTS
 from koopnet.engine.susceptibility import LinearResponse
 
 _MAX_STEPS = 30

@@ -9,7 +9,7 @@ from torch import Tensor
 from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.grid import madelung
 from koopnet.core.progress import timed
-from koopnet.core.snapshot import Response
+from koopnet.core.response import Response
 from koopnet.core.supercell import Supercell
 from koopnet.engine.gradient_terms import GradientTerms, Slopes
 from koopnet.engine.medium import Medium
@@ -19,6 +19,7 @@ from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system import System
 
 _ONE_CELL = Supercell()
+_FEW = 2**23  # grid values of the potentials that are held at once, if no response needs them
 
 
 class Curvatures(NamedTuple):
@@ -40,13 +41,12 @@ class Curvatures(NamedTuple):
 
 
 class Screening:
-    """The screening of orbitals in a medium.
+    """The curvatures of orbitals, frozen and in a medium.
 
     Args:
         system: The whole cell or supercell.
         orbitals: (n, points), each row of norm 1, the occupied ones first.
         n_occupied: How many of them are.
-        medium: What relaxes.
         settings: The engine's.
         seconds: The time that it takes is added here.
         supercell: For a crystal, whose ``orbitals`` are those of one cell.
@@ -57,17 +57,19 @@ class Screening:
         system: System,
         orbitals: Tensor,
         n_occupied: int,
-        medium: Medium,
         settings: EngineSettings,
         seconds: dict[str, float],
         supercell: Supercell = _ONE_CELL,
     ) -> None:
         self.system, self.orbitals, self.n_occupied = system, orbitals, n_occupied
-        self.medium, self.settings, self.seconds = medium, settings, seconds
+        self.settings, self.seconds = settings, seconds
         self.supercell, occupied = supercell, orbitals[:n_occupied]
+        self._few = max(1, _FEW // orbitals.shape[1])
         self.madelung = madelung(system.cell) if system.periodic else 0.0
         with timed(seconds, "hamiltonian"):
-            total = supercell.periodic_sum(occupied.square().sum(0)[None], system.shape)[0]
+            total = supercell.periodic_sum(
+                reduce(torch.add, map(torch.square, occupied))[None], system.shape
+            )[0]
             self.frozen = FrozenOrbitals(system, 2 * total.double() / system.voxel)
             self.slopes, self.gradient_terms = Slopes(system), None
             if _follows_dscf(settings) and settings.functional != "lda":
@@ -75,29 +77,34 @@ class Screening:
                 half = supercell.periodic_sum(half, system.shape)
                 self.gradient_terms = GradientTerms(system.voxel, settings.xc, half)
 
-    def curvatures(self, indices: Tensor, solve: bool) -> Curvatures:
-        blocks = self.medium.blocks(indices, self.settings.memory_gb)
-        return Curvatures(
-            *map(torch.cat, zip(*(self._block(b, solve) for b in blocks), strict=True))
+    def unscreened(self, indices: Tensor) -> tuple[Tensor, Tensor]:
+        """U (k,) and the couplings (k, empty), which need no medium."""
+        frozen, couplings = zip(
+            *(self._perturb(b)[:2] for b in indices.split(self._few)), strict=True
         )
+        return torch.cat(frozen), torch.cat(couplings)
 
-    def _block(self, block: Tensor, solve: bool) -> Curvatures:
-        frozen, couplings, potentials = self.perturb(block)
+    def curvatures(self, indices: Tensor, medium: Medium, solve: bool) -> Curvatures:
+        blocks = medium.blocks(indices, self.settings.memory_gb)
+        parts = (self._block(block, medium, solve) for block in blocks)
+        return Curvatures(*map(torch.cat, zip(*parts, strict=True)))
+
+    def _block(self, block: Tensor, medium: Medium, solve: bool) -> Curvatures:
+        frozen, couplings, potentials = self._perturb(block)
         with timed(self.seconds, "uncoupled"):
-            elements = [self.medium.chi.matrix_elements(v) for v in potentials]
-            uncoupled = torch.stack(
-                [uncoupled_response(self.medium.chi, e) for e in elements], dim=1
-            )
+            potentials = potentials.to(medium.device)
+            elements = [medium.chi.matrix_elements(v) for v in potentials]
+            uncoupled = torch.stack([uncoupled_response(medium.chi, e) for e in elements], dim=1)
         screened = spin = torch.full_like(frozen, torch.nan)
         if solve:
             tolerance = self.settings.tolerance * (frozen + self.madelung).abs()
             fillings = block < self.n_occupied if _follows_dscf(self.settings) else None
             with timed(self.seconds, "response"):
-                gain = self.medium.relax(potentials, elements, tolerance, fillings)
+                gain = medium.relax(potentials, elements, tolerance, fillings)
             screened, spin = frozen - gain.total(), gain.spin
         return Curvatures(frozen, couplings, uncoupled.cpu().double(), screened, spin)
 
-    def perturb(self, block: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _perturb(self, block: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """U (k,), the couplings (k, empty), and the charge and spin potentials (2, k, points)."""
         n, values, shape = self.n_occupied, self.orbitals, self.system.shape
         curvature = torch.zeros(len(block), dtype=torch.float64)
@@ -107,11 +114,11 @@ class Screening:
             for k, i in enumerate(block.tolist()):
                 curvature[k], up, down = self._perturbation(values[i], i < n)
                 potentials[0, k], potentials[1, k] = (up + down) / 2, (up - down) / 2
-                if i >= n:
-                    couplings[k] = self.supercell.overlaps(
-                        values[n:], up.float() * values[i], shape
-                    )
-        return curvature, couplings.flatten(1), potentials.to(self.medium.device)
+            empty = (block >= n).nonzero()[:, 0]
+            for rows in empty.split(self._few) if len(empty) else []:
+                images = potentials[:, rows].sum(0) * values[block[rows]]
+                couplings[rows] = self.supercell.overlaps(values[n:], images, shape).double()
+        return curvature, couplings.flatten(1), potentials
 
     def _perturbation(self, orbital: Tensor, occupied: bool) -> Perturbation:
         density = orbital.double().square() / self.system.voxel

@@ -4,14 +4,17 @@ import json
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
+
+from torch import Tensor
 
 from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.files import check_stamp, reading, stamp, write_atomically, write_json
 from koopnet.core.snapshot import Snapshot, Unfinished
 from koopnet.engine import revision1
+from koopnet.engine.calculation import Calculation
 from koopnet.engine.record import Record
 from koopnet.engine.settings import REVISION, EngineSettings
 
@@ -58,7 +61,10 @@ class RunFolder:
 
     def load(self, name: str) -> Record:
         record = Record.load(self._file(name))
-        return record if record.numerics else replace(record, numerics=self._numerics)
+        if record.response.deferred:
+            response = record.response.completed(partial(_uncoupled, record, self._settings))
+            record = replace(record, response=response)
+        return record if record.numerics else replace(record, numerics=self._settings.numerics)
 
     def save(self, name: str, record: Record) -> None:
         record.save(self._file(name))
@@ -85,10 +91,10 @@ class RunFolder:
         return found
 
     @cached_property
-    def _numerics(self) -> str:
-        """Only the manifest has those of an early run. They are fixed once it has a result."""
+    def _settings(self) -> EngineSettings:
+        """They are fixed once the run has a result."""
         with reading(self.path / MANIFEST, _KIND):
-            return EngineSettings(**self._manifest()["engine"]).numerics
+            return EngineSettings(**self._manifest()["engine"])
 
     def _file(self, name: str, suffix: str = ".safetensors") -> Path:
         return self.path / "snapshots" / (name + suffix)
@@ -108,6 +114,10 @@ class RunFolder:
             return None
         manifest = self._manifest()
         return manifest if any(map(self.has, manifest["snapshots"])) else None
+
+
+def _uncoupled(record: Record, settings: EngineSettings) -> Tensor:
+    return Calculation(record.system.atoms, settings, earlier=record).uncoupled()
 
 
 def snapshot_name(index: int) -> str:

@@ -10,7 +10,10 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import torch
+from scipy.linalg.lapack import dpstrf
 from torch import Tensor
+
+from koopnet.core.products import eigh, gram, matmul
 
 _TILE_EDGE = 11  # grid points
 PAIRS = 24
@@ -113,17 +116,22 @@ class RealSusceptibility:
         """
         if len(potentials) > _BATCH // 4:
             return torch.cat([self.third_order(v) for v in potentials.split(_BATCH // 4)])
-        amplitudes = (self.matrix_elements(potentials) / self.gaps).transpose(0, 1)
-        strengths = (amplitudes @ amplitudes.mT).cpu().double()
-        holes = torch.linalg.eigh(strengths).eigenvectors[..., -PAIRS:].mT.to(amplitudes)
-        electrons = holes @ amplitudes
-        holes = holes * electrons.norm(dim=2, keepdim=True)
+        electrons, holes = strongest_pairs(self.matrix_elements(potentials) / self.gaps)
         energies = potentials.new_zeros(len(potentials))
         for tile in self.tiles:
             moved = (electrons @ tile.to_virtual @ tile.virtual).square_().sum(1)
             moved -= (holes @ tile.to_occupied @ tile.occupied).square_().sum(1)
             energies += (moved * potentials[:, tile.points]).sum(1)
         return 4 * energies.cpu().double()
+
+
+def strongest_pairs(amplitudes: Tensor) -> tuple[Tensor, Tensor]:
+    """Electrons (k, pairs, virtual) and holes (k, pairs, occupied), each with its pair's norm."""
+    amplitudes = amplitudes.transpose(0, 1)
+    strengths = (amplitudes @ amplitudes.mT).cpu().double()
+    holes = torch.linalg.eigh(strengths).eigenvectors[..., -PAIRS:].mT.to(amplitudes)
+    electrons = holes @ amplitudes
+    return electrons, holes * electrons.norm(dim=2, keepdim=True)
 
 
 def tiles(shape: Sequence[int], edge: int = _TILE_EDGE) -> Iterator[Tensor]:
@@ -137,6 +145,13 @@ def tiles(shape: Sequence[int], edge: int = _TILE_EDGE) -> Iterator[Tensor]:
 def _compress(values: Tensor, threshold: float) -> tuple[Tensor, Tensor]:
     """Local functions (r, p) and the map (n, r) from them back to ``values`` (n, p)."""
     values = values.double()
-    weights, vectors = torch.linalg.eigh(values @ values.T)
-    vectors = vectors[:, weights > threshold] if threshold else vectors
-    return (vectors.T @ values).float(), vectors.float()
+    if not threshold:
+        return values.float(), torch.eye(len(values))
+    # The rank is low, so a pivoted Cholesky factor spares the diagonalization of the whole.
+    side = values if len(values) <= values.shape[1] else values.T
+    factor, order, rank, _ = dpstrf(gram(side).numpy(), 1e-3 * threshold, lower=True)
+    factor = torch.from_numpy(factor[:, :rank]).tril()[order.argsort()]
+    weights, vectors = eigh(gram(factor.T))
+    vectors = factor @ (vectors / weights.abs().sqrt())[:, weights > threshold]
+    local, mixing = matmul(vectors.T, side).float(), vectors.float()
+    return (local, mixing) if side is values else (mixing.T.contiguous(), local.T.contiguous())

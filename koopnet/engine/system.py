@@ -1,7 +1,7 @@
 """A checked geometry with its basis and grid, and orbitals evaluated on that grid."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -21,6 +21,7 @@ from koopnet.core.supercell import Supercell
 from koopnet.core.units import BOHR
 from koopnet.engine import revision1
 from koopnet.engine.atom import load_pseudo
+from koopnet.engine.banded import BandedRows
 from koopnet.engine.basis import Basis, choose_basis, default_vacuum
 from koopnet.engine.cutoff import DENSITY_RATIO, default_cutoff, default_spacing
 from koopnet.engine.geometry import checked_geometry, closed_shell_charge
@@ -31,6 +32,8 @@ from koopnet.engine.settings import EngineSettings
 _FREE = {"standard": 0.7, "large": 1.2}  # hartree
 _DILUTE = 40.0  # Å³ an atom, beyond which more vacuum brings no more plane waves
 _FEW_ATOMS = 25  # cells with fewer atoms may have as many plane waves as this number would
+_TAIL = 1e-5  # of a Gaussian's weight, in a cell of more atoms than that
+_SHELLS = (0.3, 0.42, 0.56, 0.72, 0.86, 1.0)  # of the largest wavenumber
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +48,7 @@ class System:
         charge: The total charge.
         cutoff: In hartree. If there is one, the Gaussians hold only the plane waves below it.
         free: In hartree. The plane waves below it are basis functions of their own.
+        tail: A Gaussian ends with the shell of waves beyond which it has only this weight.
     """
 
     atoms: Atoms
@@ -54,6 +58,7 @@ class System:
     charge: int = 0
     cutoff: float | None = None
     free: float = 0.0
+    tail: float = 0.0
 
     @classmethod
     def build(cls, atoms: Atoms, settings: EngineSettings) -> "System":
@@ -94,6 +99,7 @@ class System:
             self,
             cutoff=max(cutoff, (settings.ke_cutoff or 0) / DENSITY_RATIO),
             free=free if settings.diffuse is None else 0.0,
+            tail=_TAIL if len(self.atoms) > _FEW_ATOMS else 0.0,
         )
 
     def repeated(self, supercell: Supercell) -> "System":
@@ -138,20 +144,56 @@ class System:
         assert self.cutoff is not None
         return PlaneWaves(self.cell, self.cutoff, k)
 
-    def in_waves(self, waves: PlaneWaves) -> Tensor:
-        """The basis, as rows of ``waves``."""
-        transforms = {
-            symbol: torch.from_numpy(ft_ao(gto.M(atom="He", basis=shells), waves.vectors.numpy()).T)
-            for symbol, shells in self.basis.items()
-        }
-        return waves.place(transforms, self.atoms, self.free)
+    def in_waves(self, waves: PlaneWaves) -> tuple[BandedRows, Tensor]:
+        """The basis as rows of ``waves``, and each row's index among the basis functions."""
+        cutoffs = [waves.cutoff * step**2 for step in (_SHELLS if self.tail else (1,))]
+        cutoffs = [cutoff for cutoff in cutoffs[:-1] if cutoff > self.free] + cutoffs[-1:]
+        atoms = {symbol: gto.M(atom="He", basis=shells) for symbol, shells in self.basis.items()}
+        reach = {symbol: _last_shell(atom, cutoffs, self.tail) for symbol, atom in atoms.items()}
+        slow = torch.zeros(int((waves.kinetic < self.free).sum()), dtype=torch.long)
+        last = torch.cat([*(reach[symbol] for symbol in self.atoms.symbols), slow])
+
+        blocks = []
+        for shell, members in enumerate(waves.shells(cutoffs)):
+            part = waves.only(members)
+            transforms = {
+                symbol: torch.from_numpy(ft_ao(atom, part.vectors.numpy()).T)[
+                    reach[symbol] >= shell
+                ]
+                for symbol, atom in atoms.items()
+            }
+            rows = part.place(transforms, self.atoms, self.free)
+            blocks.append(rows[_sharpest_first(last[last >= shell])] if self.tail else rows)
+        return BandedRows(waves, cutoffs, blocks), _sharpest_first(last)
+
+    def combine(self, coefficients: Tensor | None, waves: PlaneWaves) -> Tensor:
+        """Orbitals as rows of ``waves``, from coefficients (basis, k), or else the basis itself."""
+        basis, order = self.in_waves(waves)
+        coefficients = torch.eye(len(basis)) if coefficients is None else coefficients
+        return basis.combine(coefficients[order].T)
 
     def evaluate(self, coefficients: Tensor) -> Tensor:
         """Orbitals (k, points) from coefficients (basis, k), scaled to rows of norm ≈ 1."""
         if self.cutoff is None:
             return sample(self, coefficients)
         waves = self.waves()
-        return waves.to_grid(coefficients.T.float() @ self.in_waves(waves), self.shape)
+        return waves.to_grid(self.combine(coefficients, waves), self.shape)
+
+
+def _sharpest_first(last_shells: Tensor) -> Tensor:
+    return last_shells.argsort(descending=True, stable=True)
+
+
+def _last_shell(atom: Any, cutoffs: Sequence[float], tail: float) -> Tensor:
+    """For each of an atom's functions. It is the same for all m."""
+    g, starts = np.linspace(0, math.sqrt(2 * cutoffs[-1]), 400), atom.ao_loc_nr()
+    weights = np.abs(ft_ao(atom, np.outer(g, [0, 0, 1])) * g[:, None]) ** 2
+    weights = np.add.reduceat(weights, starts[:-1], axis=1)
+    beyond = np.array([weights[g**2 > 2 * cutoff].sum(0) for cutoff in cutoffs[:-1]])
+    # The atom's own orbitals hold the electrons, and single Gaussians only correct them.
+    allowed = [tail if atom.bas_nprim(shell) == 1 else tail / 100 for shell in range(atom.nbas)]
+    last = (beyond.reshape(-1, atom.nbas) > allowed * weights.sum(0)).sum(0)
+    return torch.from_numpy(last.repeat(np.diff(starts)))
 
 
 def check_frames(frames: Mapping[str, Atoms], settings: EngineSettings) -> System:

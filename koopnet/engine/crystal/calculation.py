@@ -16,7 +16,7 @@ from koopnet.core.grid import centers_of
 from koopnet.core.limits import check_grid, check_orbital_count
 from koopnet.core.material import settled_width
 from koopnet.core.progress import timed
-from koopnet.core.snapshot import RESPONSE_SHIFTS, Response
+from koopnet.core.response import RESPONSE_SHIFTS, Response
 from koopnet.core.supercell import Supercell
 from koopnet.core.units import BOHR, HARTREE
 from koopnet.engine.crystal.cell import given_supercell, primitive_cell, supercell_of_width
@@ -132,10 +132,8 @@ class CrystalCalculation:
     def screen(self, orbital: int) -> None:
         """Add its α to the ``record``, for it and for all that are equivalent."""
         block, response = torch.tensor([orbital]), self.record.response
-        found, equivalent = (
-            self._screening.curvatures(block, solve=True),
-            self.record.representatives,
-        )
+        found = self._screening.curvatures(block, self._medium, solve=True)
+        equivalent = self.record.representatives
         alpha = checked_alphas(response, block, found.screened, found.spin)
         uncoupled = response.uncoupled.index_copy(0, block, found.uncoupled)[equivalent]
         self.record = replace(
@@ -152,13 +150,17 @@ class CrystalCalculation:
 
     @cached_property
     def _screening(self) -> Screening:
-        ground, whole, supercell = self.ground, self.whole, self.supercell
+        orbitals = self.orbitals, self.ground.n_occupied
+        return Screening(self.whole, *orbitals, self.settings, self.seconds, self.supercell)
+
+    @cached_property
+    def _medium(self) -> Medium:
+        compression = self.settings.compression
         with timed(self.seconds, "uncoupled"):
-            chi = BlochSusceptibility(ground, self._states, self.settings.compression, self.device)
-            medium = Medium(whole, chi, self._total)
+            chi = BlochSusceptibility(self.ground, self._states, compression, self.device)
+            medium = Medium(self.whole, chi, self._total)
         self._states.clear()  # the largest thing in memory
-        orbitals = self.orbitals, ground.n_occupied
-        return Screening(whole, *orbitals, medium, self.settings, self.seconds, supercell)
+        return medium
 
     @cached_property
     def _total(self) -> Tensor:
@@ -177,10 +179,7 @@ class CrystalCalculation:
                 return crystal_dielectric(ground, gap)
 
         image = image_correction(self.whole, self.settings.eps_inf, dielectric)
-        singles = torch.arange(len(self.orbitals)).split(1)
-        frozen, couplings = map(
-            torch.cat, zip(*(self._screening.perturb(i)[:2] for i in singles), strict=True)
-        )
+        frozen, couplings = self._screening.unscreened(torch.arange(len(self.orbitals)))
         uncoupled = frozen.new_zeros(len(frozen), 2, len(RESPONSE_SHIFTS))
         check_image_correction(response := Response(frozen, uncoupled, *image))
         couplings = HARTREE * couplings[n:].unflatten(1, (len(supercell), -1)).permute(1, 2, 0)

@@ -110,8 +110,8 @@ def _densities(record: CrystalRecord) -> Tensor:
     check_grid(shape := system.repeated(supercell).shape)
     points = supercell.k_points[supercell.half]
     for k, coefficients in zip(points, torch.view_as_complex(record.coefficients), strict=True):
-        basis = system.in_waves(waves := system.waves(k))
-        sums.append(on_grid(waves, coefficients[: len(basis)].T @ basis, system.shape))
+        waves = system.waves(k)
+        sums.append(on_grid(waves, system.combine(coefficients, waves), system.shape))
     densities = in_supercell(supercell, sums, shape).square_()
     densities /= densities.sum(1, keepdim=True) * (system.voxel * BOHR**3)
     return densities.view(-1, *shape)

@@ -61,7 +61,7 @@ def _empty_spaces(
     trial, spaces = trial_system(system, settings), []
     for k, s in zip(supercell.k_points[supercell.half], states, strict=True):
         waves = system.waves(k)
-        atomic = on_grid(waves, trial.in_waves(waves), system.shape) if trial else s.values[:0]
+        atomic = on_grid(waves, trial.combine(None, waves), system.shape) if trial else s.values[:0]
         overlaps = (atomic @ s.values[n:].mH).T.to(s.coefficients)
         spaces.append(window.subspace(s.energies[n:], overlaps, count)[0])
     return spaces

@@ -1,0 +1,71 @@
+"""What the engine knows of a snapshot's screening before it solves for α."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+# Added to the transition energies, in hartree, to resolve the uncoupled response by energy.
+RESPONSE_SHIFTS = (0.0, 0.25, 1.0, 4.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """In hartree.
+
+    Attributes:
+        curvature: (n,), the unscreened curvature U in the periodic cell.
+        uncoupled: (n, 2, k), the uncoupled response of the charge and the spin channel, with each
+            of the k ``RESPONSE_SHIFTS``.
+        madelung: M, which is zero for a molecule.
+        eps_inf: The optical dielectric constant, as given or as computed.
+        dielectric: (3, 3), the tensor of which ``eps_inf`` is the mean, if it was computed.
+        screened_madelung: M in that medium, if it differs from M/ε∞.
+    """
+
+    deferred: ClassVar[bool] = False
+
+    curvature: Tensor
+    uncoupled: Tensor
+    madelung: float
+    eps_inf: float
+    dielectric: Tensor | None = None
+    screened_madelung: float | None = None
+
+    @property
+    def image(self) -> float:
+        """What the image correction adds to the screened curvature."""
+        if self.screened_madelung is None:
+            return self.madelung / self.eps_inf
+        return self.screened_madelung
+
+    def unrelaxed_alphas(self) -> Tensor:
+        """What α would be if nothing in the cell relaxed: 1, but for the image correction."""
+        return (self.curvature + self.image) / (self.curvature + self.madelung)
+
+    def completed(self, uncoupled: Tensor | Callable[[], Tensor]) -> "Response":
+        """The same with this uncoupled response, or with this way to compute it."""
+        rest = [getattr(self, field.name) for field in fields(self)[2:]]
+        if callable(uncoupled):
+            return DeferredResponse(self.curvature, uncoupled, *rest)
+        return Response(self.curvature, uncoupled, *rest)
+
+
+class DeferredResponse(Response):
+    """One whose ``uncoupled`` is computed when it is first read, since that is most of a label."""
+
+    deferred = True
+
+    def __init__(self, curvature: Tensor, compute: Callable[[], Tensor], *rest: Any) -> None:
+        super().__init__(curvature, curvature, *rest)
+        del vars(self)["uncoupled"]
+        self._compute = compute
+
+    def __repr__(self) -> str:
+        return f"DeferredResponse({len(self.curvature)} orbitals, eps_inf={self.eps_inf:g})"
+
+    @cached_property
+    def uncoupled(self) -> Tensor:
+        return self._compute()
