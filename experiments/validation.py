@@ -15,7 +15,7 @@ from ase.build import bulk, molecule
 from study import HERE, edges, save
 
 import koopnet
-from koopnet.core.snapshot import Response
+from koopnet.core.response import Response
 from koopnet.core.units import HARTREE
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.record import Record

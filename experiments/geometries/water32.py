@@ -16,7 +16,7 @@ from scipy.spatial.transform import Rotation
 SIDE = 9.81  # Å
 MOLECULES = 32
 KCAL = units.kcal / units.mol
-SPLIT = 0.55  # Ewald parameter, Å⁻¹: erfc is 1e-4 at half the cell
+SPLIT = 0.55  # Ewald parameter for that side, Å⁻¹: erfc is 1e-4 at half the cell
 
 
 class QTip4pF(Calculator):
@@ -24,15 +24,18 @@ class QTip4pF(Calculator):
 
     implemented_properties = ("energy", "forces")
 
-    def __init__(self) -> None:
+    def __init__(
+        self, side: float = SIDE, molecules: int = MOLECULES, split: float = SPLIT
+    ) -> None:
         super().__init__()
+        self.side, self.split = side, split
         steps = torch.arange(-5, 6, dtype=torch.float64)
         k = torch.cartesian_prod(steps, steps, steps)
         k = k[len(k) // 2 + 1 :]  # one of each ±k
-        self.k = 2 * math.pi / SIDE * k[k.norm(dim=1) <= 5]
+        self.k = 2 * math.pi / side * k[k.norm(dim=1) <= 5]
         k2 = self.k.square().sum(1)
-        self.k_weights = 4 * math.pi / SIDE**3 * torch.exp(-k2 / (4 * SPLIT**2)) / k2
-        self.charges = 1.1128 * torch.tensor([-1, 0.5, 0.5], dtype=torch.float64).repeat(MOLECULES)
+        self.k_weights = 4 * math.pi / side**3 * torch.exp(-k2 / (4 * split**2)) / k2
+        self.charges = 1.1128 * torch.tensor([-1, 0.5, 0.5], dtype=torch.float64).repeat(molecules)
 
     def calculate(
         self, atoms: Atoms, properties: object = None, system_changes: list[str] = all_changes
@@ -43,16 +46,16 @@ class QTip4pF(Calculator):
         m_site = 0.73612 * oxygen + (1 - 0.73612) * hydrogens.mean(1, keepdim=True)
         energy = (
             intramolecular(hydrogens - oxygen)
-            + lennard_jones(oxygen[:, 0])
+            + lennard_jones(oxygen[:, 0], self.side)
             + self.coulomb(torch.cat([m_site, hydrogens], dim=1).view(-1, 3))
         )
         energy.backward()
         self.results = {"energy": energy.item(), "forces": -positions.grad.numpy()}
 
     def coulomb(self, sites: torch.Tensor) -> torch.Tensor:
-        i, j, r = pairs(sites)
+        i, j, r = pairs(sites, self.side)
         bonded = (i // 3 == j // 3).double()
-        short = self.charges[i] * self.charges[j] * (torch.erfc(SPLIT * r) - bonded) / r
+        short = self.charges[i] * self.charges[j] * (torch.erfc(self.split * r) - bonded) / r
         phase = self.k @ sites.T
         long = self.k_weights * (
             (phase.cos() @ self.charges) ** 2 + (phase.sin() @ self.charges) ** 2
@@ -60,14 +63,32 @@ class QTip4pF(Calculator):
         return units.Hartree * units.Bohr * (short.sum() + long.sum())
 
 
-def pairs(sites: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+class Repeated(Calculator):
+    """For a cell that is too small for the potential's cutoff, and so is taken eight times."""
+
+    implemented_properties = ("energy", "forces")
+
+    def __init__(self, inner: Calculator) -> None:
+        super().__init__()
+        self.inner = inner
+
+    def calculate(
+        self, atoms: Atoms, properties: object = None, system_changes: list[str] = all_changes
+    ) -> None:
+        super().calculate(atoms, properties, system_changes)
+        self.inner.calculate(atoms.repeat(2))
+        energy, forces = (self.inner.results[key] for key in self.implemented_properties)
+        self.results = {"energy": energy / 8, "forces": forces.reshape(8, -1, 3).mean(0)}
+
+
+def pairs(sites: torch.Tensor, side: float) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
     i, j = torch.triu_indices(len(sites), len(sites), 1)
     d = sites[i] - sites[j]
-    return i, j, (d - SIDE * torch.round(d.detach() / SIDE)).norm(dim=1)
+    return i, j, (d - side * torch.round(d.detach() / side)).norm(dim=1)
 
 
-def lennard_jones(oxygens: torch.Tensor) -> torch.Tensor:
-    x = (3.1589 / pairs(oxygens)[2]) ** 6
+def lennard_jones(oxygens: torch.Tensor, side: float) -> torch.Tensor:
+    x = (3.1589 / pairs(oxygens, side)[2]) ** 6
     return 4 * 0.1852 * KCAL * (x * x - x).sum()
 
 
