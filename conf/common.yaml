@@ -8,7 +8,7 @@ output: null      # the folder to write; by default outputs/COMMAND-TIME
 overwrite: false  # if the output exists, rename it to OUTPUT.old1 rather than stop
 seed: 0
 device: auto      # cpu, cuda, mps; auto takes CUDA if there is one
-precision: float64  # of the descriptors, or float32
+precision: mixed  # of the descriptors: float64 where it matters, or float64 or float32 for all
 batch_gb: 0.1     # orbital densities in memory at a time
 cache: true       # descriptors: true for $KOOPNET_CACHE or ~/.cache/koopnet, a folder, or false
 allow: []         # modules to import, for a checkpoint with your own learner or descriptor

@@ -44,20 +44,21 @@ class Resources:
 
     Attributes:
         device: ``auto``, ``cpu``, ``cuda`` or ``mps``.
-        precision: ``float64`` or ``float32``. MPS always gets the latter.
+        precision: ``float64``, ``float32``, or ``mixed``, which keeps float64 where it matters.
+            MPS always gets float32.
         batch_gb: The orbital densities loaded at a time.
         cache: A folder, true for the default one, or false for none.
         cluster: Spreads the snapshots over workers.
     """
 
     device: str = "cpu"
-    precision: str = "float64"
+    precision: str = "mixed"
     batch_gb: float = 0.1
     cache: PathLike | bool = True
     cluster: Cluster = field(default_factory=Cluster)
 
     def __post_init__(self) -> None:
-        check_choice("precision", self.precision, ["float64", "float32"])
+        check_choice("precision", self.precision, ["mixed", "float64", "float32"])
         check_number("batch_gb", self.batch_gb, 1e-6)
 
     def cache_folder(self) -> Path | None:
@@ -184,12 +185,13 @@ def _cached(
 ) -> tuple[Tensor, list[str]]:
     device = pick_device(resources.device)
     dtype = torch.float32 if resources.precision == "float32" else widest_float(device)
-    entry = CacheEntry(cache, snapshot, descriptor, str(dtype)) if cache else None
+    mixed = resources.precision == "mixed"
+    entry = CacheEntry(cache, snapshot, descriptor, f"{dtype}{mixed}") if cache else None
     if entry and (stored := entry.load()) is not None:
         return stored
     with torch.no_grad(), blame(snapshot.name):
         with collected_warnings() as doubts:
-            features = descriptor.describe(snapshot, device, dtype, resources.batch_gb * 1e9)
+            features = descriptor.describe(snapshot, device, dtype, resources.batch_gb * 1e9, mixed)
         features = features.cpu().double()
         if features.shape != (len(snapshot.occupied), len(descriptor.features)):
             raise KoopnetError(

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from koopnet.core.equivalence import Translations
 from koopnet.core.errors import KoopnetError
-from koopnet.core.grid import centers_of
+from koopnet.core.grid import centers_of, frequencies
 from koopnet.core.plugins import Plugin
 from koopnet.core.snapshot import LazySequence, Snapshot
 from koopnet.core.tensor_files import digest
@@ -27,6 +27,7 @@ class Batch:
 
     def __init__(self, densities: list[Tensor], cell: Tensor, centers: Tensor | None) -> None:
         self.densities, self._cell, self._centers = densities, cell, centers
+        self.shared: dict[object, Tensor] = {}
 
     @cached_property
     def centers(self) -> Tensor:
@@ -40,6 +41,31 @@ class Batch:
         """Each density's ``rfftn``, normalized so that its first entry is the mean."""
         return [torch.fft.rfftn(density, norm="forward") for density in self.densities]
 
+    @cached_property
+    def single(self) -> "Batch":
+        """The same in float32."""
+        return Batch([n.float() for n in self.densities], self._cell.float(), self._centers)
+
+    @cached_property
+    def paired_spectra(self) -> list[Tensor]:
+        """The ``fftn`` of each two densities, as a real and an imaginary part. That is quicker."""
+        last = [torch.zeros_like(self.densities[0])] if len(self.densities) % 2 else []
+        pairs = zip(self.densities[::2], self.densities[1::2] + last, strict=True)
+        return [torch.fft.fftn(torch.complex(*pair)) for pair in pairs]
+
+    def cropped(self, shape: tuple[int, ...]) -> Tensor:
+        """(b, ...), the part of :attr:`spectra` that a coarser grid holds."""
+        if shape not in self.shared:
+            like, fine = self.densities[0], self.densities[0].shape
+            waves = torch.cartesian_prod(*frequencies(shape, like)).long()
+            i, j, k = (torch.stack([m, -m]) % n for m, n in zip(waves.T, fine, strict=True))
+            places = (i * fine[1] + j) * fine[2] + k
+            ahead, behind = torch.stack([z.take(places) for z in self.paired_spectra], dim=1)
+            both = torch.stack([ahead + behind.conj(), -1j * (ahead - behind.conj())], dim=1)
+            spectra = both.view(-1, *shape[:2], shape[2] // 2 + 1) / (2 * like.numel())
+            self.shared[shape] = spectra[: len(self.densities)]
+        return self.shared[shape]
+
 
 Kernel = Callable[[Batch], Tensor]
 
@@ -52,6 +78,7 @@ class Descriptor(nn.Module, Plugin):
     """
 
     features: list[Feature]
+    float32_suffices = False  # under ``precision=mixed``
 
     def bind(self, total_density: Tensor, cell: Tensor) -> Kernel:
         """Do the work that all orbitals share, and return a function from a batch to its rows.
@@ -125,13 +152,14 @@ def stream_snapshot(
     device: torch.device | str,
     dtype: torch.dtype,
     batch_bytes: float,
+    mixed: bool = False,
 ) -> list[Tensor]:
     total = snapshot.total_density.to(dtype).to(device)
     densities, copies = snapshot.orbital_densities, snapshot.translations
     if len(copies.originals) == len(densities) or not all(map(_takes_copies, descriptors)):
-        return stream(descriptors, densities, total, snapshot.cell, None, batch_bytes)
+        return stream(descriptors, densities, total, snapshot.cell, None, batch_bytes, None, mixed)
     originals = LazySequence(lambda i: densities[int(copies.originals[i])], len(copies.originals))
-    return stream(descriptors, originals, total, snapshot.cell, None, batch_bytes, copies)
+    return stream(descriptors, originals, total, snapshot.cell, None, batch_bytes, copies, mixed)
 
 
 def _takes_copies(descriptor: Descriptor) -> bool:
@@ -147,6 +175,7 @@ def stream(
     centers: Tensor | None,
     batch_bytes: float = BATCH_BYTES,
     copies: Translations | None = None,
+    mixed: bool = False,
 ) -> list[Tensor]:
     """Each descriptor's features, from one pass over the orbitals in batches."""
     shape, count = total_density.shape, len(orbital_densities)
@@ -167,19 +196,24 @@ def stream(
         return (grid.permute(2, 1, 0) if flip else grid).to(total_density).contiguous()
 
     total, local_cell = laid_out(total_density), cell.to(total_density)
-    kernels = [descriptor.bind(total, cell) for descriptor in descriptors]
+    totals = [total.float() if mixed and d.float32_suffices else total for d in descriptors]
+    kernels = [
+        descriptor.bind(own, cell) for descriptor, own in zip(descriptors, totals, strict=True)
+    ]
 
     def rows(chosen: slice) -> list[Tensor]:
         densities = [laid_out(grid) for grid in orbital_densities[chosen]]
         batch = Batch(densities, local_cell, None if centers is None else centers[chosen])
-        return [kernel(batch) for kernel in kernels]
+        pairs = zip(kernels, totals, strict=True)
+        return [kernel(batch if own is total else batch.single) for kernel, own in pairs]
 
     size = max(1, int(batch_bytes / (total.numel() * total.element_size())))
+    size -= size % 2 if size > 1 else 0  # for paired_spectra
     batches = [rows(slice(start, start + size)) for start in range(0, count, size)]
     columns = [torch.cat(column) for column in zip(*batches, strict=True)]
     del kernels[:], batches  # their tables are large
-    pairs = zip(descriptors, columns, strict=True)
+    parts = zip(descriptors, columns, totals, strict=True)
     if copies is None:
-        return [descriptor.combine(column, total, cell) for descriptor, column in pairs]
+        return [d.combine(column, own, cell).to(total) for d, column, own in parts]
     copies = copies._replace(shifts=copies.shifts.flip(1)) if flip else copies
-    return [descriptor._combine_copies(column, total, cell, copies) for descriptor, column in pairs]
+    return [d._combine_copies(column, own, cell, copies).to(total) for d, column, own in parts]

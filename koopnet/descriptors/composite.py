@@ -43,10 +43,13 @@ class Composite(Descriptor):
         device: torch.device | str = "cpu",
         dtype: torch.dtype = torch.float64,
         batch_bytes: float = BATCH_BYTES,
+        mixed: bool = False,
     ) -> Tensor:
+        """With ``mixed``, the parts for which float32 suffices work in that."""
         options = snapshot, device, dtype, batch_bytes
         shared = [part for part in self.parts if type(part).describe is Descriptor.describe]
-        done = dict(zip(shared, stream_snapshot(shared, *options), strict=True)) if shared else {}
+        columns = stream_snapshot(shared, *options, mixed) if shared else []
+        done = dict(zip(shared, columns, strict=True))
         return torch.cat(
             [done[p] if p in done else p.describe(*options) for p in self.parts], dim=1
         )

@@ -15,7 +15,7 @@ _LOCAL_TERMS = (
     *("n ρ^1/3", "n ρ^2/3", "n ρ", "n^4/3", "n^5/3", "n^2"),
     *("n^4/3/ρ^1/3", "n^3/2/ρ^1/2", "n^2/ρ^1/3", "n^2/ρ^2/3", "n^2/ρ", "n^3/ρ^2"),
 )
-_CHUNK = 2**15  # points at a time, so that the intermediates stay in cache
+_CHUNK = 2**16  # values at a time, so that the intermediates stay in cache
 
 
 class FieldFeatures(Descriptor):
@@ -24,6 +24,8 @@ class FieldFeatures(Descriptor):
     They are in atomic units, and divided by the orbital's self-Hartree energy. That energy, in eV,
     and its inverse come last.
     """
+
+    float32_suffices = True
 
     def __init__(self) -> None:
         super().__init__()
@@ -46,7 +48,8 @@ class _FieldKernel:
         self.weights = torch.stack(
             [root, root**2, rho, rho * root, rho / (rho + 0.003), rho / (rho + 0.03)]
         )
-        self.inverse_root = (rho + 1e-3) ** (-1 / 6)
+        third = (rho + 1e-3) ** (-1 / 3)
+        self.inverses = torch.stack([third**power for power in (0, 1, 2, 3, 6, 1.5)])
 
         laplacians, cropped = [], []
         for weight in self.weights:
@@ -56,22 +59,19 @@ class _FieldKernel:
         self.laplacians, spectra = torch.stack(laplacians), torch.stack(cropped)
         self.coarse_weights = self.coarse.to_values(spectra)
         self.coarse_laplacians = self.coarse.to_values(-self.coarse.g2 * spectra)
-        self.coulomb = BOHR**3 * self.fine.coulomb
+        # For both signs of the last frequency, and with the factors of an unscaled transform pair.
+        half = BOHR**3 / len(rho) * self.fine.coulomb.real
+        self.coulomb = _whole_spectrum(half, total.shape[2]) + 0j
 
     def __call__(self, batch: Batch) -> Tensor:
         fine, coarse = self.fine, self.coarse
-        sums = torch.stack(
-            [
-                self._fine_sums(n.flatten(), s)
-                for n, s in zip(batch.densities, batch.spectra, strict=True)
-            ]
-        )
+        sums = self._fine_sums(batch)
         sharp, local, pairing = (fine.voxel * sums).split(
             [len(_WEIGHTS), len(_LOCAL_TERMS), 1], dim=1
         )
 
         smooth = []
-        spectra = BOHR**3 * torch.stack([coarse.crop(spectrum) for spectrum in batch.spectra])
+        spectra = BOHR**3 * batch.cropped(coarse.shape)
         for width in _WIDTHS:
             smoothed = spectra * coarse.smoothing(width)
             phi, n = coarse.to_values(smoothed * coarse.coulomb), coarse.to_values(smoothed)
@@ -84,26 +84,38 @@ class _FieldKernel:
         ratios = torch.cat([sharp, *smooth, local], dim=1) / energy
         return torch.cat([ratios, HARTREE * energy, 1 / (HARTREE * energy)], dim=1)
 
-    def _fine_sums(self, density: Tensor, spectrum: Tensor) -> Tensor:
-        """Sums over the grid: the field energies, the local terms, and Σ nφ."""
-        potential = self.fine.to_values(spectrum * self.coulomb)
-        tables = density, potential, self.weights, self.laplacians, self.inverse_root
-        size = _CHUNK if density.device.type == "cpu" else len(density)
+    def _fine_sums(self, batch: Batch) -> Tensor:
+        """Sums over the grid, (b, many): the field energies, the local terms, and Σ nφ."""
+        pairs = [torch.fft.ifftn(z * self.coulomb, norm="forward") for z in batch.paired_spectra]
+        parts = [part for pair in pairs for part in (pair.real, pair.imag)]
+        densities = torch.stack(batch.densities).flatten(1)
+        potentials = torch.stack(parts[: len(densities)]).flatten(1)
+        tables = densities, potentials, self.weights, self.laplacians, self.inverses
+        size = (
+            _CHUNK // len(densities) + 1 if densities.device.type == "cpu" else densities.shape[1]
+        )
         sums = []
-        for n, phi, weights, laplacians, q in zip(
-            *(t.split(size, -1) for t in tables), strict=True
-        ):
+        for n, phi, weights, laplacians, q in zip(*(t.split(size, 1) for t in tables), strict=True):
             n = BOHR**3 * n
             field = _field_energies(phi, n - 1 / self.fine.volume, weights, laplacians)
-            pairing, n = n @ phi, n.clamp(min=1e-12)
-            sixth = (n.log() / 6).exp()
-            third, q2 = sixth.square(), q.square()
-            n43, n_q2, n_q4 = n * third, n * q2, n * q2.square()
-            n_q6 = n_q4 * q2
-            local = [n @ third, n43 @ third, n @ n, n43 @ q2, (n_q2 * q) @ (third * sixth)]
-            local += [n @ n_q2, n @ n_q4, n @ n_q6, n @ n_q6.square(), pairing]
-            sums.append(torch.cat([field, weights[:3] @ n, torch.stack(local)]))
+            pairing, n = torch.linalg.vecdot(n, phi), n.clamp(min=1e-12)
+            third, square = (n.log() / 3).exp(), n.square()
+            lower, squares = n * third @ q[:2].T, square @ q[:4].T
+            local = [n @ weights[:3].T, lower[:, 0], torch.linalg.vecdot(n * third, third)]
+            local += [squares[:, 0], lower[:, 1], n * n.sqrt() @ q[5], squares[:, 1:]]
+            sums.append(torch.column_stack([field, *local, square * n @ q[4], pairing]))
         return torch.stack(sums).sum(0)
+
+
+def _whole_spectrum(half: Tensor, n: int) -> Tensor:
+    """The real, even kernel that acts on an ``fftn`` as ``half`` does on an ``rfftn``."""
+
+    def opposite(values: Tensor) -> Tensor:
+        return values.flip(0, 1, 2).roll((1, 1, 1), (0, 1, 2))
+
+    padded = torch.cat([half, half.new_zeros(*half.shape[:2], n - half.shape[2])], dim=2)
+    counts = (padded > 0).to(half)
+    return (padded + opposite(padded)) / (counts + opposite(counts)).clamp(min=1)
 
 
 def _field_energies(phi: Tensor, charge: Tensor, weights: Tensor, laplacians: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ another, which no integral over the total density sees. Atomic units.
 """
 
 import itertools
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -19,7 +20,8 @@ from koopnet.descriptors.electrostatics import Grid
 _WIDTHS = (0.7, 1.5)  # bohr, of the smoothing of φ
 _POWERS = (0, 2)  # how much softer a diffuse orbital is: weights of 1/self-energy to this power
 _STRENGTHS = (0.5, 1.5, 4.5)  # c
-_CHUNK = 16  # orbitals at a time
+_POINTS = 4096  # in float64 at a time
+_CHUNK = 2**21  # grid values at a time; fewer orbitals would make the products wait for memory
 
 
 class MediumFeatures(Descriptor):
@@ -27,6 +29,8 @@ class MediumFeatures(Descriptor):
 
     It needs all occupied orbitals at once. Their occupations come from a fit to the total density.
     """
+
+    float32_suffices = True
 
     def __init__(self) -> None:
         super().__init__()
@@ -39,9 +43,7 @@ class MediumFeatures(Descriptor):
 
     def bind(self, total_density: Tensor, cell: Tensor) -> Kernel:
         grid = Grid.coarse(cell, total_density)
-        return lambda batch: grid.to_values(
-            BOHR**3 * torch.stack([grid.crop(s) for s in batch.spectra])
-        )
+        return lambda batch: grid.to_values(BOHR**3 * batch.cropped(grid.shape))
 
     def combine(self, rows: Tensor, total_density: Tensor, cell: Tensor) -> Tensor:
         return _features(Grid.coarse(cell, total_density), rows, total_density, slice(None))
@@ -57,21 +59,32 @@ class MediumFeatures(Descriptor):
 def _features(grid: Grid, densities: Tensor, total: Tensor, chosen: Tensor | slice) -> Tensor:
     total = grid.to_values(BOHR**3 * grid.crop(torch.fft.rfftn(total, norm="forward")))
     medium = _Medium(grid, densities, total)
-    features = torch.cat([medium.features(chunk) for chunk in densities[chosen].split(_CHUNK)])
+    features = torch.cat([medium.features(chunk) for chunk in densities[chosen].split(medium.size)])
     return features / medium.energies[chosen, None]
+
+
+def _occupations(densities: Tensor, total: Tensor) -> Tensor:
+    """The least-squares fit, in float64 wherever there is any: empty orbitals can be much alike."""
+    wide = torch.float64 if total.device.type in ("cpu", "cuda") else total.dtype
+    parts = (part.to(wide) for part in densities.split(_POINTS, dim=1))
+    pairs = zip(parts, total.split(_POINTS), strict=True)
+    sums = reduce(torch.add, (n @ torch.cat([n, rho[None].to(n)]).T for n, rho in pairs))
+    overlap, right = sums[:, :-1], sums[:, -1]
+    # The ridge shares the charge out between orbitals that have the same density.
+    ridge = (torch.finfo(overlap.dtype).eps ** (2 / 3) * overlap.diag()).diag()
+    occupations: Tensor = torch.linalg.solve_ex(overlap + ridge, right).result
+    return occupations.to(total)
 
 
 class _Medium:
     def __init__(self, grid: Grid, densities: Tensor, total: Tensor) -> None:
         self.grid, self.densities = grid, densities
+        self.size = max(16, _CHUNK // densities.shape[1])
         self.energies = torch.cat(
-            [grid.self_energy(n, grid.potential(n)) for n in densities.split(_CHUNK)]
+            [grid.self_energy(n, grid.potential(n)) for n in densities.split(self.size)]
         )
 
-        overlap = densities @ densities.T
-        # The ridge shares the charge out between orbitals that have the same density.
-        ridge = (torch.finfo(overlap.dtype).eps ** (2 / 3) * overlap.diag()).diag()
-        self.pairs = torch.linalg.solve_ex(overlap + ridge, densities @ total).result / 2
+        self.pairs = _occupations(densities, total) / 2
         mean = self.pairs @ self.energies / self.pairs.sum()
         self.weights = [self.pairs * (mean / self.energies) ** power / mean for power in _POWERS]
         self.softness = [weights @ densities for weights in self.weights]

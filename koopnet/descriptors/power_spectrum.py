@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from koopnet.core.errors import check_choice
-from koopnet.core.grid import is_orthogonal, volume
+from koopnet.core.grid import volume
 from koopnet.core.units import BOHR
-from koopnet.descriptors.base import Descriptor, Feature, Kernel
+from koopnet.descriptors.base import Batch, Descriptor, Feature, Kernel
 from koopnet.descriptors.basis import GaussianBasis
-from koopnet.descriptors.reciprocal import ReciprocalProjector
-from koopnet.descriptors.separable import SeparableProjector
+from koopnet.descriptors.projector import Projector
 
 _UNITS = {"angstrom": 1.0, "bohr": BOHR}
 
@@ -41,9 +40,16 @@ class _Expansion(Descriptor):
         beta = (unit**3 * self.basis.orthonormalizers().repeat_interleave(counts, 0)).to(
             total_density
         )
-        return lambda batch: torch.einsum(
-            "mnp,bkpm->bknm", beta, projector(batch, total, batch.centers / unit)
-        )
+        radial = self.n_max, self.r_min, self.r_max, unit
+
+        def kernel(batch: Batch) -> Tensor:
+            # An expansion to a higher l holds this one.
+            if radial not in batch.shared or batch.shared[radial].shape[-1] < len(beta):
+                overlaps = projector(batch, total, batch.centers / unit)
+                batch.shared[radial] = torch.einsum("mnp,bkpm->bknm", beta, overlaps)
+            return batch.shared[radial][..., : len(beta)]
+
+        return kernel
 
 
 class PowerSpectrum(_Expansion):
@@ -132,8 +138,7 @@ def _projector(
     shape: tuple[int, ...],
     device: torch.device,
     dtype: torch.dtype,
-) -> SeparableProjector | ReciprocalProjector:
+) -> Projector:
     """Kept, since the snapshots of a trajectory usually share their cell."""
     cell = torch.tensor(lattice, dtype=torch.float64).view(3, 3)
-    kind = SeparableProjector if is_orthogonal(cell) else ReciprocalProjector
-    return kind(basis, cell, shape, torch.empty(0, device=device, dtype=dtype))
+    return Projector(basis, cell, shape, torch.empty(0, device=device, dtype=dtype))

@@ -5,7 +5,7 @@ import statistics
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from koopnet.core.snapshot import Response
+from koopnet.core.response import Response
 
 
 def dielectric_summary(responses: Sequence[Response]) -> dict[str, Any]:
