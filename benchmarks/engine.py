@@ -1,25 +1,104 @@
-"""One labelled snapshot with the engine, on all cores: python engine.py [water32 cssni3-250K]."""
+"""The engine's labelled and predicted snapshots. The largest cells take two hours in all.
 
-import sys
+Their results are kept in ``experiments/runs``, where ``water_gap.py`` finds them.
+"""
+
+import argparse
 import time
-from pathlib import Path
 
 import ase.io
-from synthetic import peak_gb
+from ase import Atoms
+from ase.build import bulk
+from figures import EXPERIMENTS, Figures, alone
+from pyscf.pbc import dft
+from pyscf.pbc.dft.multigrid import MultiGridNumInt2
+from synthetic import peak_gb, seconds
 
+import koopnet
+from koopnet.core.progress import timed
+from koopnet.core.snapshot import geometry_id
+from koopnet.data import Resources
+from koopnet.engine import revision1
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.settings import EngineSettings
+from koopnet.engine.store import RunFolder, snapshot_name
+from koopnet.engine.system import System
 
-GEOMETRIES = Path(__file__).parents[1] / "experiments" / "geometries"
+WATER = EngineSettings(eps_inf=1.78)
+SPEED_UPS = {8: None, 16: None, 32: 2, 64: 4}  # the targets
 
-for name in sys.argv[1:] or ["water8"]:
-    settings = (
-        EngineSettings(eps_inf=1.78) if "water" in name else EngineSettings("pbesol", eps_inf=6)
-    )
-    start = time.perf_counter()
-    record = Calculation(ase.io.read(GEOMETRIES / f"{name}.xyz", 0), settings).run()
-    steps = ", ".join(f"{step} {took:.1f}" for step, took in record.seconds.items())
-    print(
-        f"{name}: {time.perf_counter() - start:.0f} s ({steps}), peak so far {peak_gb():.1f} GB",
-        flush=True,
-    )
+
+def frames(molecules: int) -> list[Atoms]:
+    name = "water32" if molecules == 32 else f"liquid{molecules}"
+    return ase.io.read(EXPERIMENTS / "geometries" / f"{name}.xyz", ":")
+
+
+def snapshot(molecules: int, label: bool) -> tuple[dict[str, float], float]:
+    """The seconds of each step, and the peak in GB. Only a predicted one needs its features."""
+    images, start = frames(molecules), time.perf_counter()
+    record = Calculation(images[0], WATER).run(label, uncoupled=False)
+    steps = dict(record.seconds)
+    if not label:
+        with timed(steps, "descriptors"):
+            koopnet.featurize([record.snapshot("")], resources=Resources(cache=False))
+    steps["in all"] = time.perf_counter() - start
+
+    folder = RunFolder(EXPERIMENTS / "runs" / f"liquid{molecules}")
+    geometries = {snapshot_name(index): geometry_id(atoms) for index, atoms in enumerate(images)}
+    folder.begin(folder.settle(WATER).physical(), geometries)
+    if not folder.has(name := snapshot_name(0)) or folder.load(name).alphas.isnan().any():
+        folder.save(name, record)
+    return steps, peak_gb()
+
+
+def multigrid() -> float:
+    """Revision 1's ground state of 32 waters, which is the yardstick on any machine."""
+    settings = EngineSettings(revision=1)
+    system = System.build(frames(32)[0], settings)
+    cell = system.pyscf(revision1.ke_cutoff(system.basis))
+    solver = dft.RKS(cell, xc=settings.xc).set(conv_tol=settings.scf_tolerance, chkfile=None)
+    solver._numint = MultiGridNumInt2(cell)
+    return seconds(solver.kernel)
+
+
+def labelled(atoms: Atoms) -> float:
+    return seconds(lambda: Calculation(atoms, EngineSettings(eps_inf=3)).run())
+
+
+def water(figures: Figures, molecules: int, label: bool, threads: int = 1) -> dict[str, float]:
+    steps, peak = alone(snapshot, molecules, label, threads=threads)
+    case = f"{molecules} waters, {'labelled' if label else 'predicted'}"
+    case += f", {threads} cores" * (threads > 1)
+    largest = molecules == 128
+    for step, took in steps.items():
+        figures.add(f"{case}, {step}", took, "s", 1800 if largest and step == "in all" else None)
+    figures.add(f"{case}, peak memory", peak, "GB", 16 if largest else None)
+    return steps
+
+
+def skew(figures: Figures) -> None:
+    """Sixteen atoms in an fcc cell and in a box."""
+    for crystal in (("MgO", "rocksalt", 4.213), ("Si", "diamond", 5.431)):
+        cells = bulk(*crystal).repeat(2), bulk(*crystal, cubic=True).repeat((2, 1, 1))
+        skewed, box = (alone(labelled, atoms) for atoms in cells)
+        figures.add(f"{crystal[0]}, orthogonal cell", box, "s")
+        figures.add(f"{crystal[0]}, skewed cell", skewed / box, "times as long", 1.5)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--largest", type=int, default=128, help="the most molecules in a cell")
+    parser.add_argument("--threads", type=int, default=1, help="for the 128 molecules")
+    options, figures = parser.parse_args(), Figures("engine")
+    if options.largest >= 128:
+        water(figures, 128, False, options.threads)
+    for molecules, target in SPEED_UPS.items():
+        if molecules > options.largest:
+            break
+        fast, slow = (water(figures, molecules, label) for label in (False, True))
+        gain = slow["in all"] / fast["in all"]
+        figures.add(f"{molecules} waters, predicted", gain, "times as fast", target)
+        if molecules == 32:
+            before = figures.add("32 waters, revision 1's ground state", alone(multigrid), "s")
+            figures.add("32 waters, ground state", fast["ground_state"] / before, "of that", 0.5)
+    skew(figures)

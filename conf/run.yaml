@@ -1,5 +1,5 @@
-# From a trajectory to Koopmans eigenvalues with the built-in engine: label a few snapshots,
-# train, and predict the rest. Run the same command again to resume.
+# From a trajectory to Koopmans eigenvalues with the built-in engine. In a large system it labels a
+# few snapshots, trains, and predicts the rest. Run the same command again to resume.
 #
 #   koopnet run trajectory=md.xyz frames=::100 output=DIR
 #   koopnet run trajectory=md.lammpstrj 'elements=[O,H]' output=DIR
@@ -19,5 +19,6 @@ elements: null       # of numeric types, as [O,H], or of atom names, as '{CA: C}
 length_unit: null    # angstrom, bohr or nm, if the file's numbers are not in its usual unit
 cells: null          # a file of cells; CP2K's and cp.x's are found beside the trajectory
 topology: null       # a file with the same atoms, for XTC, TRR, DCD and NetCDF
-n_labelled: 3        # how many snapshots get ab initio α, or all; 0 with model=pretrained
+n_labelled: auto     # how many snapshots get ab initio α, or all; 0 with model=pretrained.
+                     # auto is 3, or all in a system of up to 100 valence electrons
 tolerance_meV: null  # instead, label single orbitals until each snapshot's expected error is this low

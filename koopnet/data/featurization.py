@@ -72,10 +72,15 @@ def featurize(
     descriptor: Descriptor | None = None,
     resources: Resources | None = None,
 ) -> OrbitalDataset:
-    """The snapshots as a dataset. Parts of the descriptor that some snapshot lacks are left out."""
+    """The snapshots as a dataset. Parts of the descriptor that some snapshot lacks are left out.
+
+    So is the uncoupled response of the default descriptor, if a run has spared itself that work.
+    """
     resources = resources or Resources()
     parts = Composite([descriptor or default_descriptor()]).parts
     parts = [part for part in parts if all(map(part.fits, snapshots))] or parts
+    if descriptor is None and any(s.response and s.response.deferred for s in snapshots):
+        parts = [part for part in parts if not isinstance(part, UncoupledResponse)]
     # The engine's response is cached by itself, so that it outlasts a change of the other parts.
     runs = itertools.groupby(parts, lambda part: isinstance(part, EngineResponse))
     columns, kept = [], []

@@ -73,7 +73,7 @@ class Levels:
 
 
 def _lower_states(matrix: Tensor, guess: Tensor, images: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenpairs of a nearly diagonal matrix, from a ``guess`` and one step of Davidson's method."""
+    """Eigenpairs of a nearly diagonal matrix, from a ``guess`` and one Davidson step."""
     if len(matrix) <= max(_WHOLE, 2 * guess.shape[1]):
         return eigh(matrix)
     levels, rotation = eigh(guess.mH @ images)

@@ -54,37 +54,44 @@ def read_density(path: Path, scale: float = 1.0) -> Tensor:
 
 
 def _binary_planes(path: Path, scale: float) -> np.ndarray:
-    """Walk the Fortran records, reading each plane straight into its place."""
-    size = path.stat().st_size
-    planes, done, expected, tag, position = None, 0, False, b"", 0
-    with path.open("rb") as file:
-        while marker := file.read(4):
-            (length,) = _MARKER.unpack(marker.ljust(4, b"\xff"))
-            position += length + 8
-            if length < 4 or position > size:
-                raise KoopnetError("truncated or damaged: a record runs past the end of the file")
-            if expected:
-                if planes is None or done == len(planes) or length != 4 + planes[done].nbytes:
-                    raise KoopnetError(f"damaged: plane {done + 1} does not fit the grid")
-                file.read(4)
-                file.readinto(planes[done])
-                planes[done] *= scale  # while it is still in cache
-                done, expected = done + 1, False
-            elif length > 4:
-                tag = file.read(length)
-                if plane := _PLANE.search(tag):
-                    expected = True
-                    if int(plane[1]) != done + 1:
-                        raise KoopnetError(f"damaged: plane {done + 1} is missing")
-                elif planes is None and (info := _INFO.search(tag)):
-                    planes = _allocate([int(n) for n in info.groups()], size // 8)
-            else:
-                file.read(4)
-            if file.read(4) != marker:
-                raise KoopnetError("damaged: a record's two length markers differ")
-    if planes is None or done < len(planes) or b"</" not in tag:
-        raise KoopnetError(f"truncated: it ends after {done} planes")
-    return planes
+    """One read, after which the planes close ranks in the same memory."""
+    content = np.fromfile(path, np.uint8)
+    starts, shape = _find_planes(view := content.data)
+    step = 8 * shape[0] * shape[1]
+    for index, start in enumerate(starts):
+        view[index * step : (index + 1) * step] = view[start : start + step]
+    planes = content[: len(starts) * step].view(np.float64)
+    planes *= scale
+    return planes.reshape(shape[::-1])
+
+
+def _find_planes(content: memoryview) -> tuple[list[int], list[int]]:
+    """Walk the Fortran records. Returns where each plane's values start, and the grid's shape."""
+    starts: list[int] = []
+    shape: list[int] = []
+    expected, tag, end, size, marker = False, content[:0], 0, len(content), _MARKER.unpack_from
+    while end < size:
+        (length,) = marker(content, end) if end + 4 <= size else (0,)
+        start, end = end + 4, end + length + 8
+        if length < 4 or end > size:
+            raise KoopnetError("truncated or damaged: a record runs past the end of the file")
+        if expected:
+            if not shape or len(starts) == shape[2] or length != 4 + 8 * shape[0] * shape[1]:
+                raise KoopnetError(f"damaged: plane {len(starts) + 1} does not fit the grid")
+            starts.append(start + 4)
+            expected = False
+        elif length > 4:
+            if plane := _PLANE.search(tag := content[start : end - 4]):
+                expected = True
+                if int(plane[1]) != len(starts) + 1:
+                    raise KoopnetError(f"damaged: plane {len(starts) + 1} is missing")
+            elif not shape and (info := _INFO.search(tag)):
+                _check_shape(shape := [int(n) for n in info.groups()], size // 8)
+        if marker(content, end - 4)[0] != length:
+            raise KoopnetError("damaged: a record's two length markers differ")
+    if not shape or len(starts) < shape[2] or b"</" not in bytes(tag):
+        raise KoopnetError(f"truncated: it ends after {len(starts)} planes")
+    return starts, shape
 
 
 def _xml_planes(path: Path) -> np.ndarray:
@@ -92,9 +99,9 @@ def _xml_planes(path: Path) -> np.ndarray:
     if (info := root.find(".//INFO")) is None:
         raise KoopnetError("has no INFO element to give the size of its grid")
     texts = {e.tag: e.text or "" for e in root.iter() if e.tag.startswith("z.")}
-    planes = _allocate(
-        [int(info.attrib[f"nr{i}"]) for i in (1, 2, 3)], sum(map(len, texts.values()))
-    )
+    shape = [int(info.attrib[f"nr{i}"]) for i in (1, 2, 3)]
+    _check_shape(shape, sum(map(len, texts.values())))
+    planes = np.empty(shape[::-1])
     for index, plane in enumerate(planes, start=1):
         values = numbers(texts.get(f"z.{index}", ""))
         if values.size != plane.size:
@@ -103,8 +110,7 @@ def _xml_planes(path: Path) -> np.ndarray:
     return planes
 
 
-def _allocate(shape: list[int], room: int) -> np.ndarray:
+def _check_shape(shape: list[int], room: int) -> None:
     check_grid(shape)
     if math.prod(shape) > room:
         raise KoopnetError(f"truncated: too short for its {'×'.join(map(str, shape))} grid")
-    return np.empty(shape[::-1])

@@ -31,7 +31,7 @@ class Evidence:
 
     Args:
         rows: (m, d + 2): the features, a column for the intercept, and the target.
-        filling: (m,), 0 or 1.
+        filling: (m,), 0 and then 1.
         groups: (d,), each feature's group.
         surplus: (2,), how many more orbitals than rows there were, if they were compressed.
     """
@@ -39,20 +39,28 @@ class Evidence:
     def __init__(self, rows: Tensor, filling: Tensor, groups: Tensor, surplus: Tensor) -> None:
         self.filling, self.surplus, self.targets = filling, surplus, rows[:, -1]
         self.sizes = groups.bincount().tolist()
-        blocks = [rows[:, :-2][:, groups == group] for group in range(len(self.sizes))]
-        self.grams = torch.stack([block @ block.T for block in blocks])
         self.indicator = torch.stack([filling == 0, filling == 1]).to(rows)
+        first = int(self.indicator[0].sum())
+        self.spans = slice(first), slice(first, None)
+        blocks = [rows[:, :-2][:, groups == group] for group in range(len(self.sizes))]
+        # Each group's products, (groups, m, m′), within each filling and between the two.
+        *self.within, self.between = (
+            torch.stack([block[self.spans[i]] @ block[self.spans[j]].T for block in blocks])
+            for i, j in ((0, 0), (1, 1), (1, 0))
+        )
         intercepts = self.indicator * rows[:, -2]
         self.fixed = INTERCEPT_VARIANCE * intercepts.T @ intercepts
 
     def kernel(self, variances: Variances) -> Tensor:
         """The covariance of the observations, (m, m)."""
-        shared, own, noise = variances
-        sums = torch.tensordot(torch.cat([shared[None], own]), self.grams, dims=1)
-        within = sum(
-            s * mask[:, None] * mask for s, mask in zip(sums[1:], self.indicator, strict=True)
-        )
-        return self.fixed + sums[0] + within + noise[self.filling].diag()
+        (shared, own, noise), (first, second) = variances, self.spans
+        kernel = self.fixed.clone()
+        for span, grams, more in zip(self.spans, self.within, own, strict=True):
+            kernel[span, span] += torch.tensordot(shared + more, grams, dims=1)
+        between = torch.tensordot(shared, self.between, dims=1)
+        kernel[second, first], kernel[first, second] = between, between.T
+        kernel.diagonal().add_(noise[self.filling])
+        return kernel
 
     def maximize(self) -> Variances:
         count = len(self.sizes)
@@ -62,18 +70,23 @@ class Evidence:
             [*[_GROUP_WIDTH] * count, *[_FILLING_WIDTH] * 2 * count, _NOISE_WIDTH, _NOISE_CONTRAST]
         )
 
-        def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-            loss, gradient = self._loss(point)
-            z = (point - center) / width
-            return loss + z @ z / 2, gradient + z / width
+        # Thousands of labels fix the noise far more sharply than the rest, which slows the search.
+        labels = len(self.targets) + float(self.surplus.sum())
+        known = [min(size, len(self.targets)) / 8 for size in self.sizes]
+        scale = np.sqrt(width**-2 + np.array([*known * 3, labels / 2, labels / 2]))
+
+        def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
+            loss, gradient = self._loss(center + scaled / scale)
+            z = scaled / scale / width
+            return loss + z @ z / 2, (gradient + z / width) / scale
 
         # The bounds keep the kernel's condition number within float64.
-        bounds = np.column_stack([center - 9, center + 5])
-        bounds[-1] = -3, 3
+        bounds = np.array([*[(-9, 5)] * (len(center) - 1), (-3, 3)]) * scale[:, None]
+        options = {"ftol": 1e-8, "maxcor": 30}
         result = minimize(
-            objective, center, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-8}
+            objective, 0 * center, jac=True, method="L-BFGS-B", bounds=bounds, options=options
         )
-        return self._variances(self.targets.new_tensor(result.x))
+        return self._variances(self.targets.new_tensor(center + result.x / scale))
 
     def _variances(self, logs: Tensor) -> Variances:
         shared, own, noise = logs.split([len(self.sizes), 2 * len(self.sizes), 2])
@@ -85,13 +98,19 @@ class Evidence:
         """Minus the log marginal likelihood, and its gradient."""
         logs = self.targets.new_tensor(point, requires_grad=True)
         variances = self._variances(logs)
-        kernel = self.kernel(variances)
-        factor = torch.linalg.cholesky(kernel.detach())
+        with torch.no_grad():
+            factor = torch.linalg.cholesky(self.kernel(variances))
         inverse = torch.cholesky_inverse(factor)
         weights = inverse @ self.targets
-        surplus = self.surplus @ variances.noise.log() / 2
         # ∂/∂K in closed form is much cheaper than differentiating the factorization.
-        slope = (inverse - weights[:, None] * weights) / 2
-        (gradient,) = torch.autograd.grad((kernel * slope).sum() + surplus, logs)
+        slope, (first, second) = inverse.addr_(weights, weights, alpha=-1), self.spans
+        pairs = zip(self.within, self.spans, strict=True)
+        within = torch.stack([torch.tensordot(grams, slope[span, span]) for grams, span in pairs])
+        between = torch.tensordot(self.between, slope[second, first])
+        shared, own, noise = variances
+        surplus = self.surplus @ noise.log() / 2
+        linear = ((shared + own) * within).sum() + 2 * shared @ between
+        linear = linear + noise[self.filling] @ slope.diag()
+        (gradient,) = torch.autograd.grad(linear / 2 + surplus, logs)
         loss = weights @ self.targets / 2 + factor.diag().log().sum() + surplus.detach()
         return float(loss), gradient.cpu().numpy()

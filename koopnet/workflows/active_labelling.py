@@ -42,11 +42,11 @@ class ActiveLabeller:
         if record.alphas.isfinite().any():
             self._model = None
 
-    def refine(self, name: str, calculation: Calculation) -> Record:
+    def refine(self, name: str, calculation: Calculation, uncoupled: bool = True) -> Record:
         """Label this snapshot's orbitals until it meets the tolerance."""
-        self.add(name, record := calculation.run(label=False))
+        self.add(name, record := calculation.run(False, uncoupled))
         while orbitals := self.wanted(name):
-            self.add(name, record := calculation.run(label=orbitals))
+            self.add(name, record := calculation.run(orbitals, uncoupled))
         return record
 
     def wanted(self, name: str) -> list[int]:

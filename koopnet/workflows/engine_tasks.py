@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from ase import Atoms
@@ -25,6 +26,7 @@ class Computer:
     folder: RunFolder
     settings: EngineSettings
     device: str
+    uncoupled: bool = True  # whether snapshots without labels get that response
 
     def is_done(self, name: str, labelled: bool) -> bool:
         return self.folder.has(name) and (
@@ -34,7 +36,7 @@ class Computer:
     def __call__(self, task: tuple[str, Atoms, bool]) -> None:
         name, atoms, labelled = task
         if not self.is_done(name, labelled):  # a worker may have died just after saving it
-            self.compute(name, atoms, lambda calculation: calculation.run(labelled))
+            self.compute(name, atoms, lambda calculation: calculation.run(labelled, self.uncoupled))
 
     def compute(self, name: str, atoms: Atoms, work: Callable[[Calculation], Record]) -> bool:
         """Whether it succeeded. A failure is noted beside the results, and stops nothing."""
@@ -82,9 +84,8 @@ def label_actively(
         pending = {name: atoms for name, atoms in frames.items() if computer.folder.has(name)}
 
     def refine(name: str) -> None:
-        if not computer.compute(
-            name, frames[name], lambda calculation: labeller.refine(name, calculation)
-        ):
+        work = partial(labeller.refine, name, uncoupled=computer.uncoupled)
+        if not computer.compute(name, frames[name], work):
             labeller.forget(name)
 
     for name in progress(pending, "Snapshots"):

@@ -23,6 +23,7 @@ from koopnet.io.trajectory import read_trajectory
 from koopnet.models import Learner, Pretrained, train
 from koopnet.report.engine import dielectric_sentences, dielectric_summary, doubt_sentences
 from koopnet.report.page import Sections
+from koopnet.report.savings import saving_sentence, seconds_saved
 from koopnet.report.sentences import count, flag_sentence, gap_sentence, mean_gap
 from koopnet.report.tables import Table, timing_table, write_csv
 from koopnet.workflows.active_labelling import ActiveLabeller
@@ -30,6 +31,7 @@ from koopnet.workflows.data_source import descriptor_for
 from koopnet.workflows.engine_tasks import Computer, label_actively, label_first
 from koopnet.workflows.job import Job
 from koopnet.workflows.prediction_files import write_predictions
+from koopnet.workflows.route import LABELLED, choose_route
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class Settings:
     topology: Path | None = None
 
     def __post_init__(self) -> None:
-        if self.n_labelled != "all":
+        if self.n_labelled not in ("all", "auto"):
             least = 0 if isinstance(self.model, Pretrained) else 1
             check_number("n_labelled", self.n_labelled, least, whole=True)
         if self.tolerance_meV is not None:
@@ -55,25 +57,30 @@ class Settings:
 
 
 def run(job: Job, settings: Settings) -> None:
-    learner, n_labelled, tolerance_meV = settings.model, settings.n_labelled, settings.tolerance_meV
+    learner, tolerance_meV = settings.model, settings.tolerance_meV
     descriptor = descriptor_for(settings.descriptor, [learner])
     folder = RunFolder(job.folder.absolute())
     engine = folder.settle(settings.engine)
     with collected_warnings() as doubts:
-        frames = _checked_frames(settings, engine)
+        frames, electrons = _checked_frames(settings, engine)
     for doubt in doubts:
         warn(doubt)
     folder.begin(engine.physical(), {name: geometry_id(atoms) for name, atoms in frames.items()})
     job.save_settings()
-    computer = Computer(folder, engine, job.resources.device)
+    resumed = any(folder.load(name).alphas.isnan().any() for name in frames if folder.has(name))
+    learns = resumed or tolerance_meV is not None
+    route = choose_route(settings.n_labelled, descriptor, learner, electrons, learns)
+    if route.reason and len(frames) > LABELLED:
+        print(route.reason, flush=True)
+    computer = Computer(folder, engine, job.resources.device, route.uncoupled)
     seconds: dict[str, float] = {}
     if tolerance_meV is None:
-        wanted = len(frames) if isinstance(n_labelled, str) else n_labelled
+        wanted = len(frames) if isinstance(route.n_labelled, str) else route.n_labelled
         label_first(computer, frames, wanted, job.resources.cluster)
     else:
-        labeller = ActiveLabeller(learner, descriptor, job.resources, tolerance_meV)
+        labeller = ActiveLabeller(learner, route.descriptor, job.resources, tolerance_meV)
         label_actively(computer, frames, labeller, job.resources.cluster)
-        seconds = labeller.seconds
+        descriptor, seconds = route.descriptor, labeller.seconds
 
     failures = folder.failures(frames)
     if finished := [name for name in frames if folder.has(name)]:
@@ -85,8 +92,8 @@ def run(job: Job, settings: Settings) -> None:
         )
 
 
-def _checked_frames(settings: Settings, engine: EngineSettings) -> dict[str, Atoms]:
-    """The frames by name, once they look like what the user means. It says what they are."""
+def _checked_frames(settings: Settings, engine: EngineSettings) -> tuple[dict[str, Atoms], int]:
+    """The frames by name, once they look like what the user means, and the first's electrons."""
     options = settings.elements, settings.length_unit, settings.cells, settings.topology
     images = read_trajectory(settings.trajectory, settings.frames, *options)
     frames = {snapshot_name(atoms.info["frame"]): atoms for atoms in images}
@@ -104,7 +111,7 @@ def _checked_frames(settings: Settings, engine: EngineSettings) -> dict[str, Ato
         warn(doubt)
     charge = f", charge {system.charge:+d}" * bool(system.charge)
     print(f"{count(len(frames), 'frame')} of {material}{charge}", flush=True)
-    return frames
+    return frames, system.electrons
 
 
 def _analyse(
@@ -138,6 +145,7 @@ def _analyse(
     timings.print()
 
     labels = len(data.labelled())
+    saved = seconds_saved(times, [record.alphas for record in records.values()])
     dielectric = dielectric_summary([record.response for record in records.values()])
     for doubt in doubt_sentences({name: record.doubts for name, record in records.items()}):
         warn(doubt)
@@ -154,6 +162,7 @@ def _analyse(
             "warnings": doubts,
             "flagged": [p.info.name for p in predictions if p.flagged],
             "failed": failures,
+            "seconds_saved": saved,
             "seconds": times.sum().round(2).to_dict(),
         },
     )
@@ -168,6 +177,7 @@ def _analyse(
             f"of at most {worst:.1f} meV in any snapshot."
         )
         answer.append(flag_sentence(predictions))
+        answer.append(saving_sentence(saved, times))
     answer += [*dielectric_sentences(dielectric), *(f"Warning: {doubt}" for doubt in doubts)]
     sections: Sections = {"Snapshots": shown, "Time": [timings]}
     if failures:
