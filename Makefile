@@ -42,3 +42,4 @@ bench: install .venv/koopmans
 	$(BIN)/python benchmarks/descriptors.py --koopmans .venv/koopmans/bin/python
 	$(BIN)/python benchmarks/growth.py
 	$(BIN)/python benchmarks/engine.py
+	$(BIN)/python benchmarks/largest_cell.py

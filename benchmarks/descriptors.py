@@ -5,77 +5,67 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import torch
+from figures import Figures
 from synthetic import orbital, seconds, write_run, write_xml
 
 import koopnet
 from koopnet.data import Resources
+from koopnet.descriptors import PowerSpectrum, UncoupledResponse, default_descriptor
+from koopnet.descriptors.base import stream
 
 ORBITALS, POINTS, SIDE = 192, 108, 9.81
+FFTS = "FFTs an orbital"
 FCC = SIDE / 2 ** (1 / 3) * (1 - torch.eye(3, dtype=torch.float64))
 
 
-def from_memory() -> float:
-    """Returns the seconds that one FFT takes."""
-    distinct = [
-        orbital(index, POINTS, SIDE) for index in range(48)
-    ]  # far more than any cache holds
+def from_memory(figures: Figures) -> None:
+    distinct = [orbital(index, POINTS, SIDE) for index in range(48)]  # more than any cache holds
     grids, total = distinct * (ORBITALS // 48), 2 * sum(distinct)
-    centers = SIDE * torch.rand(
-        ORBITALS, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
-    )
-    fft = seconds(lambda: [torch.fft.rfftn(grid).shape for grid in grids], 3) / ORBITALS
-    print(f"one rfftn: {1e3 * fft:.1f} ms")
+    generator = torch.Generator().manual_seed(0)
+    centers = SIDE * torch.rand(ORBITALS, 3, dtype=torch.float64, generator=generator)
+    ffts = seconds(lambda: [torch.fft.rfftn(grid).shape for grid in grids], 3)
+    figures.add("one FFT", 1e3 * ffts / ORBITALS, "ms")
 
-    descriptor, cubic = koopnet.PowerSpectrum(), SIDE * torch.eye(3, dtype=torch.float64)
-    for name, cell in (("orthogonal", cubic), ("skewed", FCC)):
+    spectrum, cubic = PowerSpectrum(), SIDE * torch.eye(3, dtype=torch.float64)
+    for name, cell, target in (("orthogonal", cubic, 1), ("skewed", FCC, 2)):
         first, later = (
-            seconds(lambda c=cell: descriptor(grids, total, c, centers), n) / ORBITALS
-            for n in (1, 3)
+            seconds(partial(spectrum, grids, total, cell, centers), repeats) for repeats in (1, 3)
         )
-        print(
-            f"power spectrum from memory, {name}: "
-            f"{later / fft:.2f} FFTs an orbital ({first / fft:.2f} for a new cell)"
-        )
-    singles = [grid.float() for grid in distinct] * (ORBITALS // 48)
-    single = seconds(lambda: descriptor(singles, total.float(), cubic, centers), 3) / ORBITALS
-    print(f"the orthogonal cell in float32: {single / fft:.2f} FFTs an orbital")
-    return fft
+        figures.add(f"power spectrum, {name} cell", later / ffts, FFTS, target)
+        figures.add(f"power spectrum, {name} cell not seen before", first / ffts, FFTS)
+
+    parts = [part for part in default_descriptor().parts if not isinstance(part, UncoupledResponse)]
+    for name, chosen, target in (("default features", parts, 4), ("lean features", parts[1:], None)):
+        took = seconds(partial(stream, chosen, grids, total, cubic, None, mixed=True), 2)
+        figures.add(name, took / ffts, FFTS, target)
 
 
-def from_files(root: Path, fft: float) -> float:
+def from_files(figures: Figures, root: Path) -> float:
     """Returns the seconds from files to power spectra."""
     files = sorted(write_run(root, ORBITALS, POINTS, SIDE).glob("*.dat"))
     plain = seconds(lambda: [len(path.read_bytes()) for path in files], 3)
-    print(f"one plain read, from the page cache: {plain:.2f} s")
+    figures.add("one plain read of all files", plain, "s")
 
     def load() -> list[torch.Size]:
         (snapshot,) = koopnet.read(root)
         return [snapshot.total_density.shape, *(grid.shape for grid in snapshot.orbital_densities)]
 
-    print(f"files to checked densities: {seconds(load, 3) / plain:.1f} plain reads")
-
-    def timed(
-        descriptor: koopnet.Descriptor | None, cache: Path | bool = False, repeats: int = 2
-    ) -> float:
+    def timed(descriptor: koopnet.Descriptor | None, cache: Path | bool, repeats: int) -> float:
         return seconds(
             lambda: koopnet.load_dataset(root, descriptor, Resources(cache=cache)), repeats
         )
 
-    spectra, default = timed(koopnet.PowerSpectrum()), timed(None)
-    print(f"files to power spectra: {spectra:.2f} s, {spectra / plain:.1f} plain reads")
-    print(
-        f"files to the default features: {default:.2f} s, "
-        f"{default / ORBITALS / fft:.1f} FFTs an orbital"
-    )
-    filling, hit = (timed(koopnet.PowerSpectrum(), root / "cache", 1) for _ in range(2))
-    print(f"power spectra into an empty cache: {filling:.2f} s; out of the cache: {hit:.2f} s")
-    return spectra
+    figures.add("files to checked densities", seconds(load, 3) / plain, "plain reads", 3)
+    figures.add("files to default features", timed(None, False, 2), "s")
+    figures.add("power spectra out of the cache", timed(PowerSpectrum(), root / "cache", 2), "s")
+    return figures.add("files to power spectra", timed(PowerSpectrum(), False, 2), "s")
 
 
-def against_koopmans(python: str, folder: Path, ours: float) -> None:
+def against_koopmans(figures: Figures, python: str, folder: Path, ours: float) -> None:
     """It is timed on 1 orbital and on 17, and the line is carried on to 192."""
     grids = [orbital(index, POINTS, SIDE) for index in range(17)]
     write_xml(folder / "total.xml", 2 * sum(grids), "CHARGE-DENSITY")
@@ -86,35 +76,27 @@ def against_koopmans(python: str, folder: Path, ours: float) -> None:
     one, many = (
         float(subprocess.check_output([*command, n], env=threads).split()[-1]) for n in ("1", "17")
     )
-    each = (many - one) / 16
-    total = one + (ORBITALS - 1) * each
-    print(
-        f"koopmans: {one - each:.0f} s to set up, {each:.1f} s an orbital, {total:.0f} s in all: "
-        f"{total / ours:.0f} times ours"
-    )
+    total = figures.add("koopmans 1.2.0", one + (ORBITALS - 1) * (many - one) / 16, "s")
+    figures.add("koopmans 1.2.0 against our power spectra", total / ours, "times as long")
 
 
-def float32_error() -> None:
+def rounding(figures: Figures) -> None:
     """On three test snapshots of the bundled liquid, with a model trained in float64."""
-    training, test = koopnet.load_dataset("water8").split(10)
-    exact, model = test.split(3)[0], koopnet.train(training)
-    single = koopnet.featurize(
-        koopnet.read("water8")[10:13], None, Resources(precision="float32", cache=False)
-    )
-    spectra = [data.with_groups(["power_spectrum"]).features for data in (single, exact)]
-    levels = [torch.cat([p.eigenvalues for p in model.estimate(data)]) for data in (single, exact)]
-    print(
-        "float32: power spectrum off by "
-        f"{(spectra[0] - spectra[1]).abs().max() / spectra[1].abs().max():.0e} of its maximum,"
-    )
-    print(f"  eigenvalues by at most {1000 * (levels[0] - levels[1]).abs().max():.3f} meV")
+    model, levels = koopnet.train(koopnet.load_dataset("water8").split(10)[0]), {}
+    for precision in ("float64", "mixed", "float32"):
+        resources = Resources(precision=precision, cache=False)
+        data = koopnet.featurize(koopnet.read("water8")[10:13], None, resources)
+        levels[precision] = torch.cat([p.eigenvalues for p in model.estimate(data)])
+    for precision in ("mixed", "float32"):
+        error = float((levels[precision] - levels["float64"]).abs().max())
+        figures.add(f"precision={precision}, largest change of a level", 1000 * error, "meV")
 
 
-def start_up() -> None:
+def start_up(figures: Figures) -> None:
     for arguments in (["--help"], ["train", "data.n_trian=3"]):
         command = [sys.executable, "-m", "koopnet", *arguments]
-        took = seconds(lambda c=command: subprocess.run(c, capture_output=True), 3)
-        print(f"koopnet {' '.join(arguments)}: {took:.2f} s")
+        took = seconds(partial(subprocess.run, command, capture_output=True), 3)
+        figures.add(f"koopnet {' '.join(arguments)}", took, "s")
 
 
 if __name__ == "__main__":
@@ -123,11 +105,12 @@ if __name__ == "__main__":
         "--koopmans", help="the Python of an environment with koopmans==1.2.0 (needs 10 GB)"
     )
     parser.add_argument("--threads", type=int, default=1)
-    options = parser.parse_args()
+    options, figures = parser.parse_args(), Figures("descriptors")
     torch.set_num_threads(options.threads)
-    start_up()
-    float32_error()
+    from_memory(figures)
     with tempfile.TemporaryDirectory() as scratch:
-        ours = from_files(Path(scratch), from_memory())
+        ours = from_files(figures, Path(scratch))
         if options.koopmans:
-            against_koopmans(options.koopmans, Path(scratch), ours)
+            against_koopmans(figures, options.koopmans, Path(scratch), ours)
+    rounding(figures)
+    start_up(figures)

@@ -1,4 +1,4 @@
-"""The engine's labelled and predicted snapshots. The largest cells take two hours in all.
+"""The engine's labelled and predicted snapshots. It takes over an hour, mostly for 64 waters.
 
 Their results are kept in ``experiments/runs``, where ``water_gap.py`` finds them.
 """
@@ -87,11 +87,9 @@ def skew(figures: Figures) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--largest", type=int, default=128, help="the most molecules in a cell")
-    parser.add_argument("--threads", type=int, default=1, help="for the 128 molecules")
+    parser.add_argument("--largest", type=int, default=64, help="the most molecules in a cell")
     options, figures = parser.parse_args(), Figures("engine")
-    if options.largest >= 128:
-        water(figures, 128, False, options.threads)
+    skew(figures)
     for molecules, target in SPEED_UPS.items():
         if molecules > options.largest:
             break
@@ -101,4 +99,3 @@ if __name__ == "__main__":
         if molecules == 32:
             before = figures.add("32 waters, revision 1's ground state", alone(multigrid), "s")
             figures.add("32 waters, ground state", fast["ground_state"] / before, "of that", 0.5)
-    skew(figures)

@@ -1,12 +1,12 @@
 """Time and peak memory at ten times the usual size. Each case runs in a process of its own."""
 
-import multiprocessing
 import tempfile
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 import torch
+from figures import Figures, alone
 from synthetic import peak_gb, seconds, write_run
 
 import koopnet
@@ -46,17 +46,20 @@ def fit(name: str, orbitals: int) -> tuple[float, float]:
     return seconds(lambda: LEARNERS[name].fit(data)), peak_gb()
 
 
-def report(label: str, work: Callable[..., tuple[float, float]], *arguments: object) -> None:
-    with multiprocessing.get_context("spawn").Pool(1, torch.set_num_threads, (1,)) as pool:
-        took, peak = pool.apply(work, arguments)
-    print(f"{label}: {took:.1f} s, {peak:.2f} GB", flush=True)
+def measure(label: str, work: Callable[..., tuple[float, float]], *arguments: object) -> float:
+    took, peak = alone(work, *arguments)
+    figures.add(f"{label}, peak memory", peak, "GB")
+    return figures.add(label, took, "s")
 
 
 if __name__ == "__main__":
+    figures, times = Figures("growth"), {}
     for label, (orbitals, points, snapshots) in RUNS.items():
         with tempfile.TemporaryDirectory() as scratch:
             write_run(Path(scratch), orbitals, points, 9.81, snapshots)
-            report(f"default features, {label}", featurize, Path(scratch))
+            times[label] = measure(label, featurize, Path(scratch))
+    growth = times["10 × the orbitals"] / times["48 orbitals on 54³"]
+    figures.add("10 × the orbitals, growth", growth, "times as long", 12)
     for name in LEARNERS:
         for orbitals in (10_000, 100_000):
-            report(f"{name}, {orbitals:,} orbitals", fit, name, orbitals)
+            measure(f"{name}, {orbitals:,} orbitals", fit, name, orbitals)

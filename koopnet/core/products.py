@@ -1,22 +1,35 @@
 """Large products on the CPU, without gradients.
 
 On AMD processors NumPy's BLAS is up to twice as fast as torch's, and it sees a symmetric product.
+But it serves only on one thread. With more, the two libraries' idle threads spin against each
+other, which triples the time.
 """
 
 import numpy as np
 import torch
 from torch import Tensor
 
+_BLOCK = 256  # rows below which a symmetric product is not worth splitting
+
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
+    if torch.get_num_threads() > 1:
+        return left.detach() @ right.detach()
     return torch.from_numpy(np.matmul(left.numpy(force=True), right.numpy(force=True)))
 
 
 def gram(rows: Tensor) -> Tensor:
     """rows @ rows.mH."""
-    return matmul(rows, rows.mH)
+    if torch.get_num_threads() == 1 or len(rows) < 2 * _BLOCK:
+        return matmul(rows, rows.mH)
+    upper, lower = rows.chunk(2)
+    across = matmul(upper, lower.mH)
+    return torch.cat([torch.cat([gram(upper), across], 1), torch.cat([across.mH, gram(lower)], 1)])
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    values, vectors = np.linalg.eigh(matrix.numpy(force=True))
-    return torch.from_numpy(values), torch.from_numpy(vectors)
+    if torch.get_num_threads() > 1:
+        values, vectors = torch.linalg.eigh(matrix.detach())
+        return values, vectors
+    values, vectors = map(torch.from_numpy, np.linalg.eigh(matrix.numpy(force=True)))
+    return values, vectors

@@ -1,9 +1,12 @@
 """Quantum ESPRESSO's iotk files: binary or XML densities, and XML matrices."""
 
+import itertools
 import math
+import os
 import re
 import struct
 from pathlib import Path
+from typing import BinaryIO, NamedTuple
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -19,6 +22,7 @@ from koopnet.io.text import numbers, read_text
 _INFO = re.compile(rb'<INFO\s+nr1="\s*(\d+)"\s+nr2="\s*(\d+)"\s+nr3="\s*(\d+)"')
 _PLANE = re.compile(rb"<z\.(\d+)\s")
 _MARKER = struct.Struct("<i")
+_PARTS = 1024  # that the system fills in one call
 
 
 def read_xml(path: Path) -> Element:
@@ -46,23 +50,46 @@ def read_matrix(path: Path) -> Tensor:
 def read_density(path: Path, scale: float = 1.0) -> Tensor:
     """(n1, n2, n3), times ``scale``. The memory keeps the file's order, with x fastest."""
     with reading(path, "kcp.x density"):
-        with path.open("rb") as file:
-            binary = file.read(4) == _MARKER.pack(4)
+        with path.open("rb", buffering=0) as file:
+            planes = _binary_planes(file) if file.read(4) == _MARKER.pack(4) else _xml_planes(path)
         with np.errstate(all="ignore"):  # the snapshot reports values that are not finite
-            planes = _binary_planes(path, scale) if binary else scale * _xml_planes(path)
+            planes *= scale
         return torch.from_numpy(planes).permute(2, 1, 0)
 
 
-def _binary_planes(path: Path, scale: float) -> np.ndarray:
-    """One read, after which the planes close ranks in the same memory."""
-    content = np.fromfile(path, np.uint8)
-    starts, shape = _find_planes(view := content.data)
-    step = 8 * shape[0] * shape[1]
-    for index, start in enumerate(starts):
-        view[index * step : (index + 1) * step] = view[start : start + step]
-    planes = content[: len(starts) * step].view(np.float64)
-    planes *= scale
-    return planes.reshape(shape[::-1])
+class _Layout(NamedTuple):
+    """A checked binary file's ``shape``, and the bytes before, between and after its planes."""
+
+    shape: list[int]
+    framing: list[bytes]
+
+    @classmethod
+    def of(cls, content: bytes) -> "_Layout":
+        starts, shape = _find_planes(memoryview(content))
+        ends = [0, *(start + 8 * shape[0] * shape[1] for start in starts)]
+        return cls(shape, [content[a:b] for a, b in zip(ends, [*starts, None], strict=True)])
+
+    def read(self, file: BinaryIO) -> np.ndarray | None:
+        """The planes, straight from the file, unless it is framed in another way."""
+        planes, framing = np.empty(self.shape[::-1]), [bytearray(len(f)) for f in self.framing]
+        parts = [framing[0], *itertools.chain(*zip(planes, framing[1:], strict=True))]
+        file.seek(0)
+        for start in range(0, len(parts), _PARTS):
+            os.readv(file.fileno(), parts[start : start + _PARTS])
+        return planes if framing == self.framing else None
+
+
+_layouts: dict[int, _Layout] = {}  # by the file's size, since a run's files all have one
+
+
+def _binary_planes(file: BinaryIO) -> np.ndarray:
+    size = os.fstat(file.fileno()).st_size
+    if size not in _layouts or (planes := _layouts[size].read(file)) is None:
+        file.seek(0)
+        _layouts[size] = _Layout.of(file.read())
+        if (planes := _layouts[size].read(file)) is None:
+            raise KoopnetError("changed while it was being read")
+    return planes
 
 
 def _find_planes(content: memoryview) -> tuple[list[int], list[int]]:
