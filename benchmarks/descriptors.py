@@ -39,7 +39,10 @@ def from_memory(figures: Figures) -> None:
         figures.add(f"power spectrum, {name} cell not seen before", first / ffts, FFTS)
 
     parts = [part for part in default_descriptor().parts if not isinstance(part, UncoupledResponse)]
-    for name, chosen, target in (("default features", parts, 4), ("lean features", parts[1:], None)):
+    for name, chosen, target in (
+        ("default features", parts, 4),
+        ("lean features", parts[1:], None),
+    ):
         took = seconds(partial(stream, chosen, grids, total, cubic, None, mixed=True), 2)
         figures.add(name, took / ffts, FFTS, target)
 

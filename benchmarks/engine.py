@@ -4,7 +4,9 @@ Their results are kept in ``experiments/runs``, where ``water_gap.py`` finds the
 """
 
 import argparse
+import tempfile
 import time
+from pathlib import Path
 
 import ase.io
 from ase import Atoms
@@ -20,6 +22,7 @@ from koopnet.core.snapshot import geometry_id
 from koopnet.data import Resources
 from koopnet.engine import revision1
 from koopnet.engine.calculation import Calculation
+from koopnet.engine.record import Record
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.store import RunFolder, snapshot_name
 from koopnet.engine.system import System
@@ -36,17 +39,19 @@ def frames(molecules: int) -> list[Atoms]:
 def snapshot(molecules: int, label: bool) -> tuple[dict[str, float], float]:
     """The seconds of each step, and the peak in GB. Only a predicted one needs its features."""
     images, start = frames(molecules), time.perf_counter()
-    record = Calculation(images[0], WATER).run(label, uncoupled=False)
+    folder, name = RunFolder(EXPERIMENTS / "runs" / f"liquid{molecules}"), snapshot_name(0)
+    geometries = {snapshot_name(index): geometry_id(atoms) for index, atoms in enumerate(images)}
+    folder.begin(folder.settle(WATER).physical(), geometries)
+    with tempfile.TemporaryDirectory() as scratch:  # through a file, as in `koopnet run`
+        Calculation(images[0], WATER).run(label, uncoupled=False).save(Path(scratch, name))
+        record = Record.load(Path(scratch, name))
     steps = dict(record.seconds)
     if not label:
         with timed(steps, "descriptors"):
-            koopnet.featurize([record.snapshot("")], resources=Resources(cache=False))
+            koopnet.featurize([record.snapshot(name)], resources=Resources(cache=False))
     steps["in all"] = time.perf_counter() - start
 
-    folder = RunFolder(EXPERIMENTS / "runs" / f"liquid{molecules}")
-    geometries = {snapshot_name(index): geometry_id(atoms) for index, atoms in enumerate(images)}
-    folder.begin(folder.settle(WATER).physical(), geometries)
-    if not folder.has(name := snapshot_name(0)) or folder.load(name).alphas.isnan().any():
+    if not folder.has(name) or folder.load(name).alphas.isnan().any():
         folder.save(name, record)
     return steps, peak_gb()
 

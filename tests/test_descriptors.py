@@ -56,8 +56,9 @@ def test_coefficients_equal_the_reciprocal_space_sum(name, unit):
         )
 
 
-def test_windows_and_the_coarse_grid_keep_it_exact():
-    cell, shape, center = np.diag([9.0, 9.5, 8.5]), (100, 108, 96), np.array([8.93, 0.02, 4.4])
+@pytest.mark.parametrize("cell", [np.diag([9.0, 9.5, 8.5]), 7.8 * (1 - np.eye(3))])
+def test_windows_and_the_coarse_grid_keep_it_exact(cell):
+    shape, center = (100, 108, 96), np.array([8.93, 0.02, 4.4])
     density = gaussians(cell, shape, center + SITES, [0.15, 0.2, 0.3, 0.6])
     found = PowerSpectrum(l_max=2).coefficients(
         [density], density, torch.tensor(cell), torch.tensor(center)[None]

@@ -80,6 +80,18 @@ def test_xml_densities_equal_binary_ones(copy_of):
     torch.testing.assert_close(koopnet.read(run)[0].orbital_densities[1], before)
 
 
+def test_a_binary_of_the_same_size_as_the_last_is_still_checked(runs, tmp_path):
+    data = last(runs / "h2o-orthorhombic", ORBITAL).read_bytes()
+    (path := tmp_path / "density.dat").write_bytes(data)
+    values = read_density(path).permute(2, 1, 0).flatten()
+    turned = data.replace(b'nr1="27" nr2="32"', b'nr1="32" nr2="27"')
+    path.write_bytes(turned)
+    assert torch.equal(read_density(path), values.view(36, 27, 32).permute(2, 1, 0))
+    path.write_bytes(turned.replace(b"<z.12 ", b"<z.13 "))
+    with pytest.raises(KoopnetError, match="plane 12 is missing"):
+        read_density(path)
+
+
 @pytest.mark.parametrize("name", ["h2o-orthorhombic", "o2-spin-polarized"])
 def test_alpha_files_are_written_as_koopmans_writes_them(runs, name, tmp_path):
     (s,) = koopnet.read(runs / name)

@@ -7,6 +7,8 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from koopnet.core.errors import KoopnetError
+
 # Added to the transition energies, in hartree, to resolve the uncoupled response by energy.
 RESPONSE_SHIFTS = (0.0, 0.25, 1.0, 4.0)
 
@@ -69,3 +71,8 @@ class DeferredResponse(Response):
     @cached_property
     def uncoupled(self) -> Tensor:
         return self._compute()
+
+
+def out_of_reach() -> Tensor:
+    """Stands in for the way to compute a deferred response, where there is none."""
+    raise KoopnetError("a predicted snapshot gets its uncoupled response only within its run")

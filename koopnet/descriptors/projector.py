@@ -32,7 +32,9 @@ class Projector:
         axes = list(zip(factors.weighted, shape, strict=True))
 
         windows = [[_window(w[: k + 1], n) for w, n in axes] for k in range(basis.n_max - 1)]
-        split = sum(8 * math.prod(window) < math.prod(shape) for window in windows)
+        # A skewed cell's factors have twice the rank, so a larger window still pays.
+        least = 8 if kind is OrthogonalFactors else 4
+        split = sum(least * math.prod(window) < math.prod(shape) for window in windows)
         narrow, wide = slice(split), slice(split, None)
         self.narrow = _Shells(factors, narrow, shape, like, windows[split - 1]) if split else None
         self.wide = _Shells(factors, wide, shape, like)

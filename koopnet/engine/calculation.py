@@ -13,7 +13,7 @@ from torch import Tensor
 from koopnet.core.devices import pick_device
 from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.progress import timed
-from koopnet.core.response import DeferredResponse, Response
+from koopnet.core.response import DeferredResponse, Response, out_of_reach
 from koopnet.core.snapshot import Snapshot, check_alphas
 from koopnet.engine.dielectric import check_image_correction, dielectric_tensor, image_correction
 from koopnet.engine.dscf import relaxed_curvature
@@ -103,6 +103,8 @@ class Calculation:
         if response.deferred and (uncoupled or self._curvatures):
             response = response.completed(self.uncoupled())
         self.record = replace(record, alphas=alphas, response=response, seconds=dict(self.seconds))
+        if response.deferred:  # not in self.record, where the cycle would keep gigabytes alive
+            return replace(self.record, response=response.completed(self.uncoupled))
         return self.record
 
     def uncoupled(self) -> Tensor:
@@ -158,7 +160,7 @@ class Calculation:
             response = Response(frozen, found.uncoupled, *image)
         else:
             frozen, couplings = self.screening.unscreened(self._everything)
-            response = DeferredResponse(frozen, self.uncoupled, *image)
+            response = DeferredResponse(frozen, out_of_reach, *image)
         check_image_correction(response)
         return Record(
             system=ground.system,

@@ -16,7 +16,7 @@ from koopnet.core.errors import KoopnetError, check_choice, check_number, warn
 from koopnet.core.files import reading
 from koopnet.core.hamiltonian import KIHamiltonian
 from koopnet.core.limits import check_grid
-from koopnet.core.response import Response
+from koopnet.core.response import Response, out_of_reach
 from koopnet.core.snapshot import LazySequence, Snapshot
 from koopnet.core.tensor_files import digest, load_tensors, save_tensors
 from koopnet.core.units import BOHR
@@ -115,7 +115,7 @@ class Result:
             return cls(
                 system=_stored_system(header, tensors),
                 source=header["source"],
-                response=response.completed(tensors.get("uncoupled", _out_of_reach)),
+                response=response.completed(tensors.get("uncoupled", out_of_reach)),
                 alphas=tensors["alphas"],
                 coefficients=tensors["coefficients"],
                 seconds=header["seconds"],
@@ -170,10 +170,6 @@ class Record(Result):
     @classmethod
     def _own_fields(cls, tensors: Mapping[str, Tensor]) -> dict[str, Any]:
         return {"hamiltonian": KIHamiltonian.from_tensors(tensors)}
-
-
-def _out_of_reach() -> Tensor:
-    raise KoopnetError("a predicted snapshot gets its uncoupled response only within its run")
 
 
 def _stored_system(header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> System:

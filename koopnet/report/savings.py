@@ -37,6 +37,12 @@ def saving_sentence(saved: float | None, times: pd.DataFrame) -> str:
     return f"Predicting saved {saved / (spent + saved):.0%}: {took} {_duration(spent + saved)}."
 
 
+def screening_sentence(times: pd.DataFrame) -> str:
+    """For a run that computed every α."""
+    share = times.reindex(columns=_SCREENING).sum().sum() / times.sum().sum()
+    return f"They took {share:.0%} of the time, which is the most that predicting them could save."
+
+
 def _duration(seconds: float) -> str:
     if seconds < 120:
         return f"{seconds:.0f} s"

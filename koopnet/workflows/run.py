@@ -23,7 +23,7 @@ from koopnet.io.trajectory import read_trajectory
 from koopnet.models import Learner, Pretrained, train
 from koopnet.report.engine import dielectric_sentences, dielectric_summary, doubt_sentences
 from koopnet.report.page import Sections
-from koopnet.report.savings import saving_sentence, seconds_saved
+from koopnet.report.savings import saving_sentence, screening_sentence, seconds_saved
 from koopnet.report.sentences import count, flag_sentence, gap_sentence, mean_gap
 from koopnet.report.tables import Table, timing_table, write_csv
 from koopnet.workflows.active_labelling import ActiveLabeller
@@ -178,6 +178,8 @@ def _analyse(
         )
         answer.append(flag_sentence(predictions))
         answer.append(saving_sentence(saved, times))
+    elif len(names) > LABELLED:
+        answer[-1] += f" {screening_sentence(times)}"
     answer += [*dielectric_sentences(dielectric), *(f"Warning: {doubt}" for doubt in doubts)]
     sections: Sections = {"Snapshots": shown, "Time": [timings]}
     if failures:

@@ -1,0 +1,115 @@
+"""The short cuts that large cells take, each against the long way."""
+
+import gc
+import json
+import weakref
+from dataclasses import replace
+
+import pytest
+import torch
+from ase.build import molecule
+from conftest import DATA
+from oracles import edges
+
+import koopnet
+from koopnet.core import products
+from koopnet.engine import levels, medium
+from koopnet.engine.calculation import Calculation
+from koopnet.engine.ground_state import solve_ground_state
+from koopnet.engine.record import Record
+from koopnet.engine.settings import EngineSettings
+from koopnet.engine.system import System
+
+SETTINGS = EngineSettings(eps_inf=1.5)
+WATER = molecule("H2O", cell=[[4.2, 0, 0], [0.9, 4.0, 0], [0.3, -0.5, 4.4]], pbc=True)
+
+
+@pytest.fixture(scope="module")
+def labelled():
+    return Calculation(WATER, SETTINGS).run()
+
+
+@pytest.fixture(scope="module")
+def ground():
+    return solve_ground_state(System.build(WATER, SETTINGS), SETTINGS)
+
+
+def test_gaussians_without_their_tails_give_the_same_levels(ground):
+    cut = solve_ground_state(replace(ground.system, tail=1e-5), SETTINGS)
+    blocks = cut.solver.levels[0].basis.blocks
+    assert len(blocks[-1]) < len(blocks[0]) / 2
+    torch.testing.assert_close(cut.energies[:6], ground.energies[:6], rtol=0, atol=2e-4)
+
+
+def test_following_only_the_lower_states_ends_in_the_same_levels(ground, monkeypatch):
+    tight = replace(SETTINGS, scf_tolerance=1e-9)
+    whole = solve_ground_state(ground.system, tight)
+    monkeypatch.setattr(levels, "_WHOLE", 0)
+    followed = solve_ground_state(ground.system, tight)
+    torch.testing.assert_close(followed.energies[:6], whole.energies[:6], rtol=0, atol=5e-5)
+
+
+def test_the_direct_response_is_the_prepared_one(ground, labelled, monkeypatch):
+    monkeypatch.setattr(medium, "_MOST_VALUES", 0)
+    direct = Calculation(WATER, SETTINGS, ground=ground).run()
+    torch.testing.assert_close(direct.alphas, labelled.alphas, rtol=0, atol=5e-4)
+
+
+def test_a_predicted_snapshot_needs_no_medium_and_loses_nothing(ground, labelled, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.delattr(medium.Medium, "of")
+        predicted = Calculation(WATER, SETTINGS, ground=ground).run(False, uncoupled=False)
+    assert edges(replace(predicted, alphas=labelled.alphas)) == pytest.approx(
+        edges(labelled), abs=1e-3
+    )
+    torch.testing.assert_close(
+        predicted.response.uncoupled, labelled.response.uncoupled, rtol=2e-3, atol=1e-6
+    )
+
+
+def test_a_predicted_snapshot_gets_the_same_dielectric_tensor(ground):
+    lean, whole = (
+        Calculation(WATER, EngineSettings(), ground=ground).run(False, uncoupled).response
+        for uncoupled in (False, True)
+    )
+    torch.testing.assert_close(lean.dielectric, whole.dielectric, rtol=0, atol=2e-3)
+
+
+def test_a_calculation_is_freed_with_its_result(ground):
+    calculation = Calculation(WATER, SETTINGS, ground=ground)
+    alive = weakref.ref(calculation)
+    gc.disable()
+    try:
+        calculation.run(False, uncoupled=False)
+        del calculation
+        assert alive() is None
+    finally:
+        gc.enable()
+
+
+def test_a_predicted_snapshot_of_format_3_still_opens():
+    reference = json.loads((DATA / "format-3/expected.json").read_text())
+    (snapshot,) = koopnet.read(DATA / "format-3/run")
+    half = torch.full(snapshot.occupied.shape, 0.5, dtype=torch.float64)
+    assert snapshot.hamiltonian.eigenvalues(half).tolist() == pytest.approx(reference["levels"])
+    peaks = [float(density.max()) for density in snapshot.orbital_densities]
+    assert peaks == pytest.approx(reference["peaks"], rel=1e-4)
+    assert snapshot.response.uncoupled[:, 0, 0].tolist() == pytest.approx(
+        reference["uncoupled"], rel=2e-3
+    )
+
+
+def test_a_predicted_snapshot_outside_its_run_says_what_it_lacks():
+    record = Record.load(DATA / "format-3/run/snapshots/snapshot-0001.safetensors")
+    with pytest.raises(koopnet.KoopnetError, match="only within its run"):
+        record.response.uncoupled.sum()
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_products_on_any_number_of_threads(threads, dtype, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    rows = torch.randn(515, 9, dtype=dtype, generator=torch.Generator().manual_seed(0))
+    torch.testing.assert_close(products.gram(rows), torch.einsum("ik,jk->ij", rows, rows.conj()))
+    values, _ = products.eigh(products.gram(rows.T))
+    torch.testing.assert_close(values, torch.linalg.svdvals(rows).square().flip(0))
