@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 import pandas as pd
-from study import BASELINES, DEFAULT, DENSITY_GROUPS, RECIPE, dataset, save
+from study import BASELINES, DEFAULT, DENSITY_GROUPS, RECIPE, dataset, run, save
 
 import koopnet
 from koopnet import models
@@ -57,6 +57,21 @@ save(
         [row(name, DEFAULT, training.with_groups(chosen)) for name, chosen in choices.items()]
     ),
 )
+
+
+def held_out(data: OrbitalDataset) -> float:
+    """The error on each of three snapshots after the other two."""
+    pairs = ((data.select({0, 1, 2} - {i}), data.select([i])) for i in range(3))
+    found = (koopnet.evaluate(koopnet.train(seen), unseen) for seen, unseen in pairs)
+    return float(np.mean([metrics["eigenvalues_meV"]["mae"] for metrics in found]))
+
+
+rows, sets = [], {"default": groups, "densities": DENSITY_GROUPS}
+sets["densities - power_spectrum"] = DENSITY_GROUPS[1:]
+for system in ("water32", "cssni3-250K"):
+    first = koopnet.featurize(koopnet.read(run(system))[:3])
+    rows.append({"system": system} | {k: held_out(first.with_groups(v)) for k, v in sets.items()})
+save("ablation_large", pd.DataFrame(rows))
 
 snapshot, costs = koopnet.read("water8")[0], []
 for part in default_descriptor().parts:

@@ -72,7 +72,7 @@ def test_complex_k_points_without_symmetry_give_the_explicit_supercell():
 
 def test_only_inequivalent_orbitals_are_screened(silicon):
     assert silicon.record.representatives.tolist() == [0] * 4 + [4] * 4
-    other = silicon._screening.curvatures(torch.tensor([3]), solve=True)
+    other = silicon._screening.curvatures(torch.tensor([3]), silicon._medium, solve=True)
     response = silicon.record.response
     alpha = (other.screened + response.image) / (other.frozen + response.madelung)
     assert alpha.item() == pytest.approx(silicon.record.alphas[0].item(), abs=5e-4)

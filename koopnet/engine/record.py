@@ -12,7 +12,7 @@ from ase import Atoms
 from torch import Tensor
 
 from koopnet.core.convention import Convention, functional_name
-from koopnet.core.errors import KoopnetError, check_choice, check_number, warn
+from koopnet.core.errors import check_choice, check_number, warn
 from koopnet.core.files import reading
 from koopnet.core.hamiltonian import KIHamiltonian
 from koopnet.core.limits import check_grid
