@@ -39,12 +39,9 @@ def from_memory(figures: Figures) -> None:
         figures.add(f"power spectrum, {name} cell not seen before", first / ffts, FFTS)
 
     parts = [part for part in default_descriptor().parts if not isinstance(part, UncoupledResponse)]
-    for name, chosen, target in (
-        ("default features", parts, 4),
-        ("lean features", parts[1:], None),
-    ):
+    for less, chosen, target in (("", parts, 4), (" less the power spectrum", parts[1:], None)):
         took = seconds(partial(stream, chosen, grids, total, cubic, None, mixed=True), 2)
-        figures.add(name, took / ffts, FFTS, target)
+        figures.add(f"default features{less}", took / ffts, FFTS, target)
 
 
 def from_files(figures: Figures, root: Path) -> float:
