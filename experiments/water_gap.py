@@ -78,7 +78,9 @@ if __name__ == "__main__":
 
     model = koopnet.train(OrbitalDataset.concatenate([data[8], data[16], data[32]]), Pretrained())
     table = pd.DataFrame(
-        {"molecules": n, **gaps(p.with_labels())} for n, cell in data.items() for p in model.estimate(cell)
+        {"molecules": n, **gaps(p.with_labels())}
+        for n, cell in data.items()
+        for p in model.estimate(cell)
     )
     save("water_gap", table, draw(table), show=False)
     table["shift"] = table.ki - table.pbe
