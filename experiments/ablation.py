@@ -1,9 +1,7 @@
-"""What each group of features buys and costs, the eigenvalue loss, and the kcp.x molecules.
+"""What each group of features buys, the eigenvalue loss, and the kcp.x molecules.
 
 Cross-validation here never sees the liquid's ten test snapshots.
 """
-
-import time
 
 import numpy as np
 import pandas as pd
@@ -12,7 +10,6 @@ from study import BASELINES, DEFAULT, DENSITY_GROUPS, RECIPE, dataset, run, save
 import koopnet
 from koopnet import models
 from koopnet.data import OrbitalDataset
-from koopnet.descriptors import default_descriptor
 
 
 def rotated(
@@ -72,20 +69,6 @@ for system in ("water32", "cssni3-250K"):
     first = koopnet.featurize(koopnet.read(run(system))[:3])
     rows.append({"system": system} | {k: held_out(first.with_groups(v)) for k, v in sets.items()})
 save("ablation_large", pd.DataFrame(rows))
-
-snapshot, costs = koopnet.read("water8")[0], []
-for part in default_descriptor().parts:
-    part.describe(snapshot)  # builds its tables
-    start = time.perf_counter()
-    part.describe(snapshot)
-    costs.append(
-        {
-            "descriptor": type(part).__name__,
-            "features": len(part.features),
-            "seconds": time.perf_counter() - start,
-        }
-    )
-save("feature_cost", pd.DataFrame(costs))
 
 losses = [
     row(loss, models.MLP(loss=loss), training, (3, 8), repeats=5)
