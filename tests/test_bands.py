@@ -19,7 +19,10 @@ from koopnet.core.units import HARTREE
 from koopnet.descriptors import default_descriptor, pretrained_descriptor
 from koopnet.engine.crystal.band_structure import interpolate_bands
 from koopnet.engine.crystal.calculation import Crystal, CrystalCalculation
+from koopnet.engine.diagnosis import basis_error
+from koopnet.engine.periodic import PeriodicSCF
 from koopnet.engine.settings import EngineSettings
+from koopnet.engine.system import System
 from koopnet.report.bands import density_of_states
 
 HYDRIDE = bulk("LiH", "rocksalt", 4.08)
@@ -106,6 +109,17 @@ def test_the_density_of_states_counts_the_electrons_and_leaves_the_gap_empty(ban
     step = frame.energy_eV.diff().mean()
     assert step * frame.ki[frame.energy_eV < bands.gap / 2].sum() == pytest.approx(8, abs=0.01)
     assert frame.ki[frame.energy_eV.between(0.4, bands.gap - 0.4)].max() < 1e-3
+
+
+@pytest.mark.parametrize("k", [(0.5, 0.5, 0), (0.5, 0, 0), (0.3, 0.1, 0)])
+def test_the_basis_error_is_that_of_a_diagonalization_in_all_waves(k):
+    system = System.build(HYDRIDE, EngineSettings())
+    scf = PeriodicSCF(system, "lda", 3 * system.cutoff, [(torch.tensor(k).double(), 1.0)])
+    potential, n = scf.local(scf.local.free_atoms()), scf.n_occupied
+    levels = scf.levels[0].solve(potential)
+    matrix = levels.hamiltonian(torch.eye(len(levels.waves), dtype=torch.cfloat), potential)
+    exact = torch.linalg.eigvalsh(matrix.cdouble()).diff()[n - 1] - levels.energies.diff()[n - 1]
+    assert basis_error(levels, potential, n) == pytest.approx(exact.item(), abs=2e-4)
 
 
 def test_translated_copies_need_no_features_of_their_own():

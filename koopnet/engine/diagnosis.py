@@ -47,7 +47,8 @@ def basis_error(levels: Levels, potential: Tensor, n: int) -> float:
         residuals = images - (images * states.conj()).sum(1, keepdim=True) * states
         new = torch.cat([residuals / (kinetic + 1), trials])
         for _ in range(2):
-            new /= new.norm(dim=1, keepdim=True)
+            # Rounding adds i times a real function, which no real overlap would take out again.
+            new = waves.real_part(new / new.norm(dim=1, keepdim=True))
             new = new - basis.combine(basis.project(new).T) - new @ extra.mH @ extra
             orthonormalize(new, waves.mirrored)
         extra, trials = torch.cat([extra, new]), trials[:0]

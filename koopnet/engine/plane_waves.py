@@ -74,6 +74,10 @@ class PlaneWaves:
             left, right = (torch.view_as_real(rows).flatten(1) for rows in (left, right))
         return matmul(right.conj(), left.T).mH
 
+    def real_part(self, rows: Tensor) -> Tensor:
+        """That of the functions, if the waves are ``mirrored``. Other rows stay as they are."""
+        return (rows + rows.flip(1).conj()) / 2 if self.mirrored and not self.real else rows
+
     def place(self, transforms: Mapping[str, Tensor], atoms: Atoms, free: float = 0) -> Tensor:
         """Each element's functions on each of its atoms, and then each wave below ``free``.
 
