@@ -67,8 +67,8 @@ def run(job: Job, settings: Settings) -> None:
         warn(doubt)
     folder.begin(engine.physical(), {name: geometry_id(atoms) for name, atoms in frames.items()})
     job.save_settings()
-    resumed = any(folder.load(name).alphas.isnan().any() for name in frames if folder.has(name))
-    learns = resumed or tolerance_meV is not None
+    predicted = (folder.load(name).alphas.isnan().any() for name in frames if folder.has(name))
+    learns = tolerance_meV is not None or (settings.n_labelled == "auto" and any(predicted))
     route = choose_route(settings.n_labelled, descriptor, learner, electrons, learns)
     if route.reason and len(frames) > LABELLED:
         print(route.reason, flush=True)
