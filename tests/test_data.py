@@ -149,8 +149,9 @@ def test_checkpoints_of_format_2_still_open():
         assert p.std.tolist() == pytest.approx(stds, rel=1e-3)
 
 
-def test_a_crystal_of_format_1_still_opens():
-    folder = DATA / "crystal-1"
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_crystal_of_each_format_still_opens(version):
+    folder = DATA / f"crystal-{version}"
     reference, (snapshot,) = (
         json.loads((folder / "expected.json").read_text()),
         koopnet.read(folder),

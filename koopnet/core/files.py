@@ -18,7 +18,7 @@ FORMAT_VERSIONS = {
     "engine run": 2,
     "engine snapshot": 3,
     "crystal run": 1,
-    "crystal snapshot": 1,
+    "crystal snapshot": 2,
     "band structure": 1,
     "cache entry": 1,
 }

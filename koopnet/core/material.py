@@ -61,17 +61,29 @@ def settled_width(atoms: Atoms) -> float:
     return min(max(_SPACINGS * spacing, _WIDTHS[0]), _WIDTHS[1])
 
 
+def is_settled(atoms: Atoms) -> bool:
+    """Whether the cell is about as wide as :func:`settled_width`, or wider."""
+    return shortest_vector(torch.tensor(atoms.cell.array)) >= _NEARLY * settled_width(atoms)
+
+
+def narrowness(subject: str, atoms: Atoms) -> str:
+    """The sentence for a cell that is too narrow, with digits enough to tell the two apart."""
+    width, needed = shortest_vector(torch.tensor(atoms.cell.array)), settled_width(atoms)
+    digits = next((n for n in range(1, 4) if round(width, n) < round(needed, n)), 4)
+    return (
+        f"the {subject} is {width:.{digits}f} Å across, and the gap needs "
+        f"{round(needed, digits):g} Å to settle."
+    )
+
+
 def small_cell_doubts(materials: Iterable[Material]) -> list[str]:
     """A warning if any cell is too small for its gap to be the material's."""
     for formula, cell, density in materials:
         if cell is None or not density:
             continue
-        atoms = Atoms(formula, cell=cell)
-        width, needed = shortest_vector(torch.tensor(atoms.cell.array)), settled_width(atoms)
-        if width < _NEARLY * needed:
+        if not is_settled(atoms := Atoms(formula, cell=cell)):
             return [
-                f"the cell is {width:.1f} Å across, and the gap needs about {needed:.0f} Å to "
-                "settle. This is the gap of this cell at Γ, which can be eV from the material's. "
-                "Use a larger cell or, for a perfect crystal, koopnet bands."
+                f"{narrowness('cell', atoms)} This is the gap of this cell at Γ, which can be eV "
+                "from the material's. Use a larger cell or, for a perfect crystal, koopnet bands."
             ]
     return []

@@ -25,6 +25,7 @@ from koopnet.engine.record import Record
 from koopnet.engine.response import UnstableError
 from koopnet.engine.screening import Curvatures, Screening, checked_alphas
 from koopnet.engine.settings import EngineSettings
+from koopnet.engine.soundness import coupling_faults, report
 from koopnet.engine.states import GroundState
 from koopnet.engine.system import System
 
@@ -72,6 +73,7 @@ class Calculation:
             self.ground = ground or solve_ground_state(system, settings, stored)
         with timed(self.seconds, "orbitals"):
             self.orbitals = variational_orbitals(self.ground, settings, stored)
+        report(self.orbitals.faults)
         orbitals = self.orbitals.values, self.ground.n_occupied
         self.screening = Screening(self.ground.system, *orbitals, settings, self.seconds)
         self._everything = torch.arange(len(self.orbitals))
@@ -162,12 +164,15 @@ class Calculation:
             frozen, couplings = self.screening.unscreened(self._everything)
             response = DeferredResponse(frozen, out_of_reach, *image)
         check_image_correction(response)
+        hamiltonian = ki_hamiltonian(ground, orbitals, frozen, couplings, response.madelung)
+        if ground.system.periodic and self.settings.revision != 1:
+            report(coupling_faults(hamiltonian.correction[1][None], ground.system.atoms))
         return Record(
             system=ground.system,
             source=self.settings.source,
             numerics=self.settings.numerics,
             coefficients=(ground.coefficients @ orbitals.rotation).float(),
-            hamiltonian=ki_hamiltonian(ground, orbitals, frozen, couplings, response.madelung),
+            hamiltonian=hamiltonian,
             response=response,
             alphas=torch.full_like(frozen, torch.nan),
             seconds={},

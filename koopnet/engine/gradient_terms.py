@@ -10,6 +10,7 @@ from koopnet.engine.settings import FUNCTIONALS
 from koopnet.engine.system import System
 
 _LDA = FUNCTIONALS["lda"][0]
+_REMNANT = 0.03  # of one spin's density
 _NEGLIGIBLE = 1e-7  # bohr⁻³ of an orbital's density
 
 
@@ -60,7 +61,12 @@ class GradientTerms:
 
     def potentials(self, density: Tensor, occupied: bool) -> Tensor:
         """The parts of Δv↑ and Δv↓, (2, 4, points), as they act on a density and its gradient."""
-        near, _, spins = self._changed(density, occupied)
+        near, change, spins = self._changed(density, occupied)
+        if occupied:
+            # A GGA's correlation potential diverges as (1 − ζ)^(−1/3) in a spin that is emptied,
+            # although no electron is left there to feel it. So a little of the orbital stays.
+            left = spins[0, 0].clamp(min=0) / spins[1, 0]
+            spins[0] -= _REMNANT * torch.exp(-left / _REMNANT) * change
         result = density.new_zeros(2, *density.shape)
         result[..., near] = self._evaluate(spins, 1)[1] - self.potential[:, near]
         return -result if occupied else result

@@ -27,13 +27,18 @@ def localize_occupied(system: System, orbitals: Tensor, positions: Tensor) -> Te
 
 def localize(positions: Tensor, trials: Tensor) -> Tensor:
     """The same, starting from the orbitals' overlaps (k, many) with localized functions."""
-    return _maximize_localization(positions, _best_columns(trials))
+    return _maximize_localization(positions, best_columns(trials))
 
 
-def _best_columns(matrix: Tensor) -> Tensor:
+def best_columns(matrix: Tensor) -> Tensor:
     """The rotation closest to the most independent columns of ``matrix`` (k, many)."""
     pivots = scipy.linalg.qr(matrix.numpy(), mode="r", pivoting=True)[1][: len(matrix)]
-    u, _, vh = torch.linalg.svd(matrix[:, pivots])
+    return nearest_unitary(matrix[:, pivots])
+
+
+def nearest_unitary(matrix: Tensor) -> Tensor:
+    """The polar factor of (..., m, n)."""
+    u, _, vh = torch.linalg.svd(matrix, full_matrices=False)
     return u @ vh
 
 
@@ -90,7 +95,10 @@ def _descend(matrices: Tensor) -> tuple[Tensor, float]:
 
 
 def descend(
-    spread: Callable[[Tensor], Tensor], separations: Tensor, to_matrix: Callable[[Tensor], Tensor]
+    spread: Callable[[Tensor], Tensor],
+    separations: Tensor,
+    to_matrix: Callable[[Tensor], Tensor],
+    *others: Tensor,
 ) -> tuple[Tensor, float]:
     """The rotation that lowers the spread, and by how much.
 
@@ -98,6 +106,7 @@ def descend(
         spread: Its change for a rotation.
         separations: The squared distance between the two orbitals of each element of the generator.
         to_matrix: Turns the generator into matrices of the rotation's shape.
+        *others: Further parameters of ``spread``, which are optimized in place.
     """
     # Orbitals on one atom turn into each other far more easily than distant ones do.
     scale = (separations + 0.1).rsqrt()
@@ -106,7 +115,7 @@ def descend(
     noise = torch.randn(scale.shape, dtype=scale.dtype, generator=torch.Generator().manual_seed(0))
     generator = (1e-4 * noise).requires_grad_()
     optimizer = torch.optim.LBFGS(
-        [generator],
+        [generator, *others],
         max_iter=80,
         history_size=20,
         tolerance_change=1e-11,

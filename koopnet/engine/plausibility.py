@@ -8,11 +8,10 @@ from ase.data import covalent_radii
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import ConvexHull
 
-from koopnet.core.bonds import shortest_bond
+from koopnet.core.bonds import TOO_SHORT, shortest_bond
 from koopnet.core.errors import KoopnetError, warn
 
-# In covalent distances. Real bonds lie between 0.7 (BaO) and 1.25 (F₂), and a bohr is 0.53 Å.
-_TOO_SHORT, _AS_BOHR = 0.58, (1.45, 2.45)
+_AS_BOHR = 1.45, 2.45  # covalent distances: real bonds, if a bohr of 0.53 Å is taken for 1 Å
 _DENSE = 0.03  # atoms in an Å³ of the box that the atoms span; liquid water has 0.1
 _BOX_LIKE = 0.6  # of that box; a ball fills 0.52
 
@@ -22,7 +21,7 @@ def check_lengths(frames: Iterable[Atoms]) -> None:
     bonds = []
     for atoms in frames:
         bonds.append(shortest_bond(atoms))
-        if not (bonds[-1][0] < _TOO_SHORT or _AS_BOHR[0] < bonds[-1][0] < _AS_BOHR[1]):
+        if not (bonds[-1][0] < TOO_SHORT or _AS_BOHR[0] < bonds[-1][0] < _AS_BOHR[1]):
             return
     ratio, bond = bonds[0]
     if ratio > 1:

@@ -15,6 +15,7 @@ _SYMBOLS = {s.upper(): s for s in chemical_symbols[1:]} | {"D": "H", "T": "H"}
 _VIRTUAL = ("M", "MW", "OM", "EP", "EPW", "LP", "DRUD")
 _CHARMM_IONS = {"SOD": "Na", "POT": "K", "CLA": "Cl", "CAL": "Ca", "CES": "Cs", "LIT": "Li"}
 _ORGANIC = "HCNOPS"  # a name that starts so may be that element and a tag, as CA for Cα
+_HEAVIEST = atomic_numbers["Lr"]  # beyond it, OG, SG, NH and CN are names, not symbols
 _NEVER_TAGS = ("CL", "SI")
 _RESIDUES = """ALA ARG ASN ASP CYS GLN GLU GLY HIS HID HIE HIP HSD HSE HSP ILE LEU LYS MET PHE PRO
     SER THR TRP TYR VAL ACE NME"""
@@ -38,9 +39,15 @@ def element_of_mass(mass: float) -> str | None:
 
 
 def elements_of(
-    labels: Sequence[str], residues: Residues | None = None, given: Mapping[str, str] | None = None
+    labels: Sequence[str],
+    residues: Residues | None = None,
+    given: Mapping[str, str] | None = None,
+    letters: Sequence[int] | None = None,
 ) -> list[str]:
-    """Labels are symbols in any case, atomic numbers, or names such as O1, HW2 and CL."""
+    """Labels are symbols in any case, atomic numbers, or names such as O1, HW2 and CL.
+
+    ``letters`` are how many of each name make its symbol, or 0 where the file does not say.
+    """
     given = given or {}
     stems = {label: re.match(r"\d*([A-Za-z]*)", label)[1] for label in set(labels)}  # type: ignore[index]
     # Among nothing but symbols, CA is calcium. Beside OW or HB1, or in a residue, it may be Cα.
@@ -48,8 +55,10 @@ def elements_of(
     sizes = Counter(key for key, _ in residues or [])
     places = residues or [(None, "")] * len(labels)
     cases = [
-        (label, sizes[key] == 1 if residues else plain, name.upper())
-        for label, (key, name) in zip(labels, places, strict=True)
+        (label, sizes[key] == 1 if residues else plain, name.upper(), size)
+        for label, (key, name), size in zip(
+            labels, places, letters or [0] * len(labels), strict=True
+        )
     ]
     known = {
         case: given.get(case[0]) or _element(case[0], stems[case[0]], *case[1:])
@@ -58,7 +67,7 @@ def elements_of(
     return [known[case] for case in cases]
 
 
-def _element(label: str, stem: str, alone: bool, residue: str) -> str:
+def _element(label: str, stem: str, alone: bool, residue: str, letters: int) -> str:
     name = stem.upper()
     if label.isdecimal() and 0 < int(label) < len(chemical_symbols):
         return chemical_symbols[int(label)]
@@ -68,10 +77,14 @@ def _element(label: str, stem: str, alone: bool, residue: str) -> str:
         return _CHARMM_IONS[name]
     whole = _SYMBOLS.get(name) or (_SYMBOLS.get(name[:2]) if name[:2] in _NEVER_TAGS else None)
     first = name[:1] if name and name[0] in _ORGANIC and name[:2] not in _NEVER_TAGS else None
+    if first and whole and atomic_numbers[whole] > _HEAVIEST and stem not in atomic_numbers:
+        return first
     if whole and (alone or stem in atomic_numbers or not first or residue == name):
         return whole
     if first and (not whole or residue in _RESIDUES.split()):
         return first
+    if first and whole and letters:
+        return first if letters == 1 else whole
     doubt = f"could be {first} or {whole}" if whole else "is no element"
     raise KoopnetError(
         f"the atom name '{label}' {doubt}. Say which it is with elements='{{{label}: SYMBOL}}'."

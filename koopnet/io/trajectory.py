@@ -1,4 +1,4 @@
-"""Trajectories as MD codes write them, with the right atoms, cell and unit, or an error."""
+"""Trajectories and structures, with the right atoms, cell and unit, or an error."""
 
 import itertools
 import re
@@ -13,11 +13,13 @@ from ase import Atoms
 from koopnet.core.errors import KoopnetError, blame, check_choice, warn
 from koopnet.core.files import PathLike, as_path, reading
 from koopnet.io.labels import NO_ATOM
-from koopnet.io.md import binary, cp, gro, lammps, others, pdb, xdatcar, xyz
+from koopnet.io.md import binary, cp, gro, lammps, pdb, trr, xyz
 from koopnet.io.md.cells import beside, read_cells
 from koopnet.io.md.elements import symbols_of
 from koopnet.io.md.frame import UNITS, Frame, Frames
 from koopnet.io.md.selection import Selection, chosen_frames
+from koopnet.io.structures import others, xdatcar
+from koopnet.io.structures.formats import structure_splitter
 from koopnet.io.text import stream_lines
 
 _BY_SUFFIX = {".xyz": xyz, ".extxyz": xyz, ".ani": xyz, ".pdb": pdb, ".gro": gro, ".pos": cp}
@@ -38,9 +40,12 @@ def read_trajectory(
 ) -> list[Atoms]:
     """The chosen frames in Å, each with its number from 0 in ``info["frame"]``.
 
+    A total charge is kept in ``info["charge"]``, and moments as the initial magnetic moments.
+
     Args:
-        path: XYZ, PDB, .gro, a LAMMPS dump, an XDATCAR, cp.x's .pos, XTC, TRR, DCD, NetCDF, or
-            whatever ASE reads. ``md.xyz@::100`` chooses frames too.
+        path: XYZ, PDB, .gro, a LAMMPS dump, an XDATCAR, cp.x's .pos, XTC, TRR, DCD or NetCDF; a
+            CIF or POSCAR; an input of pw.x, ``koopmans``, ABINIT or FHI-aims; a file of pymatgen
+            or phonopy; or whatever else ASE reads. ``md.xyz@::100`` chooses frames too.
         frames: Such as ``"::100"``, ``-1`` or ``[0, 7]``. Only those are held in memory.
         elements: One for each numeric type or for each atom, or a mapping from names to elements.
         length_unit: ``angstrom``, ``bohr`` or ``nm``, if the file is not in its usual one.
@@ -84,14 +89,18 @@ def _splitter(path: Path) -> Callable[[], Frames]:
     suffix = Path(name).suffix.lower()
     if kind := re.search(r"-(vel|frc)-\d+\.\w+$", name):
         raise KoopnetError(f"is CP2K's -{kind[1]}- file, which holds no positions. Take -pos-.")
-    if suffix in binary.SUFFIXES:
-        return partial(binary.split, path)
+    if suffix in (".trr", *binary.SUFFIXES):
+        return partial(trr.split if suffix == ".trr" else binary.split, path)
     try:
-        start = "".join(itertools.islice(stream_lines(path), 200))
+        start = "".join(itertools.islice(stream_lines(path), 1000))
     except (KoopnetError, UnicodeError):  # a binary format of ASE's
         start = ""
     by_content = (m for p, m in _BY_CONTENT.items() if re.search(p, start, re.I | re.M))
     module = next(by_content, _BY_SUFFIX.get(suffix))
+    # The lines of atoms in FHI-aims and in mmCIF look like those of PDB.
+    open_to_doubt = module is None or (module is pdb and suffix != ".pdb")
+    if open_to_doubt and start and (split := structure_splitter(path, name, start)):
+        return split
     if module is None:
         return partial(others.split, path, name, start)
     return lambda: module.split(stream_lines(path))

@@ -12,6 +12,7 @@ from koopnet.core.material import Material
 from koopnet.engine.crystal.band_structure import BandStructure
 from koopnet.engine.crystal.bands import limits_of, solve_bands
 from koopnet.engine.crystal.calculation import Crystal
+from koopnet.engine.crystal.path import BandPath
 from koopnet.engine.crystal.store import CrystalFolder
 from koopnet.engine.plausibility import check_lengths
 from koopnet.engine.settings import EngineSettings
@@ -63,9 +64,9 @@ def run(job: Job, settings: Settings) -> None:
     job.save_settings()
     with blame(settings.structure):
         bands = solve_bands(crystal, engine, pick_device(job.resources.device), folder)
-    for doubt in bands.record.doubts:
+    for doubt in [*bands.record.doubts, *folder.doubts(bands.record)]:
         warn(doubt)
-    doubts += bands.record.doubts
+        doubts.append(doubt)
 
     write_csv(job.folder / "bands.csv", band_frame(bands))
     write_csv(job.folder / "wannier.csv", wannier_frame(bands))
@@ -139,6 +140,7 @@ def _summary(crystal: Crystal, bands: BandStructure, doubts: list[str]) -> dict[
         },
         "primitive_cell": {
             "space_group": crystal.symmetry.name,
+            "bravais_lattice": BandPath.of(atoms).lattice,
             "vectors": atoms.cell.array.tolist(),
             "symbols": list(atoms.symbols),
             "scaled_positions": atoms.get_scaled_positions().tolist(),

@@ -1,6 +1,5 @@
 """A crystal's bands along the standard path, its band edges, and its density of states."""
 
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,7 +7,6 @@ from functools import lru_cache
 from pathlib import Path
 
 import torch
-from ase.dft.kpoints import parse_path_string
 from scipy.optimize import minimize
 from torch import Tensor
 
@@ -21,6 +19,7 @@ from koopnet.engine.crystal.calculation import CrystalCalculation
 from koopnet.engine.crystal.cell import supercell_of_width
 from koopnet.engine.crystal.dispersion import Dispersion, between
 from koopnet.engine.crystal.ground_state import check_gap
+from koopnet.engine.crystal.path import BandPath
 from koopnet.engine.crystal.record import CrystalRecord
 
 _KIND = "band structure"
@@ -119,7 +118,9 @@ def interpolate_bands(calculation: CrystalCalculation) -> BandStructure:
     labels: list[str] = []
     points, distances, energies = [], [], []
     metric, origin = reciprocal(ground.symmetry.cell), 0.0
-    for (first, start), (last, end) in progress(_segments(record), "Bands"):
+    standard = BandPath.of(record.system.atoms)
+    for first, last in progress(standard.segments, "Bands"):
+        start, end = standard.points[first], standard.points[last]
         length = float(((end - start) @ metric).norm())
         steps = torch.linspace(0, 1, 1 + max(2, math.ceil(length / _NODES)), dtype=torch.float64)
         nodes = []
@@ -162,17 +163,6 @@ def interpolate_bands(calculation: CrystalCalculation) -> BandStructure:
     places = torch.tensor(found, dtype=torch.float64)
     dft, ki = along - zero
     return BandStructure(record, labels, path, torch.cat(distances), dft, ki, zone, edges, places)
-
-
-def _segments(record: CrystalRecord) -> list[tuple[tuple[str, Tensor], tuple[str, Tensor]]]:
-    """The named ends of each line of ASE's path, which is that of Setyawan and Curtarolo."""
-    path = record.system.atoms.cell.bandpath(npoints=0)
-    ends = {
-        name: (name.replace("G", "Γ"), torch.tensor(point).double())
-        for name, point in path.special_points.items()
-    }
-    lines = (itertools.pairwise(names) for names in parse_path_string(path.path))
-    return [(ends[first], ends[last]) for first, last in itertools.chain(*lines)]
 
 
 def _edge(

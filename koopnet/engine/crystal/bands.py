@@ -11,10 +11,9 @@ from ase.data import atomic_numbers
 
 from koopnet.core.devices import pick_device
 from koopnet.core.errors import KoopnetError, collected_warnings, warn
-from koopnet.core.grid import reciprocal, reduced, shortest_vector
-from koopnet.core.material import settled_width
+from koopnet.core.grid import reciprocal, reduced
+from koopnet.core.material import is_settled, narrowness
 from koopnet.core.progress import progress, timed
-from koopnet.core.units import BOHR
 from koopnet.engine.crystal.band_structure import BandStructure, interpolate_bands
 from koopnet.engine.crystal.calculation import SPLIT, SYMPREC, Crystal, CrystalCalculation
 from koopnet.engine.crystal.store import CrystalFolder
@@ -92,12 +91,8 @@ def solve_bands(
 def limits_of(crystal: Crystal) -> list[str]:
     """What keeps this calculation's gap from being the material's."""
     atoms, doubts = crystal.system.atoms, []
-    width = BOHR * shortest_vector(crystal.system.repeated(crystal.supercell).cell)
-    if width < (needed := settled_width(atoms)) - 1e-3:
-        doubts.append(
-            f"the supercell is {width:.1f} Å across, and the gap needs {needed:.0f} Å to settle. "
-            "Leave supercell unset."
-        )
+    if not is_settled(whole := crystal.system.repeated(crystal.supercell).atoms):
+        doubts.append(f"{narrowness('supercell', whole)} Leave supercell unset.")
     if heavy := sorted({s for s in atoms.symbols if atomic_numbers[s] > 48 and group(s) > 5}):
         doubts.append(
             f"there is no spin-orbit coupling. With {' and '.join(heavy)}, that can narrow the gap "

@@ -25,22 +25,22 @@ from koopnet.engine.crystal.ground_state import (
     BlochStates,
     check_gap,
     solve_crystal,
-    special_points,
 )
+from koopnet.engine.crystal.path import BandPath
 from koopnet.engine.crystal.record import CrystalRecord
 from koopnet.engine.crystal.susceptibility import BlochSusceptibility
-from koopnet.engine.crystal.symmetry import Symmetry
 from koopnet.engine.crystal.wannier import in_supercell, isolated_groups, wannier_rotations
 from koopnet.engine.dielectric import check_image_correction, image_correction
 from koopnet.engine.geometry import checked_geometry, closed_shell_charge
 from koopnet.engine.medium import Medium
 from koopnet.engine.screening import Screening, checked_alphas
 from koopnet.engine.settings import EngineSettings
+from koopnet.engine.soundness import SAME_PLACE, report
+from koopnet.engine.symmetry import Symmetry
 from koopnet.engine.system import System
 
 SYMPREC = 0.005  # Å
 SPLIT = 1.0  # eV
-_SAME_PLACE = 0.15  # Å, between the centres of equivalent orbitals
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +124,8 @@ class CrystalCalculation:
             sums = [u.T.to(torch.cfloat) @ s.values.to(torch.cfloat) for u, s in pairs]
             self.orbitals = in_supercell(self.supercell, sums, self.whole.shape)
         self.record = earlier or self._unscreened(rotations, gap)
+        if earlier is None:
+            report(self.record.faults(sums))
 
     def missing(self) -> list[int]:
         """The inequivalent orbitals that have no α yet."""
@@ -195,12 +197,14 @@ class CrystalCalculation:
             representatives=self._representatives(),
             dft=HARTREE * dft.real.float(),
             couplings=couplings.float(),
+            checked=True,
         )
 
     def _sampled_bands(self) -> Tensor:
         """(K, occupied + 1) in eV, with the special points, where bands most often meet."""
         ground = self.ground
-        levels = [ground.levels(k).energies for k in special_points(ground.system)]
+        special = torch.stack(list(BandPath.of(ground.system.atoms).points.values()))
+        levels = [ground.levels(k).energies for k, _ in ground.symmetry.irreducible(special)]
         levels += [s.energies for s in self._states]
         return HARTREE * torch.stack([energies[: ground.n_occupied + 1] for energies in levels])
 
@@ -214,7 +218,7 @@ class CrystalCalculation:
         for i, center in enumerate(centers):
             earlier = (j for j in sorted(set(chosen)) if alike[i, j] and (i < n) == (j < n))
             chosen.append(
-                next((j for j in earlier if symmetry.maps(centers[j], center, _SAME_PLACE)), i)
+                next((j for j in earlier if symmetry.maps(centers[j], center, SAME_PLACE)), i)
             )
         return torch.tensor(chosen)
 

@@ -14,7 +14,7 @@ from ase.geometry import minkowski_reduce
 from koopnet.core.errors import KoopnetError, check_number
 from koopnet.core.grid import shortest_vector
 from koopnet.core.supercell import Supercell
-from koopnet.engine.crystal.symmetry import Symmetry, call_spglib
+from koopnet.engine.symmetry import Symmetry, call_spglib
 
 _SKEWED = 1.3  # the product of a cell's lengths over the least possible
 _MOST_REPEATS = 16

@@ -16,6 +16,8 @@ from koopnet.core.grid import centers_of, reduced
 from koopnet.core.units import HARTREE
 from koopnet.engine.crystal.ground_state import CrystalState
 from koopnet.engine.crystal.record import CrystalRecord
+from koopnet.engine.crystal.star_average import star_average
+from koopnet.engine.localization import nearest_unitary
 
 _LEAST_EMPTY = 4  # bands that are given
 _SPARE = 8  # more are followed, since the highest ones are lost where others cross them
@@ -44,8 +46,15 @@ class Dispersion:
             - count / 2
             for count, size, c in zip(self.supercell.repeats, shape, centers.T, strict=True)
         ]
-        parts = zip(record.corrections(), record.alphas.tensor_split([n]), strict=True)
-        self.corrections = [blocks.double() * alphas for blocks, alphas in parts]
+        fillings = (
+            record.corrections(),
+            record.alphas.tensor_split([n]),
+            self.orbitals.tensor_split([n]),
+        )
+        self.corrections = [
+            star_average(blocks.double() * alphas, functions, self.supercell, ground.symmetry)
+            for blocks, alphas, functions in zip(*fillings, strict=True)
+        ]
         self.images = [self._nearest_images(part) for part in centers.tensor_split([n])]
 
     def at(self, k: Tensor) -> Spectrum:
@@ -64,7 +73,7 @@ class Dispersion:
             # States beyond the Wannier functions get their mean shift.
             mean = correction[0].diag().mean()
             matrix = (matrix + matrix.mH) / 2 - mean * torch.eye(len(matrix))
-            frame = _nearest_unitary(overlaps[part, part])
+            frame = nearest_unitary(overlaps[part, part])
             blocks.append(
                 torch.linalg.eigh((energies[part] + mean).diag() + frame @ matrix @ frame.mH)
             )
@@ -118,12 +127,7 @@ def between(nodes: list[Spectrum], fractions: Tensor) -> Tensor:
     matrices = []
     for before, node in zip([nodes[0], *nodes], nodes, strict=False):
         overlaps = (before.states[:, :count] @ node.states[:, :count].mH).mT
-        frame = _nearest_unitary(overlaps.to(torch.cdouble)) @ frame
+        frame = nearest_unitary(overlaps.to(torch.cdouble)) @ frame
         matrices.append(frame.mH * node.energies[:, None, :count] @ frame)
     spline = CubicSpline(torch.linspace(0, 1, len(nodes)), torch.stack(matrices).numpy())
     return torch.linalg.eigvalsh(torch.from_numpy(spline(fractions.numpy()))).transpose(0, 1)
-
-
-def _nearest_unitary(matrix: Tensor) -> Tensor:
-    u, _, vh = torch.linalg.svd(matrix, full_matrices=False)
-    return u @ vh

@@ -3,14 +3,12 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from koopnet.core.errors import KoopnetError
 from koopnet.core.progress import progress
 from koopnet.core.supercell import Supercell
 from koopnet.core.units import HARTREE
-from koopnet.engine.crystal.symmetry import Symmetry
 from koopnet.engine.ground_state import (
     SMALLEST_GAP,
     check_basis,
@@ -23,6 +21,7 @@ from koopnet.engine.levels import Levels
 from koopnet.engine.periodic import PeriodicSCF
 from koopnet.engine.plane_waves import PlaneWaves
 from koopnet.engine.settings import EngineSettings
+from koopnet.engine.symmetry import Symmetry
 from koopnet.engine.system import System
 
 
@@ -102,9 +101,3 @@ def check_gap(gap: float) -> None:
             f"the DFT gap vanishes ({gap:.2f} eV), and screening needs an insulator. This is a "
             "metal, a magnet, or a semiconductor whose gap the base functional closes, like InAs."
         )
-
-
-def special_points(system: System) -> Tensor:
-    """(K, 3), where band edges most often lie."""
-    points = system.atoms.cell.bandpath(npoints=0).special_points.values()
-    return torch.stack([torch.tensor(point).double() for point in points])

@@ -1,6 +1,6 @@
 """A crystal's result: the Wannier functions of one cell, and their screening."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -16,7 +16,10 @@ from koopnet.core.supercell import Supercell
 from koopnet.core.units import BOHR, HARTREE
 from koopnet.engine.crystal.ground_state import on_grid
 from koopnet.engine.crystal.wannier import in_supercell
+from koopnet.engine.overlaps import Overlaps
 from koopnet.engine.record import Result
+from koopnet.engine.soundness import Fault, Soundness, coupling_faults
+from koopnet.engine.symmetry import Symmetry
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,6 +33,7 @@ class CrystalRecord(Result):
         representatives: (n,), the equivalent orbital that is screened in place of each.
         dft: (N, n, n) in eV, ⟨i in cell R|h|j⟩.
         couplings: (N, empty, empty) in eV, ⟨i in cell R|Δv↑_j|j⟩.
+        checked: Whether the functions were checked when they were made. Format 1 did not.
     """
 
     kind = "crystal snapshot"
@@ -38,6 +42,7 @@ class CrystalRecord(Result):
     representatives: Tensor
     dft: Tensor
     couplings: Tensor
+    checked: bool
 
     @property
     def n_occupied(self) -> int:
@@ -51,6 +56,24 @@ class CrystalRecord(Result):
         occupied[0].diagonal().copy_(-own[:n])
         empty[0].diagonal().copy_(own[n:])
         return [occupied, empty]
+
+    def bloch_sums(self) -> list[Tensor]:
+        """The functions' Bloch sums (n, points of a cell) in half the zone."""
+        system, points, sums = self.system, self.supercell.k_points[self.supercell.half], []
+        check_grid(system.repeated(self.supercell).shape)
+        for k, coefficients in zip(points, torch.view_as_complex(self.coefficients), strict=True):
+            waves = system.waves(k)
+            sums.append(on_grid(waves, system.combine(coefficients, waves), system.shape))
+        return sums
+
+    def faults(self, sums: Sequence[Tensor]) -> Iterator[Fault]:
+        """What is wrong with the functions, whose :meth:`bloch_sums` are given."""
+        system, supercell, n = self.system, self.supercell, self.n_occupied
+        whole, symmetry = system.repeated(supercell).atoms, Symmetry.of(system.atoms)
+        for filling, part in (("occupied", slice(n)), ("empty", slice(n, None))):
+            overlaps = Overlaps.of(system, supercell, [values[part] for values in sums])
+            yield from Soundness.of(overlaps, symmetry).faults(filling, whole)
+        yield from coupling_faults(supercell.to_k(self.corrections()[1].double()), whole)
 
     def snapshot(self, name: str) -> Snapshot:
         """The whole supercell. Within each filling, the orbitals go cell by cell."""
@@ -95,23 +118,20 @@ class CrystalRecord(Result):
 
     def _own_tensors(self) -> dict[str, Tensor]:
         tensors = {name: getattr(self, name) for name in ("representatives", "dft", "couplings")}
+        tensors["checked"] = torch.tensor(self.checked)
         return tensors | {"supercell": torch.tensor(self.supercell.repeats)}
 
     @classmethod
     def _own_fields(cls, tensors: Mapping[str, Tensor]) -> dict[str, Any]:
         fields = {name: tensors[name] for name in ("representatives", "dft", "couplings")}
-        return fields | {"supercell": Supercell(tuple(tensors["supercell"].tolist()))}
+        supercell = Supercell(tuple(tensors["supercell"].tolist()))
+        return fields | {"supercell": supercell, "checked": bool(tensors.get("checked", False))}
 
 
 @lru_cache(maxsize=1)
 def _densities(record: CrystalRecord) -> Tensor:
     """(n, n1, n2, n3) in Å⁻³, of the first cell's orbitals."""
-    system, supercell, sums = record.system, record.supercell, []
-    check_grid(shape := system.repeated(supercell).shape)
-    points = supercell.k_points[supercell.half]
-    for k, coefficients in zip(points, torch.view_as_complex(record.coefficients), strict=True):
-        waves = system.waves(k)
-        sums.append(on_grid(waves, system.combine(coefficients, waves), system.shape))
-    densities = in_supercell(supercell, sums, shape).square_()
+    system, shape = record.system, record.system.repeated(record.supercell).shape
+    densities = in_supercell(record.supercell, record.bloch_sums(), shape).square_()
     densities /= densities.sum(1, keepdim=True) * (system.voxel * BOHR**3)
     return densities.view(-1, *shape)

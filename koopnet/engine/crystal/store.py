@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from koopnet.core.errors import KoopnetError
+from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.files import check_stamp, reading, stamp, write_json
 from koopnet.core.snapshot import Snapshot, Unfinished, geometry_id
 from koopnet.engine.crystal.band_structure import BandStructure
@@ -44,6 +44,15 @@ class CrystalFolder:
     def record(self) -> CrystalRecord | None:
         return CrystalRecord.load(self._record) if self._record.exists() else None
 
+    def doubts(self, record: CrystalRecord) -> list[str]:
+        """About stored functions that are older than the checks of localization."""
+        if record.checked or not (fault := next(record.faults(record.bloch_sums()), None)):
+            return []
+        return [
+            f"{self.path} is from an earlier koopnet, and {fault.cause}. Its gap can be wrong by "
+            "over 1 eV. Compute it again, with another output."
+        ]
+
     def bands(self) -> BandStructure | None:
         record = self.record() if self._bands.exists() else None
         return BandStructure.load(self._bands, record) if record else None
@@ -54,6 +63,8 @@ class CrystalFolder:
     def snapshots(self) -> list[Snapshot | Unfinished]:
         self._settings()
         if bands := self.bands():
+            for doubt in self.doubts(bands.record):
+                warn(doubt)
             return [bands.snapshot]
         return [Unfinished("the crystal", "run koopnet bands again")]
 

@@ -1,4 +1,4 @@
-"""XTC, TRR, DCD and NetCDF through MDTraj. They name no elements."""
+"""XTC, DCD and NetCDF through MDTraj. They name no elements."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,9 +9,9 @@ import numpy as np
 from ase import Atoms
 
 from koopnet.core.errors import KoopnetError
-from koopnet.io.md.frame import Frame, Frames
+from koopnet.io.md.frame import Frame, Frames, cut_short
 
-SUFFIXES = (".xtc", ".trr", ".dcd", ".nc", ".ncdf", ".netcdf")
+SUFFIXES = (".xtc", ".dcd", ".nc", ".ncdf", ".netcdf")
 TOPOLOGIES = (".psf", ".prmtop", ".parm7")
 
 
@@ -40,7 +40,7 @@ def _read(file: Any, index: int) -> Frame:
     file.seek(index)
     positions, *rest = file.read(n_frames=1)
     if len(positions) == 0:
-        raise KoopnetError("it is cut short. If it is the last, frames=:-1 leaves it out.")
+        cut_short()
     unit = 10.0 if file.distance_unit == "nanometers" else 1.0
     atoms = Atoms(positions=unit * positions[0].astype(float))
     if unit == 10:  # GROMACS: the time, the step and the box

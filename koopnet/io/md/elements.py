@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
+from ase.data import chemical_symbols
+
 from koopnet.core.errors import KoopnetError
 from koopnet.io.labels import NO_ATOM, check_symbol, elements_of
 from koopnet.io.md.frame import Frame
@@ -17,10 +19,10 @@ def symbols_of(
         given = {str(key): check_symbol(value) for key, value in elements.items()}
         labels = [t if t in given else label for t, label in zip(types, labels, strict=True)]
         _check_named(frame, [label for label in labels if label not in given], kind)
-        return elements_of(labels, frame.residues, given)
+        return elements_of(labels, frame.residues, given, frame.letters)
     if elements is None:
         _check_named(frame, labels, kind)
-        return elements_of(labels, frame.residues)
+        return elements_of(labels, frame.residues, None, frame.letters)
 
     if not isinstance(elements, Sequence):
         raise KoopnetError(f"elements={elements} must be a list, such as [O,H]")
@@ -34,7 +36,8 @@ def symbols_of(
     if not any(labels) and len(listed) == len(labels):
         return listed
     if any(labels):
-        symbols = elements_of(labels, frame.residues)
+        _check_named(frame, labels if frame.are_symbols else [], kind)
+        symbols = elements_of(labels, frame.residues, None, frame.letters)
         if set(symbols) <= {*listed, NO_ATOM}:
             return symbols
         raise KoopnetError(
@@ -50,6 +53,12 @@ def _check_named(frame: Frame, labels: Sequence[str], kind: str) -> None:
             f"{kind} names no elements. Give a file with the same atoms as topology=FILE, "
             "or list one for each atom as elements=[O,H,H,...]."
         )
+    for label in labels if frame.are_symbols else ():
+        if label not in chemical_symbols[1:] and not (frame.are_types and label.isdecimal()):
+            raise KoopnetError(
+                f"the atom name '{label}' does not tell its element. "
+                f"Say which it is with elements='{{{label}: SYMBOL}}'."
+            )
     numbers = sorted({int(label) for label in labels if label.isdecimal()})
     # 1, 2, 3 are far more often types than hydrogen, helium and lithium.
     if numbers and (frame.are_types or numbers == list(range(1, len(numbers) + 1))):

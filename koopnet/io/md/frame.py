@@ -26,6 +26,8 @@ class Frame:
         are_types: Whether numeric labels are types, and certainly no atomic numbers.
         unit: What the file's lengths were multiplied by.
         step: The MD step, by which a file of cells is matched.
+        letters: How many letters of each label are its symbol, or 0 where that is unknown.
+        are_symbols: Whether labels must be symbols, and cannot be a force field's names.
     """
 
     atoms: Atoms
@@ -34,10 +36,17 @@ class Frame:
     are_types: bool = False
     unit: float = 1.0
     step: int | None = None
+    letters: Sequence[int] | None = None
+    are_symbols: bool = False
 
 
 # Parsing is put off, so that a frame that is not chosen costs only its lines.
 Frames = Iterator[Callable[[], Frame]]
+
+
+def only(frame: Frame) -> Callable[[], Frame]:
+    """For a file of one structure, which is parsed at once so that its errors name no frame."""
+    return lambda: frame
 
 
 class CutShort(KoopnetError):
@@ -46,6 +55,11 @@ class CutShort(KoopnetError):
             f"it is cut short, with {found} of its {count} atoms. If it is the last, "
             "frames=:-1 leaves it out."
         )
+
+
+def cut_short() -> Frame:
+    """For a frame of which too little is left to count its atoms."""
+    raise KoopnetError("it is cut short. If it is the last, frames=:-1 leaves it out.")
 
 
 def filled(lines: Iterable[str]) -> Iterator[str]:

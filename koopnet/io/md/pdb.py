@@ -58,7 +58,16 @@ def _parse(rows: list[str], crystal: str, title: str, expected: int) -> Frame:
     ]
     residues = [(row[17:27], row[17:21].strip()) for row in rows]
     step = re.search(r"Step\s+(\d+),", title)  # CP2K's
-    return Frame(atoms, names, residues, unit=unit, step=int(step[1]) if step else None)
+    number = int(step[1]) if step else None
+    return Frame(atoms, names, residues, unit=unit, step=number, letters=_letters(rows))
+
+
+def _letters(rows: list[str]) -> list[int] | None:
+    """A symbol of one letter starts in column 14, and one of two in 13, as do names of four."""
+    names = [row[12:16] for row in rows]
+    if any(re.fullmatch(r"[A-Z]\d* *|  .*", name) and name[3] == " " for name in names):
+        return None  # its names are aligned in some other way
+    return [1 if not name[0].isalpha() else 2 * (name[3] == " ") for name in names]
 
 
 def _set_cell(atoms: Atoms, record: str, unit: float) -> None:

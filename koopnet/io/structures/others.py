@@ -1,5 +1,6 @@
 """All further formats, through ASE."""
 
+import itertools
 import re
 import tempfile
 from collections.abc import Iterable
@@ -14,6 +15,7 @@ from ase.io.vasp import iread_vasp_out
 from koopnet.core.errors import KoopnetError
 from koopnet.io.labels import element_of_mass
 from koopnet.io.md.frame import Frame, Frames
+from koopnet.io.structures.values import partly_occupied
 from koopnet.io.text import numbers, open_packed, stream_lines
 
 # ASE unpickles some of these, and takes the others for the address of a database server.
@@ -33,17 +35,21 @@ def split(path: Path, name: str, start: str) -> Frames:
             with source.open(encoding="utf-8") as file:
                 charge = _outcar_charge(stream_lines(source))
                 yield from (partial(_frame, a, charge) for a in iread_vasp_out(file, slice(None)))
+        elif kind == "castep-cell" and _is_mixture(stream_lines(source)):
+            raise partly_occupied("a site with MIXTURE")
         elif kind == "lammps-data":
             yield partial(_lammps_data, source)
         else:
             images = ase.io.iread(str(source), ":", kind, do_not_split_by_at_sign=True)
-            yield from (partial(_frame, atoms) for atoms in images)
+            charge = _pwx_charge(stream_lines(source)) if kind == "espresso-out" else 0
+            yield from (partial(_frame, atoms, charge) for atoms in images)
 
 
 def _kind(path: Path) -> str:
     try:
         kind: str = filetype(str(path))
-        ioformats[kind]
+        # ASE takes any file that ends in .in for one of FHI-aims, and we have found no atom in it.
+        ioformats[kind if kind != "aims" else ""]
     except (UnknownFileTypeError, KeyError):
         raise KoopnetError("is empty, or neither koopnet nor ASE knows its format") from None
     if kind in _REFUSED:
@@ -72,9 +78,7 @@ def _frame(atoms: Atoms, charge: float = 0) -> Frame:
     shares = [share for site in atoms.info.get("occupancy", {}).values() for share in site.values()]
     for share in [*shares, *atoms.arrays.get("occupancy", [])]:
         if isinstance(share, int | float) and abs(share - 1) > 0.01:
-            raise KoopnetError(
-                f"a site has a partial occupancy ({share:g}). Build an ordered supercell of it."
-            )
+            raise partly_occupied("a site", share)
     if charge:
         atoms.info["charge"] = charge
     return Frame(atoms)
@@ -87,6 +91,21 @@ def _lammps_data(path: Path) -> Frame:
     atoms.info["types"] = types = list(map(str, atoms.arrays["type"]))
     names = [element_of_mass(mass) for mass in atoms.arrays.get("masses", [0])]
     return Frame(atoms, [str(name) for name in names] if all(names) else types, are_types=True)
+
+
+def _is_mixture(lines: Iterable[str]) -> bool:
+    return any(re.match(r"(?i)[^!#;]*\bmixture\b", line) for line in lines)
+
+
+def _pwx_charge(lines: Iterable[str]) -> float:
+    """The valences less the electrons, from the head of pw.x's output."""
+    head = "".join(itertools.takewhile(lambda line: "number of k points" not in line, lines))
+    electrons = re.search(r"number of electrons\s*=\s*([\d.]+)", head)
+    valences = dict(re.findall(r"(?m)^\s*(\S+)\s+(\d+\.\d\d)\s+[\d.]+\s+\w+\s*\(", head))
+    atoms = dict(re.findall(r"(?m)^\s*(\d+)\s+(\S+)\s+tau\(", head)).values()
+    if not electrons or not atoms or not set(atoms) <= valences.keys():
+        return 0
+    return round(sum(float(valences[name]) for name in atoms) - float(electrons[1]), 3)
 
 
 def _outcar_charge(lines: Iterable[str]) -> float:

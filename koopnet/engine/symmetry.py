@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import lru_cache
@@ -20,10 +21,13 @@ from koopnet.core.grid import reciprocal
 from koopnet.core.supercell import Supercell
 
 _EXACT = 1e-5  # Å
+# spglib 2 returns None unless it is told to raise these, which version 3 always will.
+_FAILURES = [spglib.SpglibError] if hasattr(spglib, "SpglibError") else []
 
 
 def call_spglib(function: Callable[..., Any], atoms: Atoms, **options: Any) -> Any:
-    with warnings.catch_warnings():
+    found = None
+    with warnings.catch_warnings(), suppress(*_FAILURES):
         warnings.simplefilter("ignore", DeprecationWarning)  # of returning None, not raising
         found = function((atoms.cell, atoms.get_scaled_positions(), atoms.numbers), **options)
     if found is None:
@@ -48,13 +52,18 @@ class Symmetry:
     translations: Tensor
 
     @classmethod
-    def of(cls, atoms: Atoms) -> "Symmetry":
-        found = call_spglib(spglib.get_symmetry_dataset, atoms, symprec=_EXACT)
+    def of(cls, atoms: Atoms, symprec: float = _EXACT) -> "Symmetry":
+        found = call_spglib(spglib.get_symmetry_dataset, atoms, symprec=symprec)
         arrays = atoms.cell.array, found.rotations, found.translations
         return cls(found.international, *(torch.tensor(array).double() for array in arrays))
 
     def __len__(self) -> int:
         return len(self.rotations)
+
+    @property
+    def shifts(self) -> Tensor:
+        """(T, 3), the pure translations. There are several if the cell repeats a smaller one."""
+        return self.translations[(self.rotations == torch.eye(3)).flatten(1).all(1)]
 
     @property
     def cartesian(self) -> Tensor:
@@ -83,8 +92,13 @@ class Symmetry:
 
     def maps(self, origin: Tensor, target: Tensor, tolerance: float) -> bool:
         """Whether an operation takes one fractional position to within that many Å of another."""
-        offsets = self.rotations @ origin + self.translations - target
-        return bool(((offsets - offsets.round()) @ self.cell).norm(dim=1).min() < tolerance)
+        images = self.rotations @ origin + self.translations
+        return bool(self.distances(images, target[None]).min() < tolerance)
+
+    def distances(self, left: Tensor, right: Tensor) -> Tensor:
+        """(a, b) in Å between fractional positions, of which only the short ones are exact."""
+        offsets = left[:, None] - right
+        return ((offsets - offsets.round()) @ self.cell).norm(dim=2)
 
     def fitted(self, shape: Sequence[int]) -> tuple[int, ...]:
         """A grid at least as fine, whose points the translations take to one another."""

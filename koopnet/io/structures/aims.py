@@ -1,0 +1,43 @@
+"""The geometry.in of FHI-aims."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from koopnet.core.errors import KoopnetError
+from koopnet.io.md.frame import Frame, Frames, only
+from koopnet.io.structures.values import element_of, frame_of, number, triples, words
+
+
+def split(lines: Iterable[str]) -> Frames:
+    yield only(_parse(words(lines)))
+
+
+def _parse(rows: list[list[str]]) -> Frame:
+    vectors, sites, guesses = [], [], list[dict[str, float]]()
+    for keyword, *rest in rows:
+        match keyword := keyword.lower():
+            case "lattice_vector":
+                vectors.append(rest)
+            case "atom" | "atom_frac" if len(rest) >= 4:
+                sites.append((keyword == "atom_frac", rest[:3], rest[3]))
+                guesses.append({})
+            case "atom" | "atom_frac":
+                raise KoopnetError(f"atom {len(sites) + 1} needs three coordinates and an element")
+            case "initial_moment" | "initial_charge" if guesses:
+                guesses[-1][keyword] = number(" ".join(rest), keyword)
+            case "pseudocore" | "multipole":
+                raise KoopnetError(f"it has a {keyword}, which is a charge but no atom")
+    positions = triples([site[1] for site in sites], "atoms")
+    cell = triples(vectors, "lattice_vector", 3) if vectors else None
+    if (scaled := np.array([site[0] for site in sites])).any():
+        if cell is None:
+            raise KoopnetError("atom_frac needs three lattice_vector lines")
+        positions[scaled] = positions[scaled] @ cell
+    moments, charges = (
+        [g.get(f"initial_{key}", 0) for g in guesses] for key in ("moment", "charge")
+    )
+    frame = frame_of([element_of(site[2]) for site in sites], positions, cell, moments)
+    if any(charges):
+        frame.atoms.set_initial_charges(charges)
+    return frame

@@ -1,0 +1,82 @@
+"""The syntax of CIF, through gemmi: from text to each block's columns."""
+
+import re
+from collections.abc import Iterable, Iterator
+
+import gemmi
+
+from koopnet.core.errors import KoopnetError
+from koopnet.io.structures import values
+
+_LIST = re.compile(r"(?<!\S)\[[^][']*\](?!\S)")  # of CIF 2, which gemmi does not read
+_UNQUOTED_PAIR = re.compile(r"""^(\s*_\S+\s+)([^\s'"#_;](?:(?!\s[_#]).)*\s[^\s#_]\S*)\s*$""")
+_UNQUOTED_OPERATION = re.compile(
+    r"(?i)^(\s*(?:\d+\s+)?)([-+xyz][-+xyz\d/. ]*|\d/\d[-+xyz ]+)((?:,[-+xyz\d/. ]+){2,3})$"
+)
+
+
+class Block:
+    """Tags are in lower case, with an underscore for the dot of the newer dictionaries."""
+
+    def __init__(self, block: gemmi.cif.Block) -> None:
+        self.name, self._columns = block.name, dict[str, list[str]]()
+        for item in block:
+            if isinstance(item.pair, tuple | list):
+                self._add(item.pair[0], [item.pair[1]])
+            elif item.loop:
+                cells, width = item.loop.values, item.loop.width()
+                for index, tag in enumerate(item.loop.tags):
+                    self._add(tag, cells[index::width])
+
+    def column(self, *tags: str) -> list[str]:
+        """That of the first tag with any value. A value that is unknown is an empty text."""
+        return next((column for tag in tags if any(column := self._columns.get(tag, []))), [])
+
+    def text(self, *tags: str) -> str:
+        return next(iter(self.column(*tags)), "")
+
+    def numbers(self, tag: str, default: float | None = None) -> list[float]:
+        """Without the uncertainties in brackets. The ``default`` stands in for unknown values."""
+        texts = [re.sub(r"\(\d*\.?\d*\)?$", "", text) for text in self.column(tag)]
+        if default is None and not all(texts):
+            raise KoopnetError(f"a value of {tag} is unknown, written as ? or a dot")
+        return [values.number(text or default, tag) for text in texts]
+
+    def number(self, tag: str, default: float | None = None) -> float:
+        if (found := next(iter(self.numbers(tag, default)), default)) is None:
+            raise KoopnetError(f"it has no {tag}")
+        return found
+
+    def _add(self, tag: str, column: list[str]) -> None:
+        texts = [gemmi.cif.as_string(value).strip() for value in column]
+        texts = [text * (text not in ("?", ".")) for text in texts]
+        self._columns.setdefault(tag.lower().replace(".", "_"), texts)
+
+
+def blocks_of(lines: Iterable[str]) -> list[Block]:
+    text = "".join(_standard(lines))
+    try:
+        # A file that was cut from a larger one may lack its heading.
+        heading = "" if re.search(r"(?im)^\s*data_", text) else "data_ "
+        return list(map(Block, gemmi.cif.read_string(heading + text, check_level=0)))
+    except (ValueError, RuntimeError) as error:
+        line = re.match(r"\w*:(\d+)", str(error))
+        cause = (
+            "the values of a loop do not fill its rows" if "number of values" in str(error) else ""
+        )
+        raise KoopnetError(
+            f"its CIF syntax is broken{f' at line {line[1]}' if line else ''}: "
+            f"{cause or 'look for an open quote, or a value without a tag'}"
+        ) from None
+
+
+def _standard(lines: Iterable[str]) -> Iterator[str]:
+    """With the quotes that hand-written and magnetic files leave out."""
+    in_text = False
+    for line in lines:
+        line = re.sub(r"[^\t -~]", "?", line.rstrip().replace("−", "-"))
+        in_text ^= line.startswith(";")
+        if not in_text and "'" not in line and '"' not in line:
+            line = _UNQUOTED_OPERATION.sub(r"\1'\2\3'", _UNQUOTED_PAIR.sub(r"\1'\2'", line))
+            line = line if "'" in line else _LIST.sub(r"'\g<0>'", line)
+        yield line + "\n"

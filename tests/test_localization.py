@@ -1,0 +1,196 @@
+"""Wannier functions are localized, or something says that they are not."""
+
+import json
+import math
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import ase
+import pytest
+import torch
+from ase.build import bulk, molecule
+from conftest import DATA
+
+import koopnet
+from koopnet import KoopnetError, KoopnetWarning
+from koopnet.core.material import narrowness
+from koopnet.core.units import HARTREE
+from koopnet.engine import empty_space
+from koopnet.engine.calculation import Calculation
+from koopnet.engine.crystal import calculation as crystal_module
+from koopnet.engine.crystal.calculation import Crystal, CrystalCalculation
+from koopnet.engine.crystal.dispersion import Dispersion
+from koopnet.engine.crystal.star_average import star_average
+from koopnet.engine.overlaps import Overlaps
+from koopnet.engine.settings import EngineSettings
+from koopnet.engine.soundness import Soundness, coupling_faults
+from koopnet.engine.wannierization import Manifold, wannierize
+
+DIAMOND = bulk("C", a=3.567)
+
+
+def calculation(atoms, supercell, eps_inf):
+    settings = EngineSettings(eps_inf=eps_inf, screening="gradient")
+    return CrystalCalculation(Crystal.build(atoms, settings, supercell), settings)
+
+
+@pytest.fixture(scope="module")
+def diamond():
+    return calculation(DIAMOND, 4, 5.6)
+
+
+@pytest.fixture(scope="module")
+def nitride():
+    """Without symmetry, so that no phase is real but at Γ."""
+    atoms = bulk("BN", "zincblende", 3.615)
+    atoms.positions[1] += [0.03, 0.07, -0.05]
+    result = calculation(atoms, 3, 4.5)
+    result.run()
+    return result
+
+
+def overlaps_of(calculation, part, sums=None):
+    sums = sums or calculation.record.bloch_sums()
+    return Overlaps.of(calculation.ground.system, calculation.supercell, [s[part] for s in sums])
+
+
+def test_diamonds_functions_are_its_bonds_and_antibonds(diamond):
+    atoms = diamond.ground.system.atoms
+    for part in (slice(4), slice(4, 8)):
+        overlaps = overlaps_of(diamond, part)
+        places = torch.tensor(atoms.get_scaled_positions())
+        distances = diamond.ground.symmetry.distances(overlaps.centers(), places)
+        assert distances.amin(1).tolist() == pytest.approx([3.567 * 3**0.5 / 8] * 4, abs=0.01)
+        assert overlaps.spreads().std() < 1e-3 * overlaps.spreads().mean()
+
+
+@pytest.mark.parametrize("part", [slice(1), slice(4), slice(4, 5), slice(4, 8)], ids=str)
+@pytest.mark.parametrize("points", [[0], [2, 10, 34]], ids=["at Γ", "at the boundary"])
+def test_a_wrong_sign_is_noticed_and_mended(diamond, part, points):
+    supercell, ground = diamond.supercell, diamond.ground
+    sums = [values[part] for values in diamond.record.bloch_sums()]
+    levels = [torch.zeros(len(values), dtype=torch.float64) for values in sums]
+    manifold = Manifold.of(ground.system, supercell, ground.symmetry, levels, sums)
+    right = torch.eye(manifold.count, dtype=torch.cdouble).repeat(len(supercell), 1, 1)
+    wrong = right.clone()
+    wrong[points, 0, 0] = -1
+    assert supercell.opposite[points].tolist() == points
+
+    whole = diamond.whole.atoms
+    assert not list(manifold.soundness(right).faults("", whole))
+    fault, *_ = manifold.soundness(wrong).faults("", whole)
+    assert fault.fatal
+    assert "tails" in fault.cause
+    assert manifold.spread(manifold.descended(wrong)) > 1.05 * manifold.spread(right)
+    assert manifold.spread(wannierize(manifold, wrong)) < 1.001 * manifold.spread(right)
+
+
+def test_functions_that_cannot_be_repaired_are_an_error(monkeypatch):
+    def spoilt(*arguments):
+        first, *others = rotations(*arguments)
+        return [first * torch.tensor([1] * 7 + [-1]), *others]
+
+    rotations = crystal_module.wannier_rotations
+    monkeypatch.setattr(crystal_module, "wannier_rotations", spoilt)
+    with pytest.raises(KoopnetError, match=r"localization failed: the empty .* have tails"):
+        calculation(DIAMOND, 3, 5.6)
+
+
+def test_unequal_equivalents_and_long_couplings_are_faults(diamond):
+    overlaps, whole = overlaps_of(diamond, slice(4)), diamond.whole.atoms
+    wider = replace(overlaps, matrices=overlaps.matrices * torch.tensor([0.97, 1, 1, 1]))
+    (fault,) = Soundness.of(wider, diamond.ground.symmetry).faults("occupied", whole)
+    assert "in equivalent places differ" in fault.cause
+    potential = diamond.supercell.to_k(diamond.record.corrections()[1].double())
+    assert not list(coupling_faults(potential, whole))
+    potential[0] *= -1
+    assert "couplings" in next(coupling_faults(potential, whole)).cause
+
+
+def test_the_empty_level_of_licl_does_not_jump_with_the_mesh(monkeypatch):
+    """Its band is odd about lithium at L, so no s function on that atom can be localized."""
+
+    def shift(supercell):
+        result = calculation(bulk("LiCl", "rocksalt", 5.13), supercell, 2.9)
+        result.screen(5)
+        return result.record.corrections()[1].sum().item() * result.record.alphas[5].item()
+
+    assert shift(3) == pytest.approx(shift(4), abs=0.08)
+    # Held to the space of the atomic orbitals, it is refused.
+    monkeypatch.setattr(empty_space, "_GAIN", math.inf)
+    monkeypatch.setattr(empty_space, "ROUGH", -1)
+    with pytest.raises(KoopnetError, match="empty Wannier functions have tails"):
+        shift(4)
+
+
+def test_a_perfect_cell_at_gamma_gets_the_crystals_functions():
+    cell = Calculation(DIAMOND.repeat(3), EngineSettings(eps_inf=5.6, screening="gradient"))
+    curvatures = HARTREE * cell.screening.unscreened(torch.arange(108, 216, 5))[0]
+    crystal = HARTREE * calculation(DIAMOND, 3, 5.6).record.response.curvature[4]
+    assert curvatures.tolist() == pytest.approx([crystal.item()] * len(curvatures), abs=0.03)
+
+
+def test_the_star_average_has_the_crystals_degeneracies(diamond):
+    """Shifting one bond splits Γ₂₅′. Its average is the same shift of a quarter on all four."""
+    blocks = torch.zeros(len(diamond.supercell), 4, 4, dtype=torch.float64)
+    blocks[0, 0, 0] = 1
+    functions = diamond.orbitals[:4].view(4, *diamond.whole.shape)
+    symmetric = diamond.record.dft[:, :4, :4].double()
+    average = star_average(
+        blocks + symmetric, functions, diamond.supercell, diamond.ground.symmetry
+    )
+    symmetric[0] += torch.eye(4) / 4
+    torch.testing.assert_close(average, symmetric, rtol=0, atol=5e-3)
+
+
+def test_interpolation_at_complex_phases_gives_the_supercells_levels(nitride):
+    record, snapshot = nitride.record, nitride.record.snapshot("BN")
+    dispersion = Dispersion(nitride.ground, record, nitride.orbitals)
+    levels = torch.stack([dispersion.at(k).energies[1] for k in nitride.supercell.k_points])
+    whole = snapshot.hamiltonian.eigenvalues(snapshot.alphas)
+    torch.testing.assert_close(levels[:, :4].flatten().sort()[0], whole[:108], rtol=0, atol=2e-3)
+    # Only at their edge do the Wannier functions hold the empty states whole.
+    torch.testing.assert_close(levels[:, 4].sort()[0][:6], whole[108:114], rtol=0, atol=0.01)
+
+
+def test_a_potential_that_is_a_share_of_the_hamiltonian_stretches_the_empty_bands(nitride):
+    """That has an exact answer at any k, and a wrong phase is off by over 0.3 eV."""
+    record, share = nitride.record, 0.1
+    response = replace(record.response, curvature=record.response.curvature.clone())
+    response.curvature[4:] = 2 * share * record.dft[0].diag()[4:] / HARTREE - response.madelung
+    stretched = replace(
+        record,
+        response=response,
+        couplings=share * record.dft[:, 4:, 4:],
+        alphas=torch.ones_like(record.alphas),
+    )
+    dispersion = Dispersion(nitride.ground, stretched, nitride.orbitals)
+    points = torch.rand(8, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    dft, ki = torch.stack([dispersion.at(k - 0.5).energies[:, 4] for k in points]).T
+    torch.testing.assert_close(ki, (1 + share) * dft, rtol=0, atol=0.1)
+
+
+def test_a_stored_crystal_with_a_wrong_sign_opens_with_a_warning(cli):
+    folder = Path(shutil.copytree(DATA / "crystal-1-wrong-sign", "old"))
+    with pytest.warns(KoopnetWarning, match="have tails.*Compute it again"):
+        assert len(koopnet.read(folder)) == 1
+    outcome = cli("bands", f"structure={folder / 'POSCAR'}", "engine.eps_inf=2.3", "output=old")
+    assert "Compute it again" in outcome.err
+    assert "Compute it again" in json.loads((folder / "summary.json").read_text())["warnings"][0]
+
+
+@pytest.mark.parametrize("length", [3, 4])
+@pytest.mark.filterwarnings("ignore::koopnet.KoopnetWarning")
+def test_the_gradient_terms_stay_small_where_one_orbital_is_a_whole_spin(length):
+    atoms = molecule("H2", cell=[length] * 3, pbc=True)
+    local, gradient = (
+        koopnet.calculate(atoms, screening=s).alphas for s in ("response", "gradient")
+    )
+    torch.testing.assert_close(gradient, local, rtol=0, atol=0.03)
+
+
+@pytest.mark.parametrize("width", [9.96, 9.996, 7.7])
+def test_a_warning_tells_the_cells_width_from_the_one_that_it_needs(width):
+    sentence = narrowness("cell", ase.Atoms("H200", cell=[width] * 3))
+    assert sentence == f"the cell is {width} Å across, and the gap needs 10 Å to settle."
