@@ -147,6 +147,12 @@ def test_every_atom_listed_on_other_axes_than_the_groups():
     assert summary(indium) == ("In", 139, 4)
 
 
+def test_operations_with_spaces_and_decimals_and_names_with_tags():
+    operations = "x, y, z", "+x, 0.5+y, 1/2+Z", "x+.5, y, z+0.50", "1/2+x, y-1/2, z"
+    atoms = cif("\n".join(["loop_ _symmetry_equiv_pos_as_xyz", *operations]), "MgM 0 0 0;OA .5 0 0")
+    assert summary(atoms) == ("MgO", 225, 8)
+
+
 def test_the_formula_settles_names_in_capitals():
     sites = "CO1 0 0 0;OA .5 .5 .5"
     atoms = cif(named("Fm-3m"), sites, (4.26,) * 3 + (90,) * 3, "_chemical_formula_sum 'Co O'")
@@ -178,6 +184,8 @@ def test_the_formula_settles_names_in_capitals():
         ("loop_ _symmetry_equiv_pos_as_xyz x,y,z -y,x,z", "Si 0 0 0", "", "form no group"),
         ("", "Si 0 0 0", "_cell_volume 40.0", "_cell_volume"),
         ("", "Si 0 0 0;Si .5 ? 0", "", "_atom_site_fract_y is unknown"),
+        ("", "Mg 0 0 0;O .5 .5 .5", "_chemical_formula_sum MgO _cell_formula_units_Z 4", "8 atoms"),
+        ("", "CA1 0 0 0;HB1 .2 0 0", "", "'CA1' does not tell"),
         ("", "Si 0 0", "", "syntax is broken at line"),
         ('_space_group_magn.name_BNS "Pm\'-3m"', "Mn 0 0 0", "", "magnetic space group"),
     ],
@@ -267,6 +275,15 @@ def test_a_faulty_input_of_pwx(system, positions, message):
         pwx(system, positions)
 
 
+@pytest.mark.parametrize(
+    ("system", "unit", "length"),
+    [("", "(alat= 2.0)", 2 * BOHR), ("A=2", "cubic", 2), ("", "", BOHR), ("", "{Angstrom}", 1)],
+)
+def test_the_units_of_cell_parameters(system, unit, length):
+    atoms = pwx(system, cards=f"CELL_PARAMETERS {unit}\n3 0 0\n0 3 0\n0 0 3")
+    assert atoms.cell.lengths() == pytest.approx([3 * length] * 3)
+
+
 def test_poscars():
     body = "-40.492\n0 1 1\n1 0 1\n1 1 0\n{}\nSelective\ndirect\n0 0 0 T T T\n.25 .25 .25 F F F\n"
     for title, header in [("", "Ga1 P_h/12ab\n1 1 ! 2 atoms"), ("Ga P", "1 1")]:
@@ -275,6 +292,8 @@ def test_poscars():
     with pytest.warns(KoopnetWarning, match="from its title: Ga, P"):
         read("a.txt", "cubic GaP\n" + body.format("1 1"))
     assert summary(*read_trajectory(FILES / "GaP_vasp4.vasp", elements=["Ga", "P"]))[0] == "GaP"
+    with pytest.raises(KoopnetError, match="lists more positions"):
+        read("POSCAR", "x\n" + body.format("Ga\n1"))
     with pytest.raises(KoopnetError, match="cut short"):
         read("POSCAR", "x\n" + body.format("Ga P\n1 2"))
 
@@ -289,7 +308,11 @@ def test_abinit_and_aims_keep_charges_and_moments():
     assert atoms.positions[1, :2] == pytest.approx([0, 0])
     assert (list(atoms.symbols), atoms.info["charge"]) == (["O", "Fe"], 1)
     assert atoms.get_initial_magnetic_moments() == pytest.approx([0, -4])
-    for more, message in [("acell2 3*9", "several datasets"), ("mixalch .5 .5", "occupancy")]:
+    for more, message in [
+        ("acell2 3*9", "several datasets"),
+        ("mixalch .5 .5", "occupancy"),
+        ("natrd 1", "natrd"),
+    ]:
         with pytest.raises(KoopnetError, match=message):
             read("run.in", f"{text} {more}")
     atoms = edited("ZnSe_geometry.in", " Zn", " Mn\n initial_moment 5\n initial_charge 1")

@@ -17,13 +17,13 @@ _READ = """acell rprim angdeg scalecart natom typat znucl xred xcart xangst spin
     spinmagntarget""".split()  # noqa: SIM905
 _NOT_READ = {
     "mixalch": "mixes elements on one site, which is a partial occupancy",
-    "natrd": "leaves atoms to the symmetry or the geometry builder. List them all",
     "nobj": "leaves atoms to the geometry builder. List them all",
     "supercell_latt": "builds a supercell. List all of its atoms",
     "vacnum": "takes atoms away. List only those that stay",
     "structure": "takes the structure from elsewhere. Give that file",
     "include": "takes a part of the input from another file. Copy that in",
 }
+_PER_ATOM = "typat", "xred", "xcart", "xangst"
 _NO_TARGET = -99.99  # spinmagntarget's default
 
 
@@ -31,19 +31,21 @@ class _Variables(dict[str, list[str]]):
     """The words that follow each name."""
 
     def numbers(self, name: str, size: int, default: Iterable[float] | None = None) -> np.ndarray:
-        """(size,). ``3*1.0`` repeats a number, ``*1.0`` fills up, and more are ignored."""
+        """(size,). ``3*1.0`` repeats a number, and ``*1.0`` fills up."""
         if name not in self:
             if default is None:
                 raise KoopnetError(f"it has no {name}")
             return np.array(list(default), dtype=float)
         values: list[float] = []
         for word in self[name]:
-            if len(values) < size and not _unit(word):
+            if len(values) <= size and not _unit(word):
                 repeats, star, value = word.rpartition("*")
-                times = (count(repeats, name) if repeats else size) if star else 1
-                values += [number(value, name)] * min(times, size)
-        if len(values) < size:
-            raise KoopnetError(f"{name} has {len(values)} numbers, where {size} are expected")
+                times = (count(repeats, name) if repeats else size - len(values)) if star else 1
+                values += [number(value, name)] * min(times, size + 1)
+        # ABINIT would ignore numbers that are left over, and with them atoms.
+        if len(values) < size or (len(values) > size and name in _PER_ATOM):
+            amount = "few" if len(values) < size else "many"
+            raise KoopnetError(f"{name} has too {amount} numbers: {size} are expected")
         return np.array(values[:size])
 
     def lengths(self, name: str, size: int, default: Iterable[float] | None = None) -> np.ndarray:
@@ -59,6 +61,10 @@ def split(lines: Iterable[str]) -> Frames:
 def _parse(lines: list[str]) -> Frame:
     given = _variables(lines)
     size = count(given.numbers("natom", 1, [1])[0], "natom")
+    if given.numbers("natrd", 1, [size])[0] != size:
+        raise KoopnetError(
+            "natrd leaves atoms to the symmetry or the geometry builder. List them all."
+        )
     types = [count(t, "typat") for t in given.numbers("typat", size, [1] if size == 1 else None)]
     charges = given.numbers("znucl", max(types))
     if not np.isin(charges, range(1, len(chemical_symbols))).all():

@@ -12,6 +12,7 @@ from koopnet.io.structures.cif_contents import (
     check_formula,
     check_hydrogens,
     formula_of,
+    stated_sizes,
     symbols_of,
 )
 from koopnet.io.structures.cif_symmetry import whole_cell
@@ -58,8 +59,7 @@ def _parse(block: Block) -> Frame:
         check_formula(whole.symbols, formula)
         check_hydrogens(block, [*names, *types], whole.symbols)
 
-    size = block.number("_cell_formula_units_z", 0) * sum(formula.values())
-    whole = whole_cell(block, sites, check, round(size) or None)
+    whole = whole_cell(block, sites, check, stated_sizes(block, formula))
     return frame_of(whole.symbols, whole.fractions @ cell, cell, whole.moments)
 
 

@@ -12,13 +12,18 @@ from koopnet.io.structures.values import element_of, partly_occupied, readings
 
 _HYDROUS = re.compile(r"(?i)wat|o-?h(?![a-z])|ow(?![a-z])|h2o")  # mineralogists' names for oxygen
 _MIXTURE = re.compile(r"0?\.\d[\d()]*[A-Z]")  # as in 0.8Nb + 0.2Zr
+_ORGANIC = [[symbol] for symbol in "HCNOPS"]
 _ROUNDING = 0.02  # of an element's share of the formula
 
 
 def formula_of(block: Block) -> dict[str, float]:
-    """``_chemical_formula_sum``, or nothing if the file has none that can be read."""
-    text = re.sub(r"(?<!\S)\d*[-+](?!\S)|[,~]", " ", block.text("_chemical_formula_sum"))
-    if " " in text.strip():  # only then do capitals such as SI leave no doubt
+    """The file's own, or nothing if it has none that can be read."""
+    # A structural formula may have a dot or a star before its water of hydration.
+    structural = re.sub(r".*[.*?].*", "", block.text("_chemical_formula_structural"))
+    text = re.sub(
+        r"(?<!\S)\d*[-+](?!\S)|[,~]", " ", block.text("_chemical_formula_sum") or structural
+    )
+    if " " in text.strip() and (text.isupper() or text.islower()):  # as in 'SI O2'
         text = " ".join(
             word.capitalize() if element_of(word) != word and len(element_of(word)) == 2 else word
             for word in text.split()
@@ -41,6 +46,10 @@ def symbols_of(
 ) -> list[str]:
     """Each site's element, from its type or else its label. A name that tells none is kept."""
 
+    stems = {re.match(r"[A-Za-z]*", label)[0] for label in labels}  # type: ignore[index]
+    # Among nothing but symbols in capitals, CA is calcium. Beside HB or Cl, it may be a carbon.
+    plain = all(stem.isupper() and element_of(stem) in readings(stem) for stem in stems)
+
     def symbol(name: str, is_type: bool) -> str:
         if _MIXTURE.match(name):
             raise partly_occupied(f"the site '{name[:40]}'")
@@ -48,10 +57,12 @@ def symbols_of(
             return "O"
         if is_type and element_of(name) in atomic_numbers:
             return element_of(name)
-        # CA1 may be calcium or a carbon, and Oa is an oxygen.
         if listed := [reading for reading in readings(name) if reading in formula]:
             return listed[0]
-        return element_of(name)
+        if name[:2].isupper() and readings(name)[1:] in _ORGANIC and name[:2] not in ("SI", "CL"):
+            return element_of(name) if plain else name
+        tagged = re.match(r"([A-Z][a-z]?)[A-Z](?![A-Za-z])", name)  # as in OA or SiT
+        return tagged[1] if tagged and readings(name)[:1] == [tagged[1]] else element_of(name)
 
     return [symbol(kind or label, bool(kind)) for kind, label in zip(types, labels, strict=True)]
 
@@ -82,5 +93,11 @@ def check_formula(symbols: Sequence[str], formula: Mapping[str, float]) -> None:
         advice = f"No site has {names}."
     raise KoopnetError(
         f"its formula is {stated}, but its sites give a cell of {held}. {advice} If the sites are "
-        "right, correct _chemical_formula_sum."
+        "right, correct the formula."
     )
+
+
+def stated_sizes(block: Block, formula: Mapping[str, float]) -> set[int]:
+    """The number of atoms in the cell. Some programs give the whole cell's formula, and Z too."""
+    units, size = block.number("_cell_formula_units_z", 0), sum(formula.values())
+    return {round(units * size), round(size)} if units and size else set()

@@ -33,14 +33,14 @@ _MOST_OPERATIONS = 192 * 8
 Check = Callable[[Sites], None]
 
 
-def whole_cell(block: Block, sites: Sites, check: Check, size: float | None) -> Sites:
+def whole_cell(block: Block, sites: Sites, check: Check, sizes: set[int]) -> Sites:
     """All atoms of the cell.
 
     Args:
         block: The file.
         sites: The atoms that it lists.
         check: Refuses a cell that cannot be the one that is meant.
-        size: The number of atoms in the cell, if the file says it.
+        sizes: The numbers of atoms that the file allows the cell, if it says anything of that.
     """
     operations, time_signs = _listed_operations(block)
     if len(operations) > 1 or time_signs is not None:
@@ -53,10 +53,18 @@ def whole_cell(block: Block, sites: Sites, check: Check, size: float | None) -> 
     name, number, settings = _named_settings(block, sites.cell)
     as_listed = sites.expanded(_IDENTITY)
     if number == 1:
+        # The formula of a salt is the same if its symmetry has been lost, but its Z is not.
+        if len(as_listed) < max(sizes, default=0) and not (
+            len(operations) and len(as_listed) in sizes
+        ):
+            raise KoopnetError(
+                f"its formula and Z ask for {max(sizes)} atoms, but it lists {len(as_listed)} and "
+                "gives no symmetry that would make more. Add the space group."
+            )
         return _checked(as_listed, check, "")
     # A program that lists every atom may still name the group, whose origin it need not keep.
     # But one or two atoms by themselves have much symmetry by chance.
-    complete = len(operations) or len(sites) > 2 or size == len(sites)
+    complete = len(operations) or len(sites) > 2 or len(sites) == max(sizes, default=0)
     if complete and _group_number(as_listed) == number:
         return _checked(as_listed, check, "")
     cells, errors = [], []
@@ -67,7 +75,7 @@ def whole_cell(block: Block, sites: Sites, check: Check, size: float | None) -> 
             errors.append(error)
     if not cells:
         raise errors[0]
-    return _likeliest(cells, name, size)
+    return _likeliest(cells, name, sizes)
 
 
 def _checked(sites: Sites, check: Check, source: str) -> Sites:
@@ -81,9 +89,9 @@ def _checked(sites: Sites, check: Check, source: str) -> Sites:
     return sites
 
 
-def _likeliest(cells: Sequence[Sites], name: str, size: float | None) -> Sites:
+def _likeliest(cells: Sequence[Sites], name: str, sizes: set[int]) -> Sites:
     """A wrong origin takes atoms off their special positions, and so makes more of them."""
-    cells = [cell for cell in cells if len(cell) == size] or cells
+    cells = [cell for cell in cells if len(cell) == max(sizes, default=0)] or cells
     best, *rivals = sorted(cells, key=len)
     for rival in rivals:
         if len(rival) == len(best) and not np.allclose(

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 
 import gemmi
 
@@ -19,7 +20,7 @@ class Block:
     """Tags are in lower case, with an underscore for the dot of the newer dictionaries."""
 
     def __init__(self, block: gemmi.cif.Block) -> None:
-        self.name, self._columns = block.name, dict[str, list[str]]()
+        self._columns: dict[str, list[str]] = {}
         for item in block:
             if isinstance(item.pair, tuple | list):
                 self._add(item.pair[0], [item.pair[1]])
@@ -54,29 +55,35 @@ class Block:
 
 
 def blocks_of(lines: Iterable[str]) -> list[Block]:
-    text = "".join(_standard(lines))
+    lines = [re.sub(r"[^\t -~]", "?", line.rstrip().replace("−", "-")) for line in lines]
+    # Left as they are, operations with spaces in them would be three values each.
+    lines = [_UNQUOTED_OPERATION.sub(r"\1'\2\3'", line) for line in lines]
+    with suppress(ValueError, RuntimeError):
+        return _parsed(lines)
     try:
-        # A file that was cut from a larger one may lack its heading.
-        heading = "" if re.search(r"(?im)^\s*data_", text) else "data_ "
-        return list(map(Block, gemmi.cif.read_string(heading + text, check_level=0)))
+        return _parsed(list(_quoted(lines)))
     except (ValueError, RuntimeError) as error:
         line = re.match(r"\w*:(\d+)", str(error))
-        cause = (
-            "the values of a loop do not fill its rows" if "number of values" in str(error) else ""
-        )
-        raise KoopnetError(
-            f"its CIF syntax is broken{f' at line {line[1]}' if line else ''}: "
-            f"{cause or 'look for an open quote, or a value without a tag'}"
-        ) from None
+        cause = "look for an open quote, or a value without a tag"
+        if "number of values" in str(error):
+            cause = "the values of a loop do not fill its rows"
+        where = f" at line {line[1]}" if line else ""
+        raise KoopnetError(f"its CIF syntax is broken{where}: {cause}") from None
 
 
-def _standard(lines: Iterable[str]) -> Iterator[str]:
+def _parsed(lines: list[str]) -> list[Block]:
+    text = "\n".join([*lines, ""])
+    # A file that was cut from a larger one may lack its heading.
+    heading = "" if re.search(r"(?im)^\s*data_", text) else "data_ "
+    return list(map(Block, gemmi.cif.read_string(heading + text, check_level=0)))
+
+
+def _quoted(lines: Iterable[str]) -> Iterator[str]:
     """With the quotes that hand-written and magnetic files leave out."""
     in_text = False
     for line in lines:
-        line = re.sub(r"[^\t -~]", "?", line.rstrip().replace("−", "-"))
         in_text ^= line.startswith(";")
         if not in_text and "'" not in line and '"' not in line:
-            line = _UNQUOTED_OPERATION.sub(r"\1'\2\3'", _UNQUOTED_PAIR.sub(r"\1'\2'", line))
+            line = _UNQUOTED_PAIR.sub(r"\1'\2'", line)
             line = line if "'" in line else _LIST.sub(r"'\g<0>'", line)
-        yield line + "\n"
+        yield line

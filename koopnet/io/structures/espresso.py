@@ -27,7 +27,7 @@ from koopnet.io.structures.values import (
 _CARD = re.compile(
     r"(?i)(atomic_(?:species|positions|velocities|forces)|cell_parameters|ref_cell_parameters"
     r"|(?:additional_)?k_points|constraints|occupations|hubbard|solvents|total_charge|autopilot"
-    r"|end\w*|eof)\b(.*)"
+    r"|end\w*|eof)\b(?!\s*=)(.*)"
 )
 _CP = re.compile(r"""(?im)^[^!#]*\bcalculation\s*=\s*['"](vc-)?cp""")
 _LENGTHS = "a", "b", "c", "cosab", "cosac", "cosbc"
@@ -58,9 +58,11 @@ def _parse(text: str) -> Frame:
     if len(rows) != (nat := count(system.get("nat", len(rows) or 1), "nat")):
         raise KoopnetError(f"nat = {nat}, but ATOMIC_POSITIONS lists {len(rows)} atoms")
     species = _species(cards.get("atomic_species", ("", [[row[0]] for row in rows]))[1])
-    if unknown := [row[0] for row in rows if row[0].lower() not in species]:
+    species = {label.lower(): entry for label, entry in species.items()} | species
+    labels = [row[0] if row[0] in species else row[0].lower() for row in rows]
+    if unknown := [row[0] for row, label in zip(rows, labels, strict=True) if label not in species]:
         raise KoopnetError(f"{unknown[0]} is in ATOMIC_POSITIONS, but not in ATOMIC_SPECIES")
-    symbols, kinds = zip(*(species[row[0].lower()] for row in rows), strict=True)
+    symbols, kinds = zip(*map(species.__getitem__, labels), strict=True)
     moments = starting_moments(system, symbols, kinds)
     if option == "crystal_sg" and any(
         re.fullmatch(r"\d+[a-zA-Z]", w) for r in rows for w in r[1:2]
@@ -70,11 +72,9 @@ def _parse(text: str) -> Frame:
 
     if option == "crystal_sg":
         cell, operations = _space_group(system)
-        sites = Sites(cell, [row[0] for row in rows], symbols, positions, moments).expanded(
-            operations
-        )
+        sites = Sites(cell, labels, symbols, positions, moments).expanded(operations)
         sites.check_distances("so the positions may be for another origin_choice or other axes")
-        by_label = dict(zip((row[0] for row in rows), moments, strict=True))
+        by_label = dict(zip(labels, moments, strict=True))
         moments = np.array([by_label[label] for label in sites.labels])
         return frame_of(sites.symbols, sites.fractions @ cell, cell, moments, **totals(system))
     if _optional(system, "space_group"):
@@ -103,7 +103,8 @@ def length_of(unit: str, alat: float) -> float:
 
 def totals(system: Mapping[str, Any]) -> dict[str, float]:
     """The cell's charge and magnetization."""
-    magnetization = _optional(system, "tot_magnetization")
+    unpaired = _optional(system, "nelup") - _optional(system, "neldw")  # as kcp.x has it
+    magnetization = _optional(system, "tot_magnetization") or unpaired
     # Before version 7, the default was −1.
     unset = magnetization <= _UNSET or (magnetization == -1 and _optional(system, "nspin") != 2)
     return {
@@ -133,7 +134,7 @@ def _cards(text: str) -> dict[str, Card]:
     cards: dict[str, Card] = {}
     rows: list[list[str]] = []
     for row in words(text.replace(",", " ").splitlines()):
-        if "=" not in "".join(row[:2]) and (heading := _CARD.match(" ".join(row))):
+        if heading := _CARD.match(" ".join(row)):
             name, rows = heading[1].lower(), []
             if name in cards and name.startswith(("atomic_pos", "cell")):
                 raise KoopnetError(f"it has two {name.upper()} cards. Keep one.")
@@ -146,15 +147,20 @@ def _cards(text: str) -> dict[str, Card]:
 
 
 def _species(rows: Sequence[Sequence[str]]) -> dict[str, tuple[str, int]]:
-    """Each lower-case label's element, and its number from 1."""
+    """Each label's element, and its number from 1."""
     species: dict[str, tuple[str, int]] = {}
     for label, *rest in rows:
-        # pw.x takes the element from the pseudopotential, whose name most often starts with it.
-        pseudo = element_of(rest[1]) if len(rest) > 1 else ""
-        symbol = pseudo if pseudo in readings(label) else element_of(label)
-        if pseudo in readings(pseudo) and symbol != pseudo:
-            symbol = f"{label}/{pseudo}" if symbol in readings(label) else pseudo
-        species.setdefault(label.lower(), (symbol, len(species) + 1))
+        # pw.x takes the element from the pseudopotential, whose name most often has the symbol.
+        parts = re.findall("[A-Za-z]+", file := " ".join(rest[1:2]))
+        named = [symbol for symbol in readings(label) if symbol in map(str.capitalize, parts)]
+        symbol, other = named[0] if named else element_of(label), element_of(file)
+        if not named and other in readings(other):
+            if symbol in readings(label):
+                raise KoopnetError(
+                    f"the species {label} has the pseudopotential {file}. Rename one."
+                )
+            symbol = other
+        species.setdefault(label, (symbol, len(species) + 1))
     return species
 
 
@@ -175,7 +181,8 @@ def _cell(system: Mapping[str, Any], card: Card | None, is_cp: bool) -> tuple[np
         if ibrav == 0:
             raise KoopnetError("ibrav = 0 needs a CELL_PARAMETERS card")
         return bravais.primitive_cell(ibrav, celldm), alat
-    unit = card[0] or ("alat" if alat and not is_cp else "bohr")
+    # Old versions named the lattice's family here.
+    unit = re.sub("^(cubic|hexagonal)$", "", card[0]) or ("alat" if alat and not is_cp else "bohr")
     if printed := re.fullmatch(r"alat\s*=\s*(\S+)", unit):  # as pw.x prints it after a relaxation
         unit, alat = "alat", alat or BOHR * number(printed[1], "alat")
     cell = triples([row[:3] for row in card[1]], "CELL_PARAMETERS", 3) * length_of(unit, alat)

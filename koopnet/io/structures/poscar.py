@@ -46,7 +46,8 @@ class Header(NamedTuple):
         counts = [count(w, "the counts") for row in rows[4:] for w in _leading_numbers(row)]
         # VASP 6 may add the potential and a hash, as in Fe_pv/1a2b.
         names = [element_of(word) for row in named for word in row]
-        if not counts or 0 < len(names) < len(counts):
+        spare = [name for name in names[len(counts) :][:1] if name in readings(name)]
+        if not counts or spare or 0 < len(names) < len(counts):
             raise KoopnetError(f"it names {len(names)} elements, and counts {len(counts)}")
         return cls(cell * scale, scale, names[: len(counts)] or None, counts)
 
@@ -63,8 +64,9 @@ def split(path: Path) -> Frames:
 
 
 def _parse(path: Path) -> Frame:
-    title, *lines = stream_lines(path)
-    lines = [line for line in lines if words([line])]
+    title, *raw = stream_lines(path)
+    places = [index for index, line in enumerate(raw) if words([line])]
+    lines = [raw[index] for index in places]
     rows = words(lines)
     numeric = [bool(_NUMBER.match(row[0])) for row in rows]
     ends = (i for i in range(5, len(rows)) if numeric[i - 1] and not numeric[i])
@@ -75,7 +77,8 @@ def _parse(path: Path) -> Frame:
     check_whole(lines[end + 1 : end + 1 + size], size)
     sites = rows[end + 1 : end + 1 + size]
     # Velocities may follow, but only after a line of their own.
-    if numeric[end + 1 + size :][:1] == [True] and len(rows) - end - 1 < 2 * size:
+    last = end + size
+    if numeric[last + 1 :][:1] == [True] and places[last + 1] == places[last] + 1:
         raise KoopnetError(f"it counts {size} atoms, but lists more positions")
     if header.names is None:
         header = header._replace(names=_names(path, title, header.counts, sites))
