@@ -194,3 +194,9 @@ def test_the_gradient_terms_stay_small_where_one_orbital_is_a_whole_spin(length)
 def test_a_warning_tells_the_cells_width_from_the_one_that_it_needs(width):
     sentence = narrowness("cell", ase.Atoms("H200", cell=[width] * 3))
     assert sentence == f"the cell is {width} Å across, and the gap needs 10 Å to settle."
+
+
+def test_a_vacuum_state_in_a_large_box_is_a_warning_and_no_error():
+    atoms = molecule("H2", cell=[15.5] * 3, pbc=True)
+    with pytest.warns(KoopnetWarning, match="empty Wannier functions have tails"):
+        Calculation(atoms, EngineSettings(eps_inf=1))

@@ -1,34 +1,20 @@
 """Step 2: the variational orbitals."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from koopnet.core.grid import shortest_vector
 from koopnet.core.limits import check_orbital_count
-from koopnet.core.supercell import Supercell
-from koopnet.core.units import BOHR
 from koopnet.engine.empty_space import (
-    Virtuals,
-    Window,
-    atomic_overlaps,
     count_empty,
-    disentangle,
     localize_empty,
 )
-from koopnet.engine.localization import localize_occupied, position_matrices
-from koopnet.engine.overlaps import Overlaps
+from koopnet.engine.localization import localize_occupied
+from koopnet.engine.repair import Repair
 from koopnet.engine.settings import EngineSettings
-from koopnet.engine.soundness import ROUGH, Fault, Soundness
+from koopnet.engine.soundness import Fault
 from koopnet.engine.states import GroundState
-from koopnet.engine.symmetry import Symmetry
-from koopnet.engine.wannierization import Manifold, wannierize
-
-_GAMMA = Supercell()
-_SYMPREC = 1e-3  # Å
-_ROOMY = 7.0 / BOHR  # in a narrower cell, even the best orbitals are rough
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,47 +59,7 @@ def _choose(ground: GroundState, settings: EngineSettings) -> tuple[Tensor, tupl
     if not system.periodic or settings.revision == 1:
         return torch.block_diag(occupied, empty), ()
 
-    repair = _Repair(ground, settings, Symmetry.of(system.atoms, _SYMPREC))
-    occupied, faults = repair.checked(
-        "occupied", occupied, occupied.T @ ground.positions @ occupied
-    )
-    empty, more = repair.checked("empty", empty, positions)
+    repair = Repair(ground, settings)
+    occupied, faults = repair.occupied(occupied, occupied.T @ ground.positions @ occupied)
+    empty, more = repair.empty(empty, positions)
     return torch.block_diag(occupied, empty), (*faults, *more)
-
-
-@dataclass(frozen=True)
-class _Repair:
-    """A cell at Γ gets a crystal's full search only if its first orbitals need it."""
-
-    ground: GroundState
-    settings: EngineSettings
-    symmetry: Symmetry
-
-    def checked(
-        self, filling: str, rotation: Tensor, positions: Tensor
-    ) -> tuple[Tensor, Iterable[Fault]]:
-        """The ``rotation`` of the states of that filling or a better one, and its faults."""
-        ground, system, n = self.ground, self.ground.system, self.ground.n_occupied
-        soundness = Soundness.of(Overlaps.at_gamma(system, positions), self.symmetry)
-        repeats, roomy = len(self.symmetry.shifts) > 1, shortest_vector(system.cell) > _ROOMY
-        if (soundness.smoothness < ROUGH and (repeats or roomy)) or (
-            repeats and not soundness.even
-        ):
-            occupied = filling == "occupied"
-            rotation = self._occupied(rotation) if occupied else self._empty(rotation.shape[1])
-            positions = position_matrices(system, ground.combined(rotation, 0 if occupied else n))
-            soundness = Soundness.of(Overlaps.at_gamma(system, positions), self.symmetry)
-        return rotation, soundness.faults(filling, system.atoms)
-
-    def _occupied(self, rotation: Tensor) -> Tensor:
-        ground, n = self.ground, self.ground.n_occupied
-        states = [ground.energies[:n]], [ground.lowest(n)]
-        manifold = Manifold.of(ground.system, _GAMMA, self.symmetry, *states)
-        return wannierize(manifold, rotation[None].to(torch.cdouble))[0].real
-
-    def _empty(self, count: int) -> Tensor:
-        ground, n = self.ground, self.ground.n_occupied
-        window = Window.of(energies := ground.energies[n:], count, self.settings)
-        values = ground.combined(torch.eye(max(count, int((energies < window.faded).sum()))), n)
-        virtuals = Virtuals(energies, values, atomic_overlaps(ground, self.settings))
-        return disentangle(ground.system, _GAMMA, self.symmetry, [virtuals], window, count)[0].real

@@ -15,8 +15,9 @@ from koopnet.engine.symmetry import Symmetry
 SAME_PLACE = 0.15  # Å, between the centres of equivalent functions
 # Smoothness. Good functions have 0.6 to 0.9 on the default mesh, and down to 0 in a small cell.
 ROUGH, _TAILED, _WRONG_SIGN = 0.4, 0.1, -0.1
-_COUPLED = 0.6  # of a function's own shift; good ones reach 0.35
+_COUPLED = 0.6  # of a function's own shift; in bulk crystals, good ones reach 0.4
 _ALIKE, _UNLIKE = 0.01, 0.25  # relative differences in spread
+_DILUTE = 60.0  # Å³ an atom; solid xenon has 58
 _OPERATIONS = 48  # that are tried, of the thousands that a supercell has
 
 
@@ -73,16 +74,22 @@ class Soundness(NamedTuple):
         """Of the functions of that ``filling``, in the ``whole`` cell or supercell."""
         settled = is_settled(whole)  # or else they fill it, which has a warning of its own
         if self.smoothness < (ROUGH if settled else _WRONG_SIGN):
+            limit = _WRONG_SIGN if is_dilute(whole) else _TAILED
             yield Fault(
                 f"the {filling} Wannier functions have tails through the whole supercell (their "
                 f"smoothness is {self.smoothness:.2f}, and good ones have over {ROUGH})",
-                self.smoothness < _TAILED,
+                self.smoothness < limit,
             )
         if settled and self.mismatch > _UNLIKE:
             yield Fault(
                 f"{filling} Wannier functions in equivalent places differ in spread by "
                 f"{self.mismatch:.0%}"
             )
+
+
+def is_dilute(atoms: Atoms) -> bool:
+    """Whether the cell is mostly vacuum, which its lowest empty state may fill whatever is done."""
+    return bool(atoms.get_volume() > _DILUTE * len(atoms))
 
 
 def coupling_faults(potential: Tensor, whole: Atoms) -> Iterator[Fault]:
@@ -93,13 +100,17 @@ def coupling_faults(potential: Tensor, whole: Atoms) -> Iterator[Fault]:
         if (share := (torch.linalg.eigvalsh(relative) - 1).abs().max()) > _COUPLED:
             yield Fault(
                 "the empty Wannier functions reach so far into one another that their couplings "
-                f"change a level's shift by {share:.0%}"
+                f"change a level's shift by {share:.0%}",
+                bool(share > 1),  # enough to turn it round
             )
 
 
 def report(faults: Iterable[Fault]) -> None:
     """Of new functions, for which every repair has been tried."""
-    advice = "Try another engine.n_empty or split_eV, or a larger supercell."
+    advice = (
+        "That happens where the DFT gap is about to close, or where the functions are too few for "
+        "their bands. Try a larger cell or supercell, or another engine.n_empty or split_eV."
+    )
     for cause, fatal in faults:
         if fatal:
             raise KoopnetError(f"the localization failed: {cause}. {advice}")
