@@ -13,12 +13,10 @@ from ase import Atoms
 from ase.build import bulk
 from figures import EXPERIMENTS, Figures, alone
 from pyscf.pbc import dft
-from pyscf.pbc.dft.multigrid import MultiGridNumInt2
 from synthetic import peak_gb, seconds
 
 import koopnet
 from koopnet.core.progress import timed
-from koopnet.core.snapshot import geometry_id
 from koopnet.data import Resources
 from koopnet.engine import revision1
 from koopnet.engine.calculation import Calculation
@@ -40,8 +38,7 @@ def snapshot(molecules: int, label: bool) -> tuple[dict[str, float], float]:
     """The seconds of each step, and the peak in GB. Only a predicted one needs its features."""
     images, start = frames(molecules), time.perf_counter()
     folder, name = RunFolder(EXPERIMENTS / "runs" / f"liquid{molecules}"), snapshot_name(0)
-    geometries = {snapshot_name(index): geometry_id(atoms) for index, atoms in enumerate(images)}
-    folder.begin(folder.settle(WATER).physical(), geometries)
+    folder.begin(folder.settle(WATER), {snapshot_name(i): atoms for i, atoms in enumerate(images)})
     with tempfile.TemporaryDirectory() as scratch:  # through a file, as in `koopnet run`
         Calculation(images[0], WATER).run(label, uncoupled=False).save(Path(scratch, name))
         record = Record.load(Path(scratch, name))
@@ -62,7 +59,7 @@ def multigrid() -> float:
     system = System.build(frames(32)[0], settings)
     cell = system.pyscf(revision1.ke_cutoff(system.basis))
     solver = dft.RKS(cell, xc=settings.xc).set(conv_tol=settings.scf_tolerance, chkfile=None)
-    solver._numint = MultiGridNumInt2(cell)
+    solver = solver.multigrid_numint()
     return seconds(solver.kernel)
 
 

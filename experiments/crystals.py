@@ -100,7 +100,7 @@ def meshes() -> None:
 
 
 def supercells() -> None:
-    known = resumable("crystals", [], row).set_index("name")
+    known = resumable("crystals", SIZES, lambda name: row(CRYSTALS[name])).set_index("name")
 
     def compute(name: str) -> dict:
         material, size = name.split()

@@ -55,5 +55,5 @@ def step(name: str) -> dict:
 steps = ["densities", "screen 1"]
 while resumable("koopmans_loop", steps, step).set_index("name").labels_needed[steps[-1]]:
     steps += [f"labels {len(steps) // 2}", f"screen {len(steps) // 2 + 1}"]
-seconds = resumable("koopmans_loop", ["one in full"], step).set_index("name").cpu_seconds
+seconds = resumable("koopmans_loop", [*steps, "one in full"], step).set_index("name").cpu_seconds
 print(f"Speed-up: {len(frames) * seconds['one in full'] / seconds[steps].sum():.1f}")

@@ -1,5 +1,6 @@
 """What the studies share: their data, the learners of Table 1, and where results go."""
 
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -9,10 +10,14 @@ from matplotlib.figure import Figure
 
 import koopnet
 from koopnet import models
+from koopnet.core.code import layers_digest
+from koopnet.core.tensor_files import digest
 from koopnet.data import OrbitalDataset
 from koopnet.engine.record import Record
 
 HERE = Path(__file__).parent
+_SCRIPT = Path(sys.argv[0])
+CODE = digest(layers_digest(["."]), _SCRIPT.read_text("utf-8") if _SCRIPT.is_file() else "")[:12]
 DENSITY_GROUPS = ["power_spectrum", "monopoles", "field", "medium"]
 
 RECIPE = models.FeatureGroups(models.Ridge(), ["power_spectrum"])
@@ -74,17 +79,23 @@ def edges(record: Record, scale: float = 1) -> tuple[float, float]:
 
 
 def resumable(study: str, names: Iterable[str], compute: Callable[[str], dict]) -> pd.DataFrame:
-    """One row for each name, saved as it arrives. Rows in ``results/`` are not computed again."""
-    path = HERE / "results" / f"{study}.csv"
-    rows = pd.read_csv(path).to_dict("records") if path.exists() else []
+    """One row for each name, saved as it arrives.
+
+    A row in ``results/`` is taken as it is only if the same code made it: koopnet's and the
+    running script's. Any other stays in the file until its successor is there.
+    """
+    path, names = HERE / "results" / f"{study}.csv", list(names)
+    stored = pd.read_csv(path, dtype={"code": str}).to_dict("records") if path.exists() else []
+    rows = {str(row["name"]): row for row in stored}
     for name in names:
-        if all(row["name"] != name for row in rows):
+        if rows.get(str(name), {}).get("code") != CODE:
             start = time.perf_counter()
             try:
                 row = compute(name)
             except koopnet.KoopnetError as error:
                 row = {"refused": str(error)}
-            rows.append({"name": name, **row, "seconds": round(time.perf_counter() - start)})
-            print(rows[-1], flush=True)
-            save(study, pd.DataFrame(rows), show=False)
-    return pd.DataFrame(rows)
+            seconds = round(time.perf_counter() - start)
+            rows[str(name)] = {"name": name, **row, "seconds": seconds, "code": CODE}
+            print(rows[str(name)], flush=True)
+            save(study, pd.DataFrame(rows.values()), show=False)
+    return pd.DataFrame([rows[str(name)] for name in names])

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from study import DEFAULT, DENSITY_GROUPS, HERE, run, save
 
 import koopnet
-from koopnet.core.snapshot import geometry_id
 from koopnet.data import Cluster, OrbitalDataset
 from koopnet.descriptors import pretrained_descriptor
 from koopnet.engine.settings import EngineSettings
@@ -31,7 +30,7 @@ def snapshots(molecules: int) -> list[koopnet.Snapshot]:
     frames = {snapshot_name(index): atoms for index, atoms in enumerate(images)}
     folder = RunFolder(run(f"liquid{molecules}"))
     settings = folder.settle(EngineSettings(eps_inf=1.78))
-    folder.begin(settings.physical(), {key: geometry_id(atoms) for key, atoms in frames.items()})
+    folder.begin(settings, frames)
     label_first(Computer(folder, settings, "cpu", uncoupled=False), frames, labelled, Cluster())
     return koopnet.read(folder.path)
 

@@ -15,6 +15,7 @@ from koopnet.cli.builders import build_resources, build_settings, import_allowed
 from koopnet.cli.messages import plain_warnings, short_message
 from koopnet.core.errors import check_flag, check_number
 from koopnet.core.files import as_path, write_atomically
+from koopnet.core.resuming import Occupied
 from koopnet.workflows.commands import COMMANDS
 from koopnet.workflows.job import Job
 from koopnet.workflows.output import FAILURE_FILE, in_place, staged
@@ -43,7 +44,8 @@ def execute(command: str, config: DictConfig) -> float | None:
     except Exception as error:
         message = short_message(error) or f"{type(error).__name__}: {error}"
         print(f"error: {message}", file=sys.stderr)
-        Job(folder, folder, settings=values).save_settings()
+        if not isinstance(error, Occupied):  # the results there keep the settings that made them
+            Job(folder, folder, settings=values).save_settings()
         write_atomically(folder / FAILURE_FILE, message + "\n")
         return float("inf")
 

@@ -29,7 +29,8 @@ from koopnet.cli.arguments import (
 )
 from koopnet.cli.help import CONF
 from koopnet.core.errors import KoopnetError
-from koopnet.core.files import as_path
+from koopnet.core.files import as_path, reading
+from koopnet.core.resuming import Terms
 from koopnet.workflows.commands import COMMANDS
 from koopnet.workflows.output import check_output, set_aside
 
@@ -76,6 +77,8 @@ def _launch(command: str, arguments: Sequence[str], scratch: Path) -> None:
     if sweep and not resumes:
         check_output(output, config.overwrite, input_paths(command, config))
         set_aside(output)
+    elif sweep:  # each job then decides for its own folder
+        _sweep_terms(output).check_continued_by(Terms({"command": command}), output)
 
     if sweep and flags.config_dir:
         # A launcher's jobs read the configs again, perhaps on nodes that share only the output.
@@ -109,6 +112,11 @@ def _launch(command: str, arguments: Sequence[str], scratch: Path) -> None:
 
         if failed := summarize_sweep(output, swept_keys(overrides, config)):
             raise KoopnetError(f"{failed} job(s) of the sweep failed")
+
+
+def _sweep_terms(output: Path) -> Terms:
+    with reading(path := output / "multirun.yaml", "sweep"):
+        return Terms({"command": yaml.safe_load(path.read_bytes())["hydra"]["job"]["config_name"]})
 
 
 def _search_path(folder: Path) -> str:

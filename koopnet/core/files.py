@@ -20,6 +20,7 @@ FORMAT_VERSIONS = {
     "crystal run": 1,
     "crystal snapshot": 2,
     "band structure": 1,
+    "screening": 1,
     "cache entry": 1,
 }
 

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -20,6 +20,7 @@ from koopnet.core.errors import KoopnetError, blame, warn
 from koopnet.core.grid import centers_of, volume
 from koopnet.core.hamiltonian import KIHamiltonian
 from koopnet.core.limits import check_grid, check_orbital_count
+from koopnet.core.origin import Origin
 from koopnet.core.response import Response
 from koopnet.core.tensor_files import digest
 
@@ -68,6 +69,7 @@ class Snapshot:
         files: Those of the total density and of each orbital, for error messages to name.
         fingerprint: Hashes what the densities are made from, if that is quicker than hashing them.
         translations: In a perfect crystal, which orbitals are mere copies of others.
+        origins: The calculation behind each label, by the orbital's index, as far as it is known.
     """
 
     def __init__(
@@ -89,6 +91,7 @@ class Snapshot:
         convention: Convention | None = None,
         folder: Path | None = None,
         translations: Translations | None = None,
+        origins: Mapping[int, Origin] | None = None,
     ) -> None:
         self.name, self.atoms, self.source = name, atoms, source
         self.hamiltonian, self.response = hamiltonian, response
@@ -103,6 +106,7 @@ class Snapshot:
         self.computed = torch.as_tensor(computed, dtype=torch.bool)
         self.convention, self.folder = convention or Convention(), folder
         self.translations = translations or Translations.none(len(occupied))
+        self.origins = dict(origins or {})
         self._total, self._files, self._fingerprint = total_density, files, fingerprint
         self.orbital_densities: Sequence[Tensor] = LazySequence(
             lambda index: self._checked_orbital(index, orbital_densities), len(orbital_densities)
@@ -120,13 +124,22 @@ class Snapshot:
         none = torch.full((len(self.occupied),), torch.nan, dtype=torch.float64)
         return none if self.alphas is None else self.alphas.where(self.computed, none)
 
-    def with_labels(self, labels: Tensor) -> "Snapshot":
+    def with_labels(
+        self, labels: Tensor, origins: Mapping[int, Origin] | None = None
+    ) -> "Snapshot":
         """A copy that also has these computed α, (n,) with NaN for none."""
         result, new = copy.copy(self), labels.isfinite()
+        result.origins = {i: o for i, o in self.origins.items() if not new[i]} | {**(origins or {})}
         vars(result).pop("exact_alphas", None)
         result.computed = self.computed | new
         if new.any():
             result.alphas = labels if self.alphas is None else labels.where(new, self.alphas)
+        return result
+
+    def without_labels(self) -> "Snapshot":
+        result = copy.copy(self)
+        vars(result).pop("exact_alphas", None)
+        result.alphas, result.computed, result.origins = None, torch.zeros_like(self.computed), {}
         return result
 
     @cached_property
@@ -220,10 +233,17 @@ class Unusable:
 
 
 def geometry_id(atoms: Atoms) -> str:
+    """A hash of the elements, places, cell and charge, and then any open boundaries."""
     coordinates = torch.tensor(np.concatenate([atoms.positions, atoms.cell]))
     charge = round(stated_charge(atoms))
     ion = [str(charge)] if charge else []
-    return digest(torch.tensor(atoms.numbers), (coordinates * 1e4).round().long(), *ion)
+    places = digest(torch.tensor(atoms.numbers), (coordinates * 1e4).round().long(), *ion)
+    return places if atoms.pbc.all() else f"{places}-{''.join('FT'[int(p)] for p in atoms.pbc)}"
+
+
+def placement(geometry: str) -> str:
+    """A :func:`geometry_id` without its boundaries, which those in older files lack."""
+    return geometry.partition("-")[0]
 
 
 def check_alphas(alphas: Tensor, subject: object) -> None:

@@ -1,14 +1,13 @@
 """Descriptors on disk, keyed by the densities' content, the settings and the code."""
 
 import contextlib
-import inspect
 import json
 import os
-import sys
 from pathlib import Path
 
 from torch import Tensor
 
+from koopnet.core.code import class_digest
 from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.files import as_path, reading
 from koopnet.core.snapshot import Snapshot
@@ -32,7 +31,7 @@ class CacheEntry:
         self, folder: Path, snapshot: Snapshot, descriptor: Composite, precision: str
     ) -> None:
         settings = json.dumps(descriptor.settings(), sort_keys=True)
-        code = [_source(type(part)) for part in descriptor.parts]
+        code = [class_digest(type(part)) for part in descriptor.parts]
         code += [text for part in descriptor.parts if (text := part.context(snapshot))]
         weights = descriptor.state_dict().values()
         key = digest(snapshot.fingerprint(), settings, precision, __version__, *code, *weights)
@@ -54,14 +53,3 @@ class CacheEntry:
                 f"cannot write to the cache in {self.path.parents[1]} ({cause}). "
                 "Going on without it."
             )
-
-
-def _source(kind: type) -> str:
-    """Editing a descriptor must invalidate its entries. A notebook's class has only bytecode."""
-    with contextlib.suppress(OSError, TypeError):
-        return inspect.getsource(sys.modules[kind.__module__])
-    codes = [value.__code__ for value in vars(kind).values() if inspect.isfunction(value)]
-    for code in codes:  # grows as nested functions are found
-        codes += [constant for constant in code.co_consts if inspect.iscode(constant)]
-    constants = [c for code in codes for c in code.co_consts if not inspect.iscode(c)]
-    return repr([constants, [(code.co_code, code.co_names) for code in codes]])

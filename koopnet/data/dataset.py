@@ -1,8 +1,8 @@
 """Descriptor vectors with their labels and the snapshots that they belong to."""
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -13,9 +13,12 @@ from koopnet.core.devices import widest_float
 from koopnet.core.errors import KoopnetError, check_choice, check_number
 from koopnet.core.hamiltonian import KIHamiltonian
 from koopnet.core.material import Material
+from koopnet.core.origin import Origin
+from koopnet.core.snapshot import placement
 from koopnet.descriptors import Descriptor, Feature
 
 COLUMNS = ("features", "alphas", "unrelaxed", "occupied", "spin", "snapshot")
+_PER_ORBITAL = (*COLUMNS, "orbital")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +27,8 @@ class SnapshotInfo:
 
     ``exact_alphas`` is there if equivalent orbitals share labels, and holds them with the copies.
     A dataset of format 1 has no ``material`` and no ``numerics``. Only a benchmark has a ``split``,
-    which is ``train`` or ``test``.
+    which is ``train`` or ``test``. ``origins`` has the calculation behind each label, by the
+    orbital's index, as far as it is known.
     """
 
     name: str
@@ -36,6 +40,12 @@ class SnapshotInfo:
     material: Material | None = None
     numerics: str | None = None
     split: str | None = None
+    origins: Mapping[int, Origin] = field(default_factory=dict)
+
+    @property
+    def placement(self) -> str:
+        """The same for the same atoms in the same places, whether or not they are periodic."""
+        return placement(self.geometry_id)
 
     @property
     def composition(self) -> str:
@@ -65,6 +75,8 @@ class OrbitalDataset(Dataset[dict[str, Tensor]]):
         snapshot: (n,), indices into ``snapshots``.
         snapshots: Each snapshot's name, source and Hamiltonian.
         parts: The descriptors behind the columns of ``features``.
+        orbital: (n,), each one's index in its snapshot. If that is not given, it is counted in
+            whole snapshots, and -1 in the others.
     """
 
     features: Tensor
@@ -75,6 +87,17 @@ class OrbitalDataset(Dataset[dict[str, Tensor]]):
     snapshot: Tensor
     snapshots: Sequence[SnapshotInfo]
     parts: Sequence[Part]
+    orbital: Tensor = field(default_factory=lambda: torch.zeros(0, dtype=torch.long))
+
+    def __post_init__(self) -> None:
+        if len(self.orbital) != len(self.snapshot):
+            object.__setattr__(self, "orbital", self._counted())
+
+    def _counted(self) -> Tensor:
+        counts = self.snapshot.bincount(minlength=len(self.snapshots))
+        whole = counts == counts.new_tensor([info.n_orbitals for info in self.snapshots])
+        places = self.snapshot.argsort(stable=True).argsort()
+        return (places - (counts.cumsum(0) - counts)[self.snapshot]).where(whole[self.snapshot], -1)
 
     def __len__(self) -> int:
         return len(self.features)
@@ -114,7 +137,7 @@ class OrbitalDataset(Dataset[dict[str, Tensor]]):
 
     def rows(self, chosen: Tensor | slice) -> "OrbitalDataset":
         """The chosen orbitals. Snapshots that are left with none drop out."""
-        values = {name: getattr(self, name)[chosen] for name in COLUMNS}
+        values = {name: getattr(self, name)[chosen] for name in _PER_ORBITAL}
         kept, values["snapshot"] = values["snapshot"].unique(return_inverse=True)
         return replace(self, snapshots=[self.snapshots[i] for i in kept.tolist()], **values)
 
@@ -122,6 +145,16 @@ class OrbitalDataset(Dataset[dict[str, Tensor]]):
         """(n,) of one snapshot: the labels, and their copies on truly equivalent orbitals."""
         copies = self.snapshots[0].exact_alphas
         return self.alphas if copies is None or len(copies) != len(self) else copies.to(self.alphas)
+
+    def without_labels(self, dropped: Tensor) -> "OrbitalDataset":
+        """The same orbitals. Those in the mask, (n,), lose their labels, and so do their copies."""
+        infos = list(self.snapshots)
+        for index in self.snapshot[dropped].unique().tolist():
+            if (copies := infos[index].exact_alphas) is not None:
+                kept = self.alphas[(self.snapshot == index) & ~dropped].to(copies)
+                copies = copies.where(torch.isin(copies, kept), torch.nan)
+                infos[index] = replace(infos[index], exact_alphas=copies)
+        return replace(self, alphas=self.alphas.masked_fill(dropped, torch.nan), snapshots=infos)
 
     def labelled(self) -> "OrbitalDataset":
         known = self.alphas.isfinite()
@@ -165,7 +198,7 @@ class OrbitalDataset(Dataset[dict[str, Tensor]]):
         return replace(self, features=features, parts=parts)
 
     def to(self, device: torch.device) -> "OrbitalDataset":
-        values = {name: getattr(self, name) for name in COLUMNS}
+        values = {name: getattr(self, name) for name in _PER_ORBITAL}
         for name, value in values.items():
             values[name] = (
                 value.to(widest_float(device)) if value.is_floating_point() else value
@@ -181,7 +214,7 @@ class OrbitalDataset(Dataset[dict[str, Tensor]]):
                 replace(data.with_parts(datasets[0].parts), snapshot=data.snapshot + len(snapshots))
             )
             snapshots += data.snapshots
-        values = {name: torch.cat([getattr(piece, name) for piece in pieces]) for name in COLUMNS}
+        values = {key: torch.cat([getattr(one, key) for one in pieces]) for key in _PER_ORBITAL}
         return OrbitalDataset(snapshots=snapshots, parts=datasets[0].parts, **values)
 
 

@@ -118,6 +118,7 @@ def featurize(
                 _with_copies(s),
                 Material.of(s.atoms),
                 s.convention.numerics,
+                origins=s.origins,
             )
             for s, one in pairs
         ],

@@ -5,44 +5,53 @@ from collections.abc import Sequence
 import torch
 
 from koopnet.core.errors import warn
+from koopnet.core.geometry_match import same_geometry
+from koopnet.core.origin import Origin
 from koopnet.core.snapshot import Snapshot
 
-_SAME_PLACE = 1e-3  # Å
 _SAME_ORBITAL = 0.03  # of its density's norm; the nearest other orbital differs by about 1
+_SAME_LEVEL = 0.01  # eV
+_SAME_ALPHA = 0.002  # two sound calculations of one orbital agree better than this
 
 
 def merge_repeats(snapshots: Sequence[Snapshot]) -> list[Snapshot]:
     """The first run of each geometry. Orbitals are matched by density: their order varies."""
     merged: list[Snapshot] = []
     for snapshot in snapshots:
-        index = next((i for i, s in enumerate(merged) if _is_repeat(s, snapshot)), None)
-        if index is None:
-            merged.append(snapshot)
-        elif (labels := _matched_labels(merged[index], snapshot)) is not None:
-            merged[index] = merged[index].with_labels(labels)
-        else:
-            warn(
-                f"{snapshot.name} has the geometry of {merged[index].name} but other orbitals, "
-                "so it counts as a snapshot of its own"
-            )
+        if not absorb(merged, snapshot):
+            if first := next((s for s in merged if is_repeat(s, snapshot)), None):
+                warn(
+                    f"{snapshot.name} has the geometry of {first.name} but other orbitals, "
+                    "so it counts as a snapshot of its own"
+                )
             merged.append(snapshot)
     return merged
 
 
-def _is_repeat(first: Snapshot, second: Snapshot) -> bool:
-    a, b = first.atoms, second.atoms
-    if not len(a) or a.numbers.tolist() != b.numbers.tolist() or first.source != second.source:
-        return False
-    if not torch.allclose(first.cell, second.cell, rtol=0, atol=_SAME_PLACE):
-        return False
-    offsets = (a.cell.scaled_positions(a.positions - b.positions) + 0.5) % 1 - 0.5
-    near = abs(offsets @ a.cell.array).max() < _SAME_PLACE
-    return bool(near) and first.convention == second.convention
+def absorb(snapshots: list[Snapshot], repeat: Snapshot) -> bool:
+    """Give its labels to the one of ``snapshots`` that has its orbitals, if there is one."""
+    for index, first in enumerate(snapshots):
+        if is_repeat(first, repeat) and (partners := _partners(first, repeat)) is not None:
+            snapshots[index] = _with_labels_of(first, repeat, partners)
+            return True
+    return False
 
 
-def _matched_labels(first: Snapshot, second: Snapshot) -> torch.Tensor | None:
-    """The second's labels in the first's order, or nothing if one of them has no partner."""
-    labels = torch.full((len(first.occupied),), torch.nan, dtype=torch.float64)
+def is_repeat(first: Snapshot, second: Snapshot) -> bool:
+    """Whether they are the same calculation of the same atoms."""
+    same_method = (first.source, first.convention) == (second.source, second.convention)
+    if not (same_method and same_geometry(first.atoms, second.atoms)):
+        return False
+    if not (first.hamiltonian and second.hamiltonian):
+        return True
+    # Other pseudopotentials change the densities too little to tell by them.
+    one, other = (torch.linalg.eigvalsh(h.dft[0]) for h in (first.hamiltonian, second.hamiltonian))
+    return one.shape == other.shape and bool((one - other).abs().max() < _SAME_LEVEL)
+
+
+def _partners(first: Snapshot, second: Snapshot) -> dict[int, int] | None:
+    """For each computed orbital of the second, its index in the first. Nothing if one has none."""
+    partners = {}
     for j in second.computed.nonzero()[:, 0].tolist():
         density = second.orbital_densities[j]
         alike = (first.occupied == second.occupied[j]) & (first.spin == second.spin[j])
@@ -53,8 +62,25 @@ def _matched_labels(first: Snapshot, second: Snapshot) -> torch.Tensor | None:
                 other.shape == density.shape
                 and other.dist(density) < _SAME_ORBITAL * density.norm()
             ):
-                labels[i] = second.labels[j]
+                partners[j] = i
                 break
         else:
             return None
-    return labels
+    return partners
+
+
+def _with_labels_of(first: Snapshot, second: Snapshot, partners: dict[int, int]) -> Snapshot:
+    """The later label of an orbital replaces the earlier one, unless it is the worse."""
+    labels, origins = torch.full_like(first.labels, torch.nan), {}
+    for j, i in partners.items():
+        labels[i], origin = second.labels[j], second.origins.get(j, Origin(second.name))
+        if first.computed[i]:
+            old = first.origins.get(i, Origin(first.name))
+            agree = bool(abs(labels[i] - first.labels[i]) < _SAME_ALPHA)
+            if old.fault is None and (origin.fault or (old.confirmed and not agree)):
+                labels[i], origin = first.labels[i], old
+            else:
+                origin = origin._replace(confirmed=agree and not (old.fault or origin.fault))
+            origin = origin._replace(runs=old.runs + 1)
+        origins[i] = origin
+    return first.with_labels(labels, origins)

@@ -13,13 +13,18 @@ from koopnet.core.errors import KoopnetError
 
 _POLL = 2.0  # seconds between looks at the workers
 _QUEUE_POLL = 20.0  # and between questions to SLURM, whose controller is shared
+_MISSES = 30  # looks without its worker, after which a job is ended though SLURM still has it
 _ATTEMPTS = 3  # rounds of jobs that may end without starting a worker
+
+_PLACEHOLDER = "--name dummy-name"  # dask-jobqueue's, in the worker's command alone
 
 
 @dataclass
 class _Job:
     id: str
     has_worked: bool = False
+    misses: int = 0  # of its worker, in a row
+    absences: int = 0  # from SLURM's queue, in a row
 
 
 class SlurmJobs:
@@ -52,8 +57,13 @@ class SlurmJobs:
         queued = self._queued(now) if self.jobs.keys() - working else None
         for name, job in list(self.jobs.items()):
             if name in working:
-                job.has_worked = True
-            elif job.has_worked or (queued is not None and job.id not in queued):
+                job.has_worked, job.misses, job.absences = True, 0, 0
+                continue
+            # A worker may be restarting, and squeue may lag, so no single look ends a job.
+            job.misses += job.has_worked
+            if queued is not None:
+                job.absences = 0 if job.id in queued else job.absences + 1
+            if job.absences > 1 or job.misses >= _MISSES:
                 self.stillborn += not job.has_worked
                 _cancel([self.jobs.pop(name).id])
 
@@ -76,7 +86,7 @@ class SlurmJobs:
     def _submit(self) -> None:
         self.submitted += 1
         name = f"koopnet{self.submitted}"
-        script = re.sub(r"--name \S+", f"--name {name}", self.cluster.job_script())
+        script = self.cluster.job_script().replace(_PLACEHOLDER, f"--name {name}")
         with tempfile.NamedTemporaryFile("w", suffix=".sh") as file:
             file.write(script)
             file.flush()

@@ -13,6 +13,7 @@ from koopnet.core.errors import KoopnetError
 from koopnet.core.files import PathLike, as_path, check_stamp, reading, stamp, write_atomically
 from koopnet.core.hamiltonian import KIHamiltonian
 from koopnet.core.material import Material
+from koopnet.core.origin import Origin
 from koopnet.core.snapshot import check_alphas
 from koopnet.core.tensor_files import digest
 from koopnet.data.dataset import COLUMNS, OrbitalDataset, SnapshotInfo, decode_parts, encode_parts
@@ -25,10 +26,13 @@ _MOST_COMPRESSION = 16
 def save_dataset(data: OrbitalDataset, path: PathLike, *, compress: bool = False) -> None:
     """To ``compress`` pays only if the features were rounded."""
     tensors = {name: getattr(data, name).cpu() for name in COLUMNS}
+    if len(data) != sum(info.n_orbitals for info in data.snapshots):  # or else they can be counted
+        tensors["orbital"] = data.orbital.cpu()
     header = {
         "descriptor": encode_parts(data.parts),
         "snapshots": [
             {key: getattr(info, key) for key in (*_INFO, "material", *_NOTES)}
+            | ({"origins": dict(info.origins)} if info.origins else {})
             for info in data.snapshots
         ],
     }
@@ -71,19 +75,12 @@ def read_dataset(path: Path) -> OrbitalDataset:
                 exact = _array(copies, str(index), size)
             material = Material(*entry["material"]) if entry.get("material") else None
             name, geometry, source, count = (entry[key] for key in _INFO)
-            snapshots.append(
-                SnapshotInfo(
-                    name,
-                    geometry,
-                    source,
-                    count,
-                    hamiltonian,
-                    exact,
-                    material,
-                    *map(entry.get, _NOTES),
-                )
-            )
-        tensors = {name: _array(file, name, size) for name in COLUMNS}
+            numerics, split = map(entry.get, _NOTES)
+            origins = {int(i): Origin(*values) for i, values in entry.get("origins", {}).items()}
+            known = hamiltonian, exact, material, numerics, split, origins
+            snapshots.append(SnapshotInfo(name, geometry, source, count, *known))
+        names = [*COLUMNS, "orbital"] if "orbital" in file else COLUMNS
+        tensors = {name: _array(file, name, size) for name in names}
         data = OrbitalDataset(
             snapshots=snapshots, parts=decode_parts(header["descriptor"]), **tensors
         )

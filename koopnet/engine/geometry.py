@@ -13,20 +13,22 @@ from koopnet.engine.settings import EngineSettings
 _CLOSEST_APPROACH = 0.5  # Å
 
 
+def is_periodic(atoms: Atoms, settings: EngineSettings) -> bool:
+    if settings.periodic is not None:
+        return settings.periodic
+    return bool(atoms.pbc.all() or settings.cell is not None or (settings.eps_inf or 1) != 1)
+
+
 def checked_geometry(atoms: Atoms, settings: EngineSettings) -> Atoms:
     """A copy that is periodic in all directions or in none, and holds only elements and places."""
     if len(atoms) == 0 or not np.isfinite(atoms.positions).all():
         raise KoopnetError("the geometry is empty, or holds positions that are not finite")
     if not atoms.numbers.all():
         raise KoopnetError(f"atom {atoms.numbers.argmin() + 1} has no element")
-    periodic = settings.periodic
-    if periodic is None:
-        if atoms.pbc.any() and not atoms.pbc.all():
-            raise KoopnetError(
-                "periodic in some directions only. Set engine.periodic=true or false."
-            )
-        periodic = atoms.pbc.all() or settings.cell is not None or (settings.eps_inf or 1) != 1
-    plain = Atoms(atoms.numbers, atoms.positions, pbc=bool(periodic))
+    periodic = is_periodic(atoms, settings)
+    if settings.periodic is None and atoms.pbc.any() and not atoms.pbc.all():
+        raise KoopnetError("periodic in some directions only. Set engine.periodic=true or false.")
+    plain = Atoms(atoms.numbers, atoms.positions, pbc=periodic)
     if periodic:
         _set_cell(plain, atoms, settings)
     i, j, distances = neighbor_list("ijd", plain, _CLOSEST_APPROACH)

@@ -8,8 +8,6 @@ from typing import Any
 
 import torch
 from pyscf import dft
-from pyscf.pbc import dft as pbc_dft
-from pyscf.pbc.dft.multigrid import MultiGridNumInt2
 from torch import Tensor
 
 from koopnet.core.errors import KoopnetError, warn
@@ -142,9 +140,10 @@ def _solve_on_multigrid(
     system: System, settings: EngineSettings, guess: Tensor | None
 ) -> GroundState:
     """Revision 1. Its matrices are inexact, so it is held against the plane-wave solution."""
+    from pyscf.pbc import dft as pbc_dft  # no later revision depends on it
+
     cell = system.pyscf(settings.ke_cutoff or revision1.ke_cutoff(system.basis))
-    solver = pbc_dft.RKS(cell, xc=settings.xc)
-    solver._numint = MultiGridNumInt2(cell)
+    solver = pbc_dft.RKS(cell, xc=settings.xc).multigrid_numint()
     if guess is not None:
         return _checked(_run_pyscf(system, solver, settings, guess), solver.converged, settings)
     newest = replace(settings, diffuse=None, ke_cutoff=None)

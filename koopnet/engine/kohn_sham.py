@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 import torch
 from pyscf import gto
+from pyscf.dft import libxc
 from pyscf.dft.numint import NumInt
 from pyscf.gto.ft_ao import ft_ao
 from scipy.fft import next_fast_len
@@ -46,7 +47,7 @@ class LocalPotential:
     def __call__(self, density: Tensor) -> Tensor:
         spectrum = self.to_spectrum(density)
         rho = density.clamp(min=0)[None]
-        if gga := NumInt()._xc_type(self.xc) == "GGA":
+        if gga := libxc.is_gga(self.xc):
             rho = torch.cat([rho, self.to_values(1j * self.vectors * spectrum) * (rho > _VACUUM)])
         terms = NumInt().eval_xc_eff(self.xc, rho.flatten(1).squeeze(0).numpy())[1]
         terms = self.to_spectrum(torch.from_numpy(terms).view(rho.shape))

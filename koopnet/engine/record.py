@@ -17,7 +17,7 @@ from koopnet.core.files import reading
 from koopnet.core.hamiltonian import KIHamiltonian
 from koopnet.core.limits import check_grid
 from koopnet.core.response import Response, out_of_reach
-from koopnet.core.snapshot import LazySequence, Snapshot
+from koopnet.core.snapshot import LazySequence, Snapshot, geometry_id
 from koopnet.core.tensor_files import digest, load_tensors, save_tensors
 from koopnet.core.units import BOHR
 from koopnet.engine.settings import FUNCTIONALS
@@ -65,7 +65,9 @@ class Result:
 
     def fingerprint(self) -> str:
         return digest(
-            json.dumps([self.system.basis, self.system.shape, self.response.eps_inf]),
+            json.dumps([self.source, self.numerics, self.system.basis, self.system.shape]),
+            json.dumps([self.response.eps_inf, self.response.image]),
+            geometry_id(self.system.atoms),
             torch.tensor(self.system.atoms.positions),
             self.coefficients,
             self.response.curvature if self.response.deferred else self.response.uncoupled,

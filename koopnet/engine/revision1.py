@@ -14,7 +14,6 @@ from koopnet.engine.basis import ANGULAR, Basis, load_basis, named_basis, with_d
 from koopnet.engine.elements import group
 from koopnet.engine.settings import EngineSettings
 
-VACUUM = 5.0  # Å
 _DILUTE = 25.0  # Å³ an atom; liquid water has 10
 
 

@@ -1,6 +1,5 @@
 """An engine run on disk: ``run.json``, and one file for each finished snapshot."""
 
-import json
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -8,53 +7,43 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+from ase import Atoms
 from torch import Tensor
 
 from koopnet.core.errors import KoopnetError, warn
-from koopnet.core.files import check_stamp, reading, stamp, write_atomically, write_json
-from koopnet.core.snapshot import Snapshot, Unfinished
-from koopnet.engine import revision1
+from koopnet.core.files import reading, write_atomically
+from koopnet.core.resuming import ResumableFolder, Terms
+from koopnet.core.snapshot import Snapshot, Unfinished, geometry_id, placement
 from koopnet.engine.calculation import Calculation
+from koopnet.engine.geometry import is_periodic
 from koopnet.engine.record import Record
-from koopnet.engine.settings import REVISION, EngineSettings
+from koopnet.engine.settings import EngineSettings, resumed_settings
 
-_KIND = "engine run"
-MANIFEST = "run.json"
 _SINCE_VERSION_1 = {"revision": 1, "basis_size": "standard", "charge": None}
 
 
-class RunFolder:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+class RunFolder(ResumableFolder):
+    kind, manifest = "engine run", "run.json"
 
     def settle(self, settings: EngineSettings) -> EngineSettings:
         """The settings with their revision: the stored run's, or for a new run the newest."""
-        stored = self._started()
-        revision = settings.revision or (stored["engine"]["revision"] if stored else REVISION)
-        settings = replace(settings, revision=revision)
-        if revision == 1 and settings.vacuum is None:
-            return replace(settings, vacuum=revision1.VACUUM)
-        return settings
+        return settings.settled(self.terms().settings.get("engine.revision"))
 
-    def begin(self, settings: Mapping[str, Any], geometries: Mapping[str, str]) -> None:
-        """Start a run, or resume one. ``geometries`` maps each snapshot's name to its hash."""
-        if stored := self._started():
-            # The revision comes last and is checked first, since other settings follow from it.
-            for key, value in reversed(json.loads(json.dumps(settings)).items()):
-                if stored["engine"].get(key, value) != value:
-                    raise KoopnetError(
-                        f"{self.path} was run with engine.{key}={stored['engine'][key]}, not "
-                        f"{value}. Resume with the same settings, or choose another output."
-                    )
-            for name, geometry in stored["snapshots"].items():
-                if self.has(name) and geometries.get(name) != geometry:
-                    raise KoopnetError(
-                        f"{self.path} holds a {name} that this trajectory does not have. "
-                        "Resume with the same trajectory, or choose another output."
-                    )
-        write_json(
-            self.path / MANIFEST, {**stamp(_KIND), "engine": settings, "snapshots": geometries}
+    def begin(self, settings: EngineSettings, frames: Mapping[str, Atoms]) -> None:
+        """Start a run of these frames, or resume one."""
+        geometries = {name: placement(geometry_id(atoms)) for name, atoms in frames.items()}
+        chosen = resumed_settings(settings.physical())
+        chosen["periodic"] = is_periodic(next(iter(frames.values())), settings)
+        self._claim(
+            Terms(chosen, geometries), {"engine": settings.physical(), "snapshots": geometries}
         )
+
+    def terms(self) -> Terms:
+        stored = self._manifest() if (self.path / self.manifest).exists() else {"snapshots": {}}
+        if not (done := {k: v for k, v in stored["snapshots"].items() if self.has(k)}):
+            return Terms()
+        periodic = Record.load(self._file(next(iter(done)))).system.periodic
+        return Terms(resumed_settings(stored["engine"]) | {"periodic": periodic}, done)
 
     def has(self, name: str) -> bool:
         return self._file(name).exists()
@@ -64,7 +53,7 @@ class RunFolder:
         if record.response.deferred:
             response = record.response.completed(partial(_uncoupled, record, self._settings))
             record = replace(record, response=response)
-        return record if record.numerics else replace(record, numerics=self._settings.numerics)
+        return replace(record, numerics=self._settings.numerics)  # older records name fewer
 
     def save(self, name: str, record: Record) -> None:
         record.save(self._file(name))
@@ -93,27 +82,19 @@ class RunFolder:
     @cached_property
     def _settings(self) -> EngineSettings:
         """They are fixed once the run has a result."""
-        with reading(self.path / MANIFEST, _KIND):
+        with reading(self.path / self.manifest, self.kind):
             return EngineSettings(**self._manifest()["engine"])
 
     def _file(self, name: str, suffix: str = ".safetensors") -> Path:
         return self.path / "snapshots" / (name + suffix)
 
     def _manifest(self) -> dict[str, Any]:
-        with reading(self.path / MANIFEST, _KIND):
-            manifest: dict[str, Any] = json.loads((self.path / MANIFEST).read_bytes())
-            check_stamp(_KIND, manifest)
+        manifest = self._read_manifest()
+        with reading(self.path / self.manifest, self.kind):
             if not all(re.fullmatch(r"snapshot-\d+", name) for name in dict(manifest["snapshots"])):
                 raise KoopnetError("damaged: snapshots must be named snapshot-N")
             added = _SINCE_VERSION_1 if manifest["format_version"] == 1 else {}
             return manifest | {"engine": added | dict(manifest["engine"])}
-
-    def _started(self) -> dict[str, Any] | None:
-        """The manifest, if the run has any result."""
-        if not (self.path / MANIFEST).exists():
-            return None
-        manifest = self._manifest()
-        return manifest if any(map(self.has, manifest["snapshots"])) else None
 
 
 def _uncoupled(record: Record, settings: EngineSettings) -> Tensor:

@@ -27,7 +27,7 @@ from koopnet.engine.cutoff import DENSITY_RATIO, default_cutoff, default_spacing
 from koopnet.engine.geometry import checked_geometry, closed_shell_charge
 from koopnet.engine.plane_waves import PlaneWaves
 from koopnet.engine.sampling import sample
-from koopnet.engine.settings import EngineSettings
+from koopnet.engine.settings import VACUUM_OF_REVISION_1, EngineSettings
 
 _FREE = {"standard": 0.7, "large": 1.2}  # hartree
 _DILUTE = 40.0  # Å³ an atom, beyond which more vacuum brings no more plane waves
@@ -67,7 +67,7 @@ class System:
         charge = closed_shell_charge(atoms, settings, periodic)
         if settings.revision == 1:
             basis = revision1.choose_basis(boxed, settings)
-            step, vacuum = revision1.spacing(basis), revision1.VACUUM
+            step, vacuum = revision1.spacing(basis), VACUUM_OF_REVISION_1
         else:
             basis = choose_basis(boxed.symbols, settings, periodic)
             step, vacuum = default_spacing(basis, pseudo), default_vacuum(basis, pseudo)

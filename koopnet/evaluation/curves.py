@@ -24,7 +24,7 @@ def learning_curve(
     Each row is one size, ``n_train``. Each quantity has the columns ``_mae``, ``_max`` and
     ``_spread``: the standard deviation of the mean absolute error over the test snapshots.
     """
-    test = leave_out(with_any_label(test), {info.geometry_id for info in training.snapshots})
+    test = leave_out(with_any_label(test), {info.placement for info in training.snapshots})
     if len(test) == 0:
         raise KoopnetError("a learning curve needs labelled test snapshots")
     where, rows = device_for(learner, device), []

@@ -12,6 +12,7 @@ from koopnet.data import OrbitalDataset
 from koopnet.models import Learner, Model, Prediction
 from koopnet.models.model import fit_model
 from koopnet.models.prediction import edge_weights
+from koopnet.models.suspects import Trust, check_labels, entries
 
 QUANTITIES = ("alpha", "eigenvalues_meV", "vbm_meV", "cbm_meV", "gap_meV")
 LEVELS = (0.5, 0.68, 0.8, 0.9, 0.95, 0.99)
@@ -103,7 +104,7 @@ def unseen(model: Model, data: OrbitalDataset) -> OrbitalDataset:
 
 def leave_out(test: OrbitalDataset, geometries: Set[str]) -> OrbitalDataset:
     """Without the snapshots of a training geometry, unless that leaves none. It warns."""
-    seen = [i for i, info in enumerate(test.snapshots) if info.geometry_id in geometries]
+    seen = [i for i, info in enumerate(test.snapshots) if info.placement in geometries]
     if not seen:
         return test
     if len(seen) == len(test.snapshots):
@@ -114,9 +115,14 @@ def leave_out(test: OrbitalDataset, geometries: Set[str]) -> OrbitalDataset:
     return test.select(set(range(len(test.snapshots))) - set(seen))
 
 
-def evaluate(model: Model, data: OrbitalDataset) -> dict[str, Any]:
-    """Errors and calibration on the labelled snapshots of ``data`` that the model has not seen."""
-    return score(model.estimate(unseen(model, data)))
+def evaluate(model: Model, data: OrbitalDataset, *, trust: Trust = None) -> dict[str, Any]:
+    """Errors and calibration on the labelled snapshots of ``data`` that the model has not seen.
+
+    Labels that are probably wrong count too, with a warning. ``trust`` is as in ``train``.
+    """
+    test = unseen(model, data)
+    suspects = entries(check_labels(test, trust))
+    return score(model.estimate(test)) | {"suspect_labels": suspects}
 
 
 def train_and_validate(

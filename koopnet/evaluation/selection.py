@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from koopnet.data import OrbitalDataset
 from koopnet.models import Model, Prediction
@@ -24,6 +25,8 @@ def rank_orbitals(
     predictions: Sequence[Prediction],
     overhead: float = 0,
     companions: Sequence[Sequence[int]] | None = None,
+    candidates: Sequence[Tensor] | None = None,
+    first: Sequence[tuple[int, int]] = (),
 ) -> Iterator[Choice]:
     """Unlabelled orbitals, each the one that most reduces the variance of all eigenvalues.
 
@@ -35,8 +38,10 @@ def rank_orbitals(
         predictions: One for each snapshot.
         overhead: What returning to a snapshot costs, in labels.
         companions: For each snapshot, the orbitals that any return to it computes.
+        candidates: For each snapshot, a mask of the orbitals that may be chosen.
+        first: (snapshot, orbital) of those that are computed in any case.
     """
-    pool = _most_uncertain(predictions)
+    pool = sorted({*_most_uncertain(predictions), *(index for index, _ in first)})
     data = OrbitalDataset.concatenate([predictions[index].data for index in pool])
     covariance = model.covariance(data).detach().clone()
     sizes = [len(predictions[index].alphas) for index in pool]
@@ -68,9 +73,11 @@ def rank_orbitals(
     ]
     owners = torch.tensor([index for index, _ in places])
     cost = torch.full_like(urgency, 1 + overhead)
-    while not known.all():
+    barred = ~torch.cat([candidates[i] for i in pool]) if candidates else torch.zeros_like(known)
+    queue = [places.index(place) for place in first]
+    while queue or not (known | barred).all():
         gains = urgency / cost * cross.square().sum(0) / covariance.diag().clamp(min=1e-20)
-        best = int(gains.masked_fill(known, -1).argmax())
+        best = queue.pop(0) if queue else int(gains.masked_fill(known | barred, -1).argmax())
         index, orbital = places[best]
         cost[owners == index] = 1
         for place in (

@@ -66,6 +66,10 @@ class KcpCalculation:
                 atoms.info["charge"] = charge
             return atoms, " ".join(root.findtext("EXCHANGE_CORRELATION/DFT", "").upper().split())
 
+    @property
+    def is_kipz(self) -> bool:
+        return "pz" in self.settings.get("which_orbdep", "").lower()
+
     def cutoffs(self) -> str | None:
         """Such as ``40 Ry``, and the density's too unless it is the usual four times that."""
         with suppress(KeyError, IndexError, KoopnetError):

@@ -1,6 +1,7 @@
 """One snapshot of a ``koopmans`` ΔSCF run, of version 1.0 to 1.2."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from koopnet.core.convention import Convention, functional_name
 from koopnet.core.errors import KoopnetError, blame, warn
 from koopnet.core.hamiltonian import KIHamiltonian
+from koopnet.core.origin import Origin
 from koopnet.core.progress import progress
 from koopnet.core.snapshot import LazySequence, Snapshot, Unfinished, Unusable
 from koopnet.core.units import BOHR
@@ -16,26 +18,45 @@ from koopnet.io.alpha_files import read_alphas
 from koopnet.io.folders import hash_files, subfolders
 from koopnet.io.iotk import read_density
 from koopnet.io.kcp import KcpCalculation
-from koopnet.io.koopmans_input import find_input
+from koopnet.io.kcp_output import delta_scf_fault
+from koopnet.io.koopmans_input import single_point
 from koopnet.io.koopmans_layout import Layout, find_layout, has_ended, snapshot_folders
+from koopnet.io.koopmans_origin import InputFinder
+from koopnet.io.koopmans_settings import Input
 
 CHEAP_DENSITIES = (
-    'Run koopmans with "orbital_groups": [0, 0, …] in its workflow block, one 0 for each orbital: '
-    "that prints all densities, and computes one α a snapshot."
+    'Run koopmans with "orbital_groups": [0, 0, …] in its workflow block: that prints all '
+    "densities, and computes one α a snapshot. Give one 0 for each orbital of the input's own "
+    "cell, whatever its k-point grid. With spin polarization, give [[0, 0, …], [1, 1, …]]."
 )
 
 
 def read_run(path: Path) -> list[Snapshot | Unfinished | Unusable]:
     """All snapshots at or below ``path``, each named by its way from there."""
+    inputs = InputFinder()
     return [
         _read_snapshot(
-            folder, "/".join(folder.relative_to(path).parts) or path.name, folder == path
+            folder, "/".join(folder.relative_to(path).parts) or path.name, folder == path, inputs
         )
         for folder in progress(snapshot_folders(path), "Reading")
     ]
 
 
-def _read_snapshot(folder: Path, name: str, alone: bool) -> Snapshot | Unfinished | Unusable:
+def inputs_behind(snapshots: Sequence[Snapshot]) -> list[Input | None]:
+    """Each one's own input, with its atoms alone, if it is of a run that has kept its input."""
+    inputs = InputFinder()
+
+    def find(folder: Path | None) -> Input | None:
+        if folder is None or (trial := find_layout(folder).trial) is None:
+            return None
+        return inputs.find(folder, KcpCalculation(trial), single_point)
+
+    return [find(snapshot.folder) for snapshot in snapshots]
+
+
+def _read_snapshot(
+    folder: Path, name: str, alone: bool, inputs: InputFinder
+) -> Snapshot | Unfinished | Unusable:
     if (
         re.search(r"-p?kipz$", folder.name)
         and not alone
@@ -72,10 +93,9 @@ def _read_snapshot(folder: Path, name: str, alone: bool) -> Snapshot | Unfinishe
         hint = " koopmans prints densities if its ml descriptor is orbital_density, the default."
         raise KoopnetError(f"{missing[0]}: no such file.{hint * (len(missing) >= count)}")
 
-    found = find_input(folder)
+    found = inputs.find(folder, kcp, _meaning_of_alpha)
     workflow = found["workflow"] if found else None
-    kipz = "pz" in kcp.settings.get("which_orbdep", "").lower()
-    if kipz:
+    if kipz := kcp.is_kipz:
         warn(f"{folder.name} is a KIPZ run: its orbitals depend on α, so it gets no eigenvalues.")
     return Snapshot(
         name,
@@ -92,7 +112,12 @@ def _read_snapshot(folder: Path, name: str, alone: bool) -> Snapshot | Unfinishe
         folder=folder,
         files=[total, *orbitals],
         fingerprint=lambda: hash_files([total, *orbitals]),
+        origins={} if alphas is None else _origins(layout, len(kcp.spin) // 2),
     )
+
+
+def _meaning_of_alpha(content: Input) -> list[object]:
+    return [content["workflow"].get(key) for key in ("eps_inf", "mp_correction", "functional")]
 
 
 def _labels(layout: Layout, kcp: KcpCalculation, alphas: Tensor) -> tuple[Tensor, Tensor]:
@@ -107,6 +132,13 @@ def _labels(layout: Layout, kcp: KcpCalculation, alphas: Tensor) -> tuple[Tensor
         computed[spin * bands + index] = True
     # What is neither computed nor a copy is a prediction, as version 1.0 can mix in.
     return alphas.where(same[computed].any(0), torch.nan), computed
+
+
+def _origins(layout: Layout, bands: int) -> dict[int, Origin]:
+    return {
+        spin * bands + index: Origin(str(folder), delta_scf_fault(folder))
+        for (spin, index), folder in layout.orbitals.items()
+    }
 
 
 def _hamiltonian(
@@ -139,7 +171,7 @@ def _convention(
     return Convention(
         functional_name(functional),
         periodic,
-        image_correction=workflow is None or workflow.get("mp_correction") is not False,
+        image_correction=workflow is None or workflow.get("mp_correction") not in (False, 0),
         eps_inf=float(eps_inf) if isinstance(eps_inf, int | float) else None,
         minimum_image=True,
         numerics=kcp.cutoffs(),

@@ -1,47 +1,45 @@
-"""The JSON input of a ``koopmans`` run: what it says about α, and new inputs made from it."""
+"""New inputs for ``koopmans`` 1.2, each made from that of one snapshot of a run."""
 
-import copy
-import json
 import math
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
 
-import numpy as np
 import torch
-from ase import Atoms
 from torch import Tensor
 
 from koopnet.core.snapshot import Snapshot
-from koopnet.io.text import read_text
+from koopnet.io.koopmans_settings import Input, block_of, k_grid, kcp_settings
+from koopnet.io.koopmans_upgrade import upgraded
 
-_LARGEST = 10**7  # bytes; the summaries that koopmans writes are larger, and no inputs
-# Each would change which orbitals are computed, or from which α.
+# Each would change which orbitals are computed, from which α, or how often.
 _STEERING = (
     *("orbital_groups", "orbital_groups_self_hartree_tol", "orbital_groups_spread_tol"),
-    *("alpha_from_file", "calculate_alpha"),
+    *("alpha_from_file", "calculate_alpha", "converge"),
+    *("convergence_observable", "convergence_threshold", "convergence_parameters"),
 )
+_MINIMIZER = {"passop": (2.0, 0.5), "maxiter": (300, 2)}  # koopmans' value, and a repeat's factor
 
 
-def find_input(folder: Path) -> dict[str, Any] | None:
-    """The input in or beside a snapshot's folder. Of several, they must agree in what matters."""
-    for parent in (folder.absolute(), folder.absolute().parent):
-        try:
-            paths = sorted(parent.glob("[!.]*.json"))
-        except OSError:
-            return None
-        if found := [(path, content) for path in paths if (content := _load(path))]:
-            keys = ("eps_inf", "mp_correction", "functional")
-            stated = [[content["workflow"].get(key) for key in keys] for _, content in found]
-            return _anchored(*found[0]) if all(values == stated[0] for values in stated) else None
-    return None
+def single_point(base: Input) -> Input:
+    """What every new input takes from the run's: its atoms and its method."""
+    result = upgraded(base)
+    for block in ("ml", "convergence"):
+        result.pop(block, None)
+    block_of(result, "engine").pop("keep_tmpdirs", None)  # those hold the results
+    workflow = {key: value for key, value in result["workflow"].items() if key not in _STEERING}
+    result["workflow"] = workflow | {"task": "singlepoint"}
+    if workflow.get("functional") == "all":
+        result["workflow"]["functional"] = "ki"
+    return result
 
 
 def labelling_input(
-    base: dict[str, Any], snapshot: Snapshot, orbitals: Sequence[int]
-) -> dict[str, Any]:
-    """One snapshot's input, which computes these orbitals and :func:`always_computed`."""
-    result, cells, lists = _single_point(base, snapshot.atoms), math.prod(_k_points(base)), []
+    base: Input, snapshot: Snapshot, orbitals: Sequence[int], repeats: bool = False
+) -> Input:
+    """One snapshot's input, which computes these orbitals and :func:`always_computed`.
+
+    If it ``repeats`` a suspect calculation, its minimizer takes another path, for longer.
+    """
+    result, cells, lists = single_point(base), math.prod(k_grid(base)), []
     chosen = torch.zeros_like(snapshot.spin)
     chosen[list(orbitals)] = 1
     for spin in snapshot.spin.unique().tolist():
@@ -56,6 +54,8 @@ def labelling_input(
         ]
     groups = lists if len(lists) > 1 else lists[0]
     result["workflow"] |= {"orbital_groups": groups, "calculate_bands": False}
+    if repeats:
+        _change_minimizer(result)
     return result
 
 
@@ -65,55 +65,34 @@ def always_computed(snapshot: Snapshot) -> list[int]:
     return [int(mask.nonzero()[-1]) for mask in filled if mask.any()]
 
 
-def final_input(base: dict[str, Any], snapshot: Snapshot, alphas: Tensor) -> dict[str, Any]:
+def computable(base: Input, snapshot: Snapshot) -> Tensor:
+    """(n,), true for the copy of each orbital that koopmans computes on a k-point grid.
+
+    That is the last cell's of an occupied orbital, and the first cell's of an empty one.
+    """
+    blocks, cells = 2 * snapshot.spin + ~snapshot.occupied, math.prod(k_grid(base))
+    mask = torch.zeros_like(snapshot.occupied)
+    for block in blocks.unique().tolist():
+        copies = (blocks == block).nonzero().view(cells, -1)
+        mask[copies[0 if block % 2 else -1]] = True
+    return mask
+
+
+def final_input(base: Input, snapshot: Snapshot, alphas: Tensor) -> Input:
     """One snapshot's input for the final calculation alone, with these α."""
-    result = _single_point(base, snapshot.atoms)
+    result = single_point(base)
     # kcp.x always has two channels.
     guess = [alphas[snapshot.spin == spin].tolist() for spin in (0, snapshot.spin.max())]
     result["workflow"] |= {"calculate_alpha": False, "alpha_guess": guess}
     return result
 
 
-def _k_points(content: dict[str, Any]) -> list[int]:
-    block = content.get("kpoints", {})
-    return [1, 1, 1] if block.get("gamma_only") else list(map(int, block.get("grid", [1, 1, 1])))
-
-
-def _primitive(supercell: Atoms, grid: list[int]) -> Atoms:
-    """The first copy of each atom."""
-    fractions = supercell.get_scaled_positions(wrap=False) * grid
-    offsets = abs((fractions[:, None] - fractions + 0.5) % 1 - 0.5).max(2)
-    return supercell[~np.tril(offsets < 1e-4, -1).any(1)]
-
-
-def _single_point(base: dict[str, Any], atoms: Atoms) -> dict[str, Any]:
-    result = copy.deepcopy(base)
-    result.pop("ml", None)
-    workflow = {key: value for key, value in result["workflow"].items() if key not in _STEERING}
-    result["workflow"] = workflow | {"task": "singlepoint"}
-    if workflow.get("functional") == "all":
-        result["workflow"]["functional"] = "ki"
-    block = result["atoms"]
-    if "snapshots" in block.get("atomic_positions", {}):
-        atoms = _primitive(atoms, _k_points(base))
-        sites = [[s, *p] for s, p in zip(atoms.symbols, atoms.positions.tolist(), strict=True)]
-        block["atomic_positions"] = {"units": "angstrom", "positions": sites}
-    return result
-
-
-def _anchored(path: Path, content: dict[str, Any]) -> dict[str, Any]:
-    """With its paths absolute, so that it can run in another folder."""
-    if folder := content["workflow"].get("pseudo_directory"):
-        content["workflow"]["pseudo_directory"] = str(path.parent / str(folder))
-    return content
-
-
-def _load(path: Path) -> dict[str, Any] | None:
-    try:
-        content = json.loads(read_text(path)) if path.stat().st_size < _LARGEST else None
-    except (OSError, ValueError):
-        return None
-    blocks = (
-        [content.get(key) for key in ("workflow", "atoms")] if isinstance(content, dict) else [0]
-    )
-    return content if all(isinstance(block, dict) for block in blocks) else None
+def _change_minimizer(content: Input) -> None:
+    """The same input would fail in the same way."""
+    stated = kcp_settings(content)
+    shared = content.setdefault("calculator_parameters", {})
+    own = shared.setdefault("kcp", {})
+    for key, (default, factor) in _MINIMIZER.items():
+        for block in (shared, own):
+            block.pop(key, None)
+        own.setdefault("electrons", {})[key] = factor * type(default)(stated.get(key, default))

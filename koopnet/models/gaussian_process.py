@@ -95,8 +95,27 @@ class GaussianProcess(Learner):
         else:
             terms, amplitude = 0.3 * ones[:, None], 0.4 * _BLIND * ones
         features = (data.features - self.state["mean"][filling]) * self.state["gain"][filling]
-        snapshot = hashed(data, (info.geometry_id for info in data.snapshots))
+        snapshot = hashed(data, (info.placement for info in data.snapshots))
         return _Points(terms, features, amplitude, filling, snapshot)
+
+
+def leave_one_out(
+    data: OrbitalDataset, tuned_without: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Each label less what all others predict for it, and that prediction's standard deviation.
+
+    Both are (n,), and NaN without a label. The scales are the prior's, unless a mask, (n,), names
+    the labels without which to tune them.
+    """
+    process, known = GaussianProcess(), data.alphas.isfinite()
+    process.state = scales_by_filling(data)
+    points, targets = process._points(data), data.alphas - _mean(data)
+    tuning = torch.zeros_like(known) if tuned_without is None else known & ~tuned_without
+    scales = _tune(points.rows(tuning), targets[tuning])
+    inverse = torch.cholesky_inverse(_factor(points.rows(known), scales))
+    errors, stds = torch.full((2, len(data)), torch.nan).to(targets)
+    errors[known], stds[known] = inverse @ targets[known] / inverse.diag(), inverse.diag().rsqrt()
+    return errors, stds
 
 
 def _mean(data: OrbitalDataset) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 from koopnet.core.devices import pick_device, widest_float
 from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.files import PathLike, as_path, reading
-from koopnet.core.snapshot import Snapshot
+from koopnet.core.snapshot import Snapshot, placement
 from koopnet.core.tensor_files import load_tensors, save_tensors
 from koopnet.data import OrbitalDataset, Resources, featurize
 from koopnet.data.dataset import Part, decode_parts, encode_parts, parts_of
@@ -25,6 +25,7 @@ from koopnet.models.folds import CrossValidation, has_many_materials
 from koopnet.models.novelty import fit_novelty, novelty
 from koopnet.models.prediction import Prediction
 from koopnet.models.provenance import method_change, provenance_of
+from koopnet.models.suspects import Trust, without_suspects
 
 PRETRAINED = Path(__file__).with_name("pretrained.safetensors")
 
@@ -48,7 +49,7 @@ class Model:
     @property
     def geometries(self) -> set[str]:
         """The hashes of the training snapshots' geometries."""
-        return {entry["geometry_id"] for entry in self.provenance["snapshots"]}
+        return {placement(entry["geometry_id"]) for entry in self.provenance["snapshots"]}
 
     def predict(self, source: Snapshot | OrbitalDataset) -> Tensor:
         """α, (n,). Any ab initio values in ``source`` are ignored."""
@@ -129,9 +130,19 @@ class Model:
         save_tensors(as_path(path), "checkpoint", header, tensors | {"errors": self.errors})
 
 
-def train(data: OrbitalDataset, learner: Learner | None = None, device: str = "cpu") -> Model:
-    """Fit a copy of ``learner``, by default the Bayesian one, to the labelled orbitals."""
-    return fit_model(data, learner or BayesianLinear(), device)[0]
+def train(
+    data: OrbitalDataset,
+    learner: Learner | None = None,
+    device: str = "cpu",
+    *,
+    trust: Trust = None,
+) -> Model:
+    """Fit a copy of ``learner``, by default the Bayesian one, to the labelled orbitals.
+
+    Labels that are probably wrong are left out, with a warning. To keep them, ``trust`` is
+    ``"all"``, or names them as the warning does.
+    """
+    return fit_model(without_suspects(data, trust)[0], learner or BayesianLinear(), device)[0]
 
 
 def fit_model(data: OrbitalDataset, learner: Learner, device: str) -> tuple[Model, CrossValidation]:

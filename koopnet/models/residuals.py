@@ -62,7 +62,7 @@ class Points(NamedTuple):
     ) -> "Points":
         method = method_numbers(data)
         material = hashed(data, (info.composition for info in data.snapshots))
-        snapshot = hashed(data, (info.geometry_id for info in data.snapshots))
+        snapshot = hashed(data, (info.placement for info in data.snapshots))
         foreign = ~torch.isin(method, trained_methods)
         labels = data.occupied, material, snapshot, method
         return cls(features, relaxation, variance, madelung, foreign, *labels)

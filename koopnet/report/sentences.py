@@ -7,6 +7,7 @@ from typing import Any
 
 from koopnet.core.material import small_cell_doubts
 from koopnet.models import Model, Prediction
+from koopnet.models.suspects import Suspect
 
 
 def count(number: int, noun: str) -> str:
@@ -46,6 +47,16 @@ def flag_sentence(predictions: Sequence[Prediction]) -> str:
         f"Do not trust {len(flagged)} of {count(len(predictions), 'snapshot')}, flagged as outside "
         f"the training distribution: {names}. `koopnet suggest` ranks the labels that would help."
     )
+
+
+def suspect_sentences(suspects: Sequence[Suspect], treatment: str) -> list[str]:
+    if not suspects:
+        return []
+    verb = "was" if len(suspects) == 1 else "were"
+    return [
+        f"{count(len(suspects), 'suspect label')} {verb} {treatment}.",
+        *(f"Warning: {suspect}" for suspect in suspects[:5]),
+    ]
 
 
 def mean_gap(predictions: Sequence[Prediction]) -> dict[str, float]:

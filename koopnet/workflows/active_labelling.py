@@ -80,7 +80,6 @@ class ActiveLabeller:
             known = [self.data[name] for name in sorted(self.data)]
             known = known if self.learner.has_prior else [data.labelled() for data in known]
             with timed(self.seconds, "learning"):
-                self._model = train(
-                    OrbitalDataset.concatenate(known), self.learner, self.resources.device
-                )
+                data = OrbitalDataset.concatenate(known)
+                self._model = train(data, self.learner, self.resources.device, trust="all")
         return self._model

@@ -46,9 +46,10 @@ class Settings:
 
 
 def run(job: Job, settings: Settings) -> None:
-    folder, engine = CrystalFolder(job.folder), settings.engine
+    folder = CrystalFolder(job.folder)
+    engine = folder.settle(settings.engine)
     with collected_warnings() as doubts:
-        crystal = _checked_crystal(settings)
+        crystal = _checked_crystal(settings, engine)
     atoms, supercell = crystal.system.atoms, crystal.supercell
     material = Material.of(atoms)
     setup = (
@@ -61,7 +62,7 @@ def run(job: Job, settings: Settings) -> None:
     for doubt in doubts:
         warn(doubt)
     folder.begin(crystal, engine)
-    job.save_settings()
+    job.begin()
     with blame(settings.structure):
         bands = solve_bands(crystal, engine, pick_device(job.resources.device), folder)
     for doubt in [*bands.record.doubts, *folder.doubts(bands.record)]:
@@ -92,7 +93,7 @@ def run(job: Job, settings: Settings) -> None:
     job.publish(f"Band structure of {atoms.get_chemical_formula()}", answer, sections)
 
 
-def _checked_crystal(settings: Settings) -> Crystal:
+def _checked_crystal(settings: Settings, engine: EngineSettings) -> Crystal:
     options = settings.frames, settings.elements, settings.length_unit
     images = read_trajectory(settings.structure, *options)
     with blame(settings.structure):
@@ -101,7 +102,7 @@ def _checked_crystal(settings: Settings) -> Crystal:
         if settings.length_unit is None:
             check_lengths(images)
         choices = settings.supercell, settings.symprec, settings.split_eV
-        return Crystal.build(images[0], settings.engine, *choices)
+        return Crystal.build(images[0], engine, *choices)
 
 
 def _gap_sentence(bands: BandStructure) -> str:

@@ -14,9 +14,16 @@ from koopnet.evaluation.curves import default_sizes, learning_curve
 from koopnet.evaluation.metrics import QUANTITIES, score
 from koopnet.models import Learner, RelaxationNetwork, train
 from koopnet.models.folds import has_many_materials
+from koopnet.models.suspects import check_labels, entries, without_suspects
 from koopnet.report.accuracy import learning_curves, parity, prediction_sections
 from koopnet.report.page import Sections
-from koopnet.report.sentences import count, coverage_sentence, error_phrase, flag_sentence
+from koopnet.report.sentences import (
+    count,
+    coverage_sentence,
+    error_phrase,
+    flag_sentence,
+    suspect_sentences,
+)
 from koopnet.report.tables import error_table, write_csv
 from koopnet.report.tensorboard import tensorboard
 from koopnet.workflows.data_source import DataSource
@@ -42,7 +49,11 @@ def run(job: Job, settings: Settings) -> None:
     sizes = settings.sizes if isinstance(settings.sizes, list | None) else [settings.sizes]
     usual = [one for one in learners.values() if not isinstance(one, RelaxationNetwork)]
     data = source.load(settings.descriptor, job.resources, usual or learners.values())
+    if source.n_train == 0:
+        raise KoopnetError("data.n_train=0 leaves compare nothing to train on")
     training, test = source.split(data, share=0.5)
+    training, left_out = without_suspects(training, source.trust)
+    counted = check_labels(test, source.trust)
     if usual and not ("polarization" in data.groups and has_many_materials(training)):
         learners = {name: one for name, one in learners.items() if one in usual}
     if len(test) == 0:
@@ -74,7 +85,7 @@ def run(job: Job, settings: Settings) -> None:
     ]
     best = min(curves, key=lambda name: curves[name][f"{quantities[0]}_mae"].iloc[-1])
 
-    model = train(training, learners[best], job.resources.device)
+    model = train(training, learners[best], job.resources.device, trust="all")
     predictions = model.estimate(test)
     metrics = score(predictions)
     shown = [
@@ -88,7 +99,8 @@ def run(job: Job, settings: Settings) -> None:
         job.folder / "table.csv",
         everything[[row in shown for row in rows]].filter(regex="^(?!.*spread)"),
     )
-    write_json(job.folder / "metrics.json", metrics | {"best": best, "n_train": largest})
+    notes = {"best": best, "n_train": largest, "suspect_labels": entries([*left_out, *counted])}
+    write_json(job.folder / "metrics.json", metrics | notes)
 
     has_curves = len(sizes) > 1 or not source.holds_out(data)
     plots = [learning_curves(curves, quantity) for quantity in quantities if has_curves]
@@ -103,6 +115,8 @@ def run(job: Job, settings: Settings) -> None:
         f"its mean error is {error_phrase(metrics)}.",
         *_enough(curves[best], settings.enough_meV),
         f"{coverage_sentence(metrics)} {flag_sentence(predictions)}",
+        *suspect_sentences(left_out, "left out"),
+        *suspect_sentences(counted, "counted"),
     ]
     sections: Sections = {
         "Errors": [table],

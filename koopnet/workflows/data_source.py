@@ -13,6 +13,7 @@ from koopnet.data.several import joined
 from koopnet.descriptors import Composite, Descriptor, SelfHartree, default_descriptor
 from koopnet.evaluation.metrics import leave_out, with_any_label
 from koopnet.models import FeatureGroups, Learner, Model, SelfHartreeLine, SplitByFilling
+from koopnet.models.suspects import Trust, named
 
 
 @dataclass(frozen=True)
@@ -21,10 +22,12 @@ class DataSource:
     n_train: int | None = None
     skip_unfinished: bool = False
     test: Sequence[str] | str | None = None
+    trust: Trust = None
 
     def __post_init__(self) -> None:
         if self.n_train is not None:
-            check_number("data.n_train", self.n_train, 1, whole=True)
+            check_number("data.n_train", self.n_train, 0, whole=True)
+        named(self.trust)
         if not self.paths:
             raise KoopnetError("data.path=[] names no data")
 
@@ -63,8 +66,14 @@ class DataSource:
         return self.test is not None or all(info.split for info in data.snapshots)
 
     def split(self, data: OrbitalDataset, share: float) -> tuple[OrbitalDataset, OrbitalDataset]:
-        """Training and test snapshots. If nothing else decides, this share of them trains."""
+        """Training and test snapshots. If nothing else decides, this share of them trains.
+
+        With ``n_train=0``, all snapshots train without their labels, which only a prior can use.
+        """
         known = with_any_label(data)
+        if self.n_train == 0:
+            held = self._by_material(known)[1] if self.holds_out(known) else known
+            return data.without_labels(data.alphas.isfinite()), held
         if len(known) == 0:
             raise KoopnetError(
                 f"{self}: no snapshot has ab initio screening parameters (labels), "
@@ -81,7 +90,7 @@ class DataSource:
         if test is not None:
             return pool.split(self.n_train)[0] if self.n_train else pool, test
         training, test = known.split(self.n_train or max(1, round(share * count)))
-        return training, leave_out(test, {info.geometry_id for info in training.snapshots})
+        return training, leave_out(test, {info.placement for info in training.snapshots})
 
     def _by_material(self, data: OrbitalDataset) -> tuple[OrbitalDataset, OrbitalDataset]:
         held = [info.split == "test" for info in data.snapshots]

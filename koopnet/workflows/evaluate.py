@@ -6,12 +6,14 @@ from pathlib import Path
 from koopnet.core.files import write_json
 from koopnet.evaluation.metrics import score, unseen
 from koopnet.models import load_model
+from koopnet.models.suspects import check_labels, entries
 from koopnet.report.accuracy import parity, prediction_sections
 from koopnet.report.sentences import (
     count,
     coverage_sentence,
     error_phrase,
     flag_sentence,
+    suspect_sentences,
     training_phrase,
 )
 from koopnet.report.tables import error_table
@@ -33,11 +35,12 @@ def run(job: Job, settings: Settings) -> None:
     if source.n_train or source.holds_out(data):
         data = source.split(data, share=0)[1]
     test = unseen(model, data)
+    suspects = check_labels(test, source.trust)
     predictions = model.estimate(test)
     metrics, size = score(predictions), len(model.provenance["snapshots"])
-    write_json(job.folder / "metrics.json", metrics)
+    write_json(job.folder / "metrics.json", metrics | {"suspect_labels": entries(suspects)})
 
-    seen = test.snapshots[0].geometry_id in model.geometries  # then all are
+    seen = test.snapshots[0].placement in model.geometries  # then all are
     kind = "training snapshot" if seen else "unseen snapshot"
     where = f"on {count(len(predictions), kind)}"
     table = error_table([(model.learner.name, size, metrics)], where)
@@ -52,5 +55,6 @@ def run(job: Job, settings: Settings) -> None:
         f"{error_phrase(metrics)} {where}.",
         coverage_sentence(metrics),
         flag_sentence(predictions),
+        *suspect_sentences(suspects, "counted"),
     ]
     job.report("Evaluation", answer, {"Errors": [table], **sections}, model, test)

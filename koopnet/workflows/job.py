@@ -12,7 +12,7 @@ from koopnet.data import OrbitalDataset, Resources
 from koopnet.models import Model
 from koopnet.report.page import Sections, write_report
 from koopnet.report.tables import material_tables
-from koopnet.workflows.output import SETTINGS_FILE
+from koopnet.workflows.output import SETTINGS_FILE, clear_derived
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,11 @@ class Job:
             for key, value in flat.items()
             if value is not None and not any(part in key for part in skipped)
         }
+
+    def begin(self) -> None:
+        """For a command that writes in place, once its folder has taken the work."""
+        clear_derived(self.folder)
+        self.save_settings()
 
     def save_settings(self) -> None:
         text = yaml.safe_dump(dict(self.settings), allow_unicode=True, sort_keys=False)

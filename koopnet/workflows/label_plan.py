@@ -1,37 +1,25 @@
 """The labels that a tolerance takes, and the ``koopmans`` inputs that compute them."""
 
 import itertools
-import shlex
 import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
 import pandas as pd
+import torch
+from torch import Tensor
 
-from koopnet.core.files import write_atomically, write_json
 from koopnet.core.snapshot import Snapshot
 from koopnet.data import OrbitalDataset
 from koopnet.evaluation.selection import diverse_orbitals, rank_orbitals
-from koopnet.io.folders import subfolders
-from koopnet.io.koopmans_input import always_computed, final_input, find_input, labelling_input
+from koopnet.io.koopmans_input import always_computed, computable, labelling_input
+from koopnet.io.koopmans_settings import Input
 from koopnet.models import Model, Prediction
+from koopnet.models.suspects import Suspect
 from koopnet.report.sentences import count
 from koopnet.report.tables import Table, write_csv
-from koopnet.workflows.job import Job
-from koopnet.workflows.output import folder_names
+from koopnet.workflows.screen_folder import LABELS, ScreenFolder
 
-LABELS, FINAL = "labels", "final"
-RESERVED = (
-    LABELS,
-    FINAL,
-    "plan.json",
-    "summary.json",
-    "suggested_orbitals.csv",
-    "model.safetensors",
-)
-_INPUT, _SCRIPT = "koopmans.json", "run.sh"
 _OVERHEAD = 4.0  # a snapshot's steps before and after its ΔSCF take about as long as 4 labels
 _FIRST_LABELS = 4  # of each filling
 _SHIFT = 10.0  # eV a unit of α, for data without a Hamiltonian
@@ -42,15 +30,11 @@ class Plan:
     """What to compute next.
 
     Attributes:
-        names: The snapshots'.
-        snapshots: Those themselves, or none if the data holds only features.
         choices: (snapshot, orbital), each from 0.
         error_meV: The mean eigenvalue error to expect now.
         tolerance_meV: The one to reach, if it can be told yet.
     """
 
-    names: list[str]
-    snapshots: Sequence[Snapshot]
     choices: list[tuple[int, int]]
     error_meV: float | None = None
     tolerance_meV: float | None = None
@@ -59,105 +43,109 @@ class Plan:
         groups = itertools.groupby(sorted(self.choices), lambda choice: choice[0])
         return {index: [orbital for _, orbital in group] for index, group in groups}
 
-    def write(self, job: Job) -> str:
+
+class Planner:
+    """Chooses among the orbitals that can be computed. A suspect label is computed once more.
+
+    Args:
+        data: Without its suspect labels.
+        snapshots: Those behind it, or none if it holds only features.
+        bases: The ``koopmans`` input of each of those, where it has one.
+        suspects: The labels that were left out.
+    """
+
+    def __init__(
+        self,
+        data: OrbitalDataset,
+        snapshots: Sequence[Snapshot],
+        bases: Sequence[Input | None],
+        suspects: Sequence[Suspect],
+    ) -> None:
+        self.data, self.snapshots = data, snapshots
+        self.bases = {index: base for index, base in enumerate(bases) if base}
+        self.names = [info.name for info in data.snapshots]
+        self.sizes = data.snapshot.bincount().tolist()
+        self.by_koopmans = any(snapshot.folder for snapshot in snapshots)
+        own = {(s.snapshot, s.orbital): s for s in suspects if s.snapshot < len(self.names)}
+        self.repeats = [place for place, s in own.items() if not s.origin or s.origin.runs == 1]
+        self.hopeless = own.keys() - self.repeats
+
+    def plan(self, model: Model, predictions: Sequence[Prediction], tolerance: float) -> Plan:
+        """The cheapest labels that bring the expected mean eigenvalue error within tolerance."""
+        scale = 1 if all(p.info.hamiltonian for p in predictions) else _SHIFT
+        error = scale * statistics.fmean(p.expected_error_meV for p in predictions)
+        choices: list[tuple[int, int]] = []
+        if error > tolerance or self.repeats:
+            companions = list(map(always_computed, self.snapshots)) if self.by_koopmans else None
+            candidates = list(map(self._candidates, range(len(predictions))))
+            options = _OVERHEAD * self.by_koopmans, companions, candidates, self.repeats
+            for choice in rank_orbitals(model, predictions, *options):
+                if (place := (choice.snapshot, choice.orbital)) not in self.hopeless:
+                    choices.append(place)
+                reached = tolerance and scale * choice.remaining_meV <= tolerance
+                if reached and {*self.repeats} <= {*choices}:
+                    break
+        return Plan(choices, error, tolerance)
+
+    def first_labels(self) -> Plan:
+        """Orbitals of the first snapshot that are unlike one another."""
+        first, rows = next(self.data.by_snapshot()), self._candidates(0).nonzero()[:, 0]
+        chosen = rows[diverse_orbitals(first.rows(rows), _FIRST_LABELS)].tolist()
+        chosen += always_computed(self.snapshots[0]) if self.by_koopmans else []
+        choices = {(0, orbital) for orbital in chosen if first.alphas[orbital].isnan()}
+        return Plan(sorted({*choices, *self.repeats} - self.hopeless))
+
+    def write(self, plan: Plan, folder: ScreenFolder) -> str:
         """The list and the inputs. Returns what to tell the user."""
-        wanted = self.by_snapshot()
+        wanted, repeating = plan.by_snapshot(), {index for index, _ in self.repeats}
         inputs = {
-            index: labelling_input(base, self.snapshots[index], wanted[index])
-            for index in wanted
-            if (base := self._base(index))
-        }
-        paths = self._write_inputs(job.folder / LABELS, inputs)
-        rows = [(self.names[index], orbital + 1) for index, orbital in self.choices]
-        write_csv(
-            job.folder / "suggested_orbitals.csv",
-            pd.DataFrame(rows, columns=["snapshot", "orbital"]),
-        )
-        entries = [
-            {
-                "snapshot": self.names[i],
-                "orbitals": [o + 1 for o in wanted[i]],
-                "input": paths.get(i),
-            }
+            i: labelling_input(self.bases[i], self.snapshots[i], wanted[i], i in repeating)
             for i in wanted
+            if i in self.bases
+        }
+        paths = folder.write_inputs(LABELS, inputs)
+        rows = [(self.names[index], orbital + 1) for index, orbital in plan.choices]
+        table = folder.path / "suggested_orbitals.csv"
+        write_csv(table, pd.DataFrame(rows, columns=["snapshot", "orbital"]))
+        runs = [
+            {"snapshot": self.names[i], "orbitals": [o + 1 for o in own], "input": paths.get(i)}
+            for i, own in wanted.items()
         ]
-        write_json(job.folder / "plan.json", {"tolerance_meV": self.tolerance_meV, "runs": entries})
+        folder.write_plan({"tolerance_meV": plan.tolerance_meV, "runs": runs})
         if not wanted:
-            return f"No more labels are needed for tolerance_meV={self.tolerance_meV:g}."
-        goal = "A start" if self.tolerance_meV is None else f"Reaching {self.tolerance_meV:g} meV"
-        need = (
-            f"{goal} takes {count(len(rows), 'more label')}, in {count(len(wanted), 'snapshot')}."
-        )
+            return self._no_more(plan)
+        need = f"{self._goal(plan)} takes {count(len(rows), 'more label')}, "
+        need += f"in {count(len(wanted), 'snapshot')}."
         if len(inputs) < len(wanted):
             return (
-                f"{need} {job.destination / 'suggested_orbitals.csv'} lists them. "
-                "No koopmans input lies beside the data, so none could be written for them."
+                f"{need} {table} lists them. "
+                "No koopmans input of the run lies beside it, so none could be written for them."
             )
-        script = shlex.quote(str(job.destination / LABELS / _SCRIPT))
-        return f"{need} Compute them with `sh {script}`, and then repeat this command."
+        return f"{need} Compute them with {folder.command(LABELS)}, and then repeat this command."
 
-    def write_final_inputs(self, job: Job, predictions: Sequence[Prediction]) -> list[str]:
-        inputs = {
-            index: final_input(base, self.snapshots[index], prediction.alphas)
-            for index, prediction in enumerate(predictions)
-            if (base := self._base(index))
-        }
-        self._write_inputs(job.folder / FINAL, inputs)
-        where = job.destination / FINAL
-        return [
-            f"For kcp.x's own final calculation with these α, the inputs are in {where}."
-        ] * bool(inputs)
-
-    def tables(self) -> list[Table]:
+    def tables(self, plan: Plan) -> list[Table]:
         rows = [
             [self.names[index], ", ".join(str(orbital + 1) for orbital in orbitals)]
-            for index, orbitals in self.by_snapshot().items()
+            for index, orbitals in plan.by_snapshot().items()
         ]
         return [Table("Orbitals to compute, from 1", ["snapshot", "orbitals"], rows)] * bool(rows)
 
-    def _base(self, index: int) -> dict[str, Any] | None:
-        folder = self.snapshots[index].folder if self.snapshots else None
-        return find_input(folder) if folder else None
+    def _goal(self, plan: Plan) -> str:
+        if plan.tolerance_meV is None or plan.error_meV is None:
+            return "A start"
+        if plan.error_meV <= plan.tolerance_meV:
+            return "Replacing what is suspect"
+        return f"Reaching {plan.tolerance_meV:g} meV"
 
-    def _write_inputs(self, root: Path, inputs: Mapping[int, dict[str, Any]]) -> dict[int, str]:
-        """A folder for each. Earlier inputs give way unless they have been run."""
-        for folder in subfolders(root) if root.is_dir() else []:
-            if [path.name for path in folder.iterdir()] == [_INPUT]:
-                (folder / _INPUT).unlink()
-                folder.rmdir()
-        (root / _SCRIPT).unlink(missing_ok=True)
-        if not inputs:
-            return {}
-        taken = [_SCRIPT, *(path.name for path in root.glob("*"))]
-        names = folder_names((f"snapshot-{index + 1}" for index in inputs), taken)
-        for name, content in zip(names, inputs.values(), strict=True):
-            write_json(root / name / _INPUT, content)
-        steps = "".join(f"(cd {name} && koopmans run {_INPUT})\n" for name in names)
-        write_atomically(root / _SCRIPT, f'set -e\ncd "$(dirname "$0")"\n{steps}')
-        return {i: f"{root.name}/{name}/{_INPUT}" for i, name in zip(inputs, names, strict=True)}
+    def _no_more(self, plan: Plan) -> str:
+        tolerance, error = plan.tolerance_meV, plan.error_meV
+        if self.hopeless and (tolerance is None or error is None or error > tolerance):
+            return "The labels that would help are still suspect after a second calculation."
+        return f"No more labels are needed for tolerance_meV={tolerance:g}."
 
-
-def plan_labels(
-    model: Model, predictions: Sequence[Prediction], snapshots: Sequence[Snapshot], tolerance: float
-) -> Plan:
-    """The cheapest labels that bring the expected mean eigenvalue error within the tolerance."""
-    scale = 1 if all(p.info.hamiltonian for p in predictions) else _SHIFT
-    error = scale * statistics.fmean(p.expected_error_meV for p in predictions)
-    choices: list[tuple[int, int]] = []
-    if error > tolerance:
-        by_koopmans = any(snapshot.folder for snapshot in snapshots)
-        companions = list(map(always_computed, snapshots)) if by_koopmans else None
-        for choice in rank_orbitals(model, predictions, _OVERHEAD * by_koopmans, companions):
-            choices.append((choice.snapshot, choice.orbital))
-            if tolerance and scale * choice.remaining_meV <= tolerance:
-                break
-    return Plan([p.info.name for p in predictions], snapshots, choices, error, tolerance)
-
-
-def first_labels(data: OrbitalDataset, snapshots: Sequence[Snapshot]) -> Plan:
-    """Orbitals of the first snapshot that are unlike one another."""
-    first = next(data.by_snapshot())
-    chosen = diverse_orbitals(first, _FIRST_LABELS)
-    chosen += always_computed(snapshots[0]) if snapshots and snapshots[0].folder else []
-    choices = [(0, orbital) for orbital in sorted(set(chosen)) if first.alphas[orbital].isnan()]
-    return Plan([info.name for info in data.snapshots], snapshots, choices)
+    def _candidates(self, index: int) -> Tensor:
+        mask = torch.ones(self.sizes[index], dtype=torch.bool)
+        if index in self.bases:
+            mask = computable(self.bases[index], self.snapshots[index])
+        mask[[orbital for snapshot, orbital in self.hopeless if snapshot == index]] = False
+        return mask

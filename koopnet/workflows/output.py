@@ -9,9 +9,16 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from koopnet.core.errors import KoopnetError, blame
+from koopnet.core.resuming import Occupied
 
 SETTINGS_FILE = "config.yaml"
 FAILURE_FILE = "failed.txt"
+# What a command that resumes makes anew each time, from the results that it has stored.
+_DERIVED = (
+    *("report.html", "summary.json", "model.safetensors", "tensorboard/*.koopnet"),
+    *(f"{name}.csv" for name in ("alphas", "eigenvalues", "snapshots", "timings", "bands")),
+    *("wannier.csv", "suggested_orbitals.csv", "*/file_alpharef*.txt"),
+)
 
 
 def _check_apart(destination: Path, inputs: Iterable[Path]) -> None:
@@ -30,11 +37,11 @@ def check_output(destination: Path, overwrite: bool, inputs: Iterable[Path]) -> 
         if not target.exists() or (target.is_dir() and not any(target.iterdir())):
             return
         if not overwrite:
-            raise KoopnetError(
+            raise Occupied(
                 f"{destination} already exists. Choose another output, or set overwrite=true."
             )
         if not any((target / name).exists() for name in (SETTINGS_FILE, "multirun.yaml")):
-            raise KoopnetError(
+            raise Occupied(
                 f"{destination} is not a koopnet output, so overwrite=true will not replace it"
             )
 
@@ -69,6 +76,15 @@ def in_place(
         check_output(destination, overwrite, inputs)
         set_aside(destination)
     yield destination
+
+
+def clear_derived(folder: Path) -> None:
+    """So that a command that stops half way leaves no earlier answer beside its new settings."""
+    for path in [path for pattern in _DERIVED for path in folder.glob(pattern)]:
+        with blame(path):
+            path.unlink()
+            if path.parent != folder and not any(path.parent.iterdir()):
+                path.parent.rmdir()
 
 
 def set_aside(folder: Path) -> None:

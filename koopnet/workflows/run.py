@@ -11,7 +11,6 @@ from koopnet.core.errors import KoopnetError, blame, check_number, collected_war
 from koopnet.core.files import write_json
 from koopnet.core.material import Material, small_cell_doubts
 from koopnet.core.progress import timed
-from koopnet.core.snapshot import geometry_id
 from koopnet.data import featurize
 from koopnet.descriptors import Descriptor
 from koopnet.engine.plausibility import check_lengths, check_lost_cell
@@ -65,8 +64,8 @@ def run(job: Job, settings: Settings) -> None:
         frames, electrons = _checked_frames(settings, engine)
     for doubt in doubts:
         warn(doubt)
-    folder.begin(engine.physical(), {name: geometry_id(atoms) for name, atoms in frames.items()})
-    job.save_settings()
+    folder.begin(engine, frames)
+    job.begin()
     predicted = (folder.load(name).alphas.isnan().any() for name in frames if folder.has(name))
     learns = tolerance_meV is not None or (settings.n_labelled == "auto" and any(predicted))
     route = choose_route(settings.n_labelled, descriptor, learner, electrons, learns)
@@ -130,12 +129,10 @@ def _analyse(
             [r.snapshot(name) for name, r in records.items()], descriptor, job.resources
         )
     with timed(shared, "learning"):
-        model = train(data, learner, job.resources.device)
+        model = train(data, learner, job.resources.device, trust="all")
         predictions = [prediction.with_labels() for prediction in model.estimate(data)]
     if learner.can_save:
         model.save(job.folder / "model.safetensors")
-    else:  # one from before the run was resumed would not be the model behind these results
-        (job.folder / "model.safetensors").unlink(missing_ok=True)
 
     each = {step: seconds / len(names) for step, seconds in shared.items()}
     times = pd.DataFrame([record.seconds for record in records.values()], names).assign(**each)

@@ -1,24 +1,33 @@
 """``screen``: every α of a run from whatever labels it has, and the labels that it should get."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-
-import torch
+from dataclasses import dataclass
 
 from koopnet.core.errors import KoopnetError, check_number, collected_warnings, warn
 from koopnet.core.files import write_json
-from koopnet.core.snapshot import Snapshot, Unfinished
+from koopnet.core.snapshot import Snapshot, placement
 from koopnet.data import OrbitalDataset, featurize, read
 from koopnet.data.reading import locate, stores_features
-from koopnet.data.repeats import merge_repeats
+from koopnet.data.repeats import absorb, is_repeat, merge_repeats
 from koopnet.descriptors import Descriptor
-from koopnet.io.koopmans import CHEAP_DENSITIES, read_run
+from koopnet.io.koopmans import CHEAP_DENSITIES, inputs_behind
 from koopnet.models import Learner, Model, Prediction, train
-from koopnet.report.sentences import cell_sentences, count, flag_sentence, gap_sentence, mean_gap
+from koopnet.models.suspects import entries, without_suspects
+from koopnet.report.page import Sections
+from koopnet.report.sentences import (
+    cell_sentences,
+    count,
+    flag_sentence,
+    gap_sentence,
+    mean_gap,
+    suspect_sentences,
+)
 from koopnet.workflows.data_source import DataSource, descriptor_for
+from koopnet.workflows.final_step import final_step
 from koopnet.workflows.job import Job
-from koopnet.workflows.label_plan import LABELS, RESERVED, Plan, first_labels, plan_labels
+from koopnet.workflows.label_plan import Plan, Planner
 from koopnet.workflows.prediction_files import write_alpha_files, write_predictions
+from koopnet.workflows.screen_folder import LABELS, RESERVED, ScreenFolder
 
 
 @dataclass(frozen=True)
@@ -33,41 +42,50 @@ class Settings:
 
 
 def run(job: Job, settings: Settings) -> None:
+    folder = ScreenFolder(job.folder)
     with collected_warnings() as doubts:
-        data, snapshots = _load(job, settings)
+        training, snapshots = _load(job, folder, settings)
+        bases = inputs_behind(snapshots)
     for doubt in doubts:
         warn(doubt)
-    job.save_settings()
-    has_labels = all(data.alphas[rows].isfinite().any() for rows in data.fillings().values())
-    if settings.model.needs_labels(data) and not has_labels:
-        plan = first_labels(data, snapshots)
+    training, suspects = without_suspects(training, settings.data.trust)
+    data = training.split(len(snapshots))[0] if snapshots else training
+    planner = Planner(data, snapshots, bases, suspects)
+    has_labels = all(training.alphas[r].isfinite().any() for r in training.fillings().values())
+    if settings.model.needs_labels(training) and not has_labels:
         raise KoopnetError(
             "no α can be predicted yet: that takes the engine's response, or labels of occupied "
-            f"and empty orbitals. {plan.write(job)}"
+            f"and empty orbitals. {planner.write(planner.first_labels(), folder)}"
         )
 
-    model = train(data, settings.model, job.resources.device)
+    model = train(training, settings.model, job.resources.device, trust="all")
     predictions = [prediction.with_labels() for prediction in model.estimate(data)]
-    plan = plan_labels(model, predictions, snapshots, settings.tolerance_meV)
-    next_step = plan.write(job)
-    final_step = plan.write_final_inputs(job, predictions)
+    plan = planner.plan(model, predictions, settings.tolerance_meV)
+    next_step = planner.write(plan, folder)
+    final = final_step(folder, snapshots, bases, predictions)
     if settings.model.can_save:
         model.save(job.folder / "model.safetensors")
     write_alpha_files(job, predictions, RESERVED)
     shown = write_predictions(job, predictions)
-    _write_summary(job, predictions, plan, doubts)
+    notes = {"suspect_labels": entries(suspects), "final_runs": final.runs, "warnings": doubts}
+    write_json(job.folder / "summary.json", _summary(predictions, plan) | notes)
 
-    answer = [gap_sentence(predictions), _origin(model, data, plan), next_step, *final_step]
+    answer = [gap_sentence(predictions), _origin(model, data, plan)]
+    answer += [*suspect_sentences(suspects, "left out"), next_step, *final.sentences]
     if any(p.flagged for p in predictions):
         answer.append(flag_sentence(predictions))
     answer += [*cell_sentences(predictions), *(f"Warning: {doubt}" for doubt in doubts[:5])]
-    job.report(
-        "Screening", answer, {"Snapshots": shown, "Labels to add": plan.tables()}, model, data
-    )
+    sections: Sections = {"Snapshots": shown, "Labels to add": planner.tables(plan)}
+    job.report("Screening", answer, sections, model, data)
 
 
-def _load(job: Job, settings: Settings) -> tuple[OrbitalDataset, list[Snapshot]]:
-    """The features, and the snapshots behind them unless the data holds only features."""
+def _load(
+    job: Job, folder: ScreenFolder, settings: Settings
+) -> tuple[OrbitalDataset, list[Snapshot]]:
+    """The features, and the run's snapshots unless the data holds only features.
+
+    After the run's own, the features have those of any added runs that only serve to learn from.
+    """
     source, path = settings.data, locate(settings.data.paths[0])
     if len(source.paths) > 1:
         raise KoopnetError("screen takes one data.path, which may be a folder of several runs")
@@ -77,16 +95,34 @@ def _load(job: Job, settings: Settings) -> tuple[OrbitalDataset, list[Snapshot]]
             "Without koopmans, use: koopnet run trajectory=FILE"
         )
     if stores_features(path):
-        data, snapshots = source.load(settings.descriptor, job.resources, [settings.model]), []
-    else:
-        snapshots = merge_repeats([*_own(source), *_added(job)])
-        descriptor = descriptor_for(settings.descriptor, [settings.model])
-        data = featurize(snapshots, descriptor, job.resources)
+        data = source.load(settings.descriptor, job.resources, [settings.model])
+        folder.begin({s.name: (s.placement, s.source, s.numerics) for s in data.snapshots})
+        job.begin()
+        if source.n_train is not None:
+            data = data.without_labels(data.snapshot >= source.n_train)
+        return data, []
+
+    own = merge_repeats(_own(source))
+    folder.begin({s.name: (placement(s.geometry_id), s.source, s.convention.numerics) for s in own})
+    job.begin()
     if source.n_train is not None:
-        infos = [replace(info, exact_alphas=None) for info in data.snapshots]
-        kept = data.alphas.where(data.snapshot < source.n_train, torch.nan)
-        data = replace(data, alphas=kept, snapshots=infos)
-    return data, snapshots
+        own[source.n_train :] = [snapshot.without_labels() for snapshot in own[source.n_train :]]
+    merged = _with_added_labels(own, folder)
+    descriptor = descriptor_for(settings.descriptor, [settings.model])
+    return featurize(merged, descriptor, job.resources), merged[: len(own)]
+
+
+def _with_added_labels(own: Sequence[Snapshot], folder: ScreenFolder) -> list[Snapshot]:
+    """The same snapshots, and after them any added run of theirs that made other orbitals."""
+    merged = list(own)
+    for added in folder.label_runs():
+        place = folder.path / LABELS / added.name
+        if not any(is_repeat(snapshot, added) for snapshot in own):
+            warn(f"leaving out {place}: its atoms or its method are those of no snapshot here")
+        elif not absorb(merged, added):
+            warn(f"{place} made other orbitals than the first run, so it only serves to learn from")
+            merged.append(added)
+    return merged
 
 
 def _own(source: DataSource) -> Sequence[Snapshot]:
@@ -95,15 +131,6 @@ def _own(source: DataSource) -> Sequence[Snapshot]:
     except KoopnetError as error:
         hint = f" {CHEAP_DENSITIES}" * ("found no snapshots" in str(error))
         raise KoopnetError(f"{error}{hint}") from None
-
-
-def _added(job: Job) -> list[Snapshot]:
-    """The runs of the inputs that earlier rounds wrote."""
-    found = read_run(job.folder / LABELS) if (job.folder / LABELS).is_dir() else []
-    for item in found:
-        if isinstance(item, Unfinished):
-            warn(f"{job.destination / LABELS / item.name} gives no labels yet: {item.reason}")
-    return [item for item in found if isinstance(item, Snapshot)]
 
 
 def _origin(model: Model, data: OrbitalDataset, plan: Plan) -> str:
@@ -122,10 +149,8 @@ def _origin(model: Model, data: OrbitalDataset, plan: Plan) -> str:
     )
 
 
-def _write_summary(
-    job: Job, predictions: Sequence[Prediction], plan: Plan, doubts: Sequence[str]
-) -> None:
-    summary = {
+def _summary(predictions: Sequence[Prediction], plan: Plan) -> dict[str, object]:
+    return {
         "snapshots": len(predictions),
         "orbitals": sum(len(p.alphas) for p in predictions),
         "labels": sum(int(p.data.alphas.isfinite().sum()) for p in predictions),
@@ -133,6 +158,4 @@ def _write_summary(
         "expected_error_meV": plan.error_meV,
         "labels_needed": len(plan.choices),
         "flagged": [p.info.name for p in predictions if p.flagged],
-        "warnings": list(doubts),
     }
-    write_json(job.folder / "summary.json", summary)

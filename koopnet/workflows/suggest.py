@@ -12,6 +12,7 @@ from koopnet.core.errors import KoopnetError, check_number
 from koopnet.core.progress import progress
 from koopnet.evaluation.selection import Choice, rank_orbitals
 from koopnet.models import Prediction, load_model
+from koopnet.models.suspects import without_suspects
 from koopnet.report.tables import Table, snapshot_frame, write_csv
 from koopnet.workflows.data_source import DataSource
 from koopnet.workflows.job import Job
@@ -30,7 +31,7 @@ class Settings:
 def run(job: Job, settings: Settings) -> None:
     source, checkpoint, limit = settings.data, settings.checkpoint, settings.count
     model = load_model(checkpoint, job.resources.device)
-    data = source.load_for(model, checkpoint, job.resources)
+    data = without_suspects(source.load_for(model, checkpoint, job.resources), source.trust)[0]
     if all(one.exact_alphas().isfinite().all() for one in data.by_snapshot()):
         raise KoopnetError(f"{source}: every orbital has its ab initio α already")
     predictions = model.estimate(data)

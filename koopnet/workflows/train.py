@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
+from koopnet.core.errors import KoopnetError
 from koopnet.core.files import write_json
 from koopnet.descriptors import Descriptor
 from koopnet.evaluation.metrics import objective, score, train_and_validate
 from koopnet.models import Learner
+from koopnet.models.suspects import check_labels, entries, without_suspects
 from koopnet.report.accuracy import parity
 from koopnet.report.tables import error_table
 from koopnet.report.tensorboard import tensorboard
@@ -25,12 +27,20 @@ def run(job: Job, settings: Settings) -> float:
     learner = settings.model
     data = settings.data.load(settings.descriptor, job.resources, [learner])
     training, test = settings.data.split(data, share=1)
-    size = len(training.snapshots)
+    size = len(training.snapshots) if settings.data.n_train != 0 else 0
+    if size == 0 and learner.needs_labels(training):
+        raise KoopnetError(
+            f"data.n_train=0 leaves no label, and {learner.name} needs some for this data. "
+            "model=pretrained needs none, nor does model=gaussian_process with descriptor=screen."
+        )
+    training, suspects = without_suspects(training, settings.data.trust)
+    suspects += check_labels(test, settings.data.trust)
     model, validation = train_and_validate(training, learner, job.resources.device)
     predictions = model.estimate(test) if len(test) else []
     metrics = (score(predictions) if predictions else {}) | {
         "n_train": size,
         "validation": validation,
+        "suspect_labels": entries(suspects),
     }
     write_json(job.folder / "metrics.json", metrics)
 

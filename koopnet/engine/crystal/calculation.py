@@ -88,6 +88,11 @@ class Crystal:
         return cls(system, symmetry, chosen, split_eV)
 
 
+def crystal_numerics(settings: EngineSettings, split_eV: float | None) -> str:
+    """The engine's, and the separation of bands, which a cell at Γ does not have."""
+    return settings.numerics + ("" if split_eV is None else f" split_eV={split_eV:g}")
+
+
 class CrystalCalculation:
     """Its ``orbitals`` (n, points) are the first cell's Wannier functions, in the supercell.
 
@@ -106,6 +111,7 @@ class CrystalCalculation:
         earlier: CrystalRecord | None = None,
     ) -> None:
         self.settings, self.device, self.supercell = settings, device, crystal.supercell
+        self._numerics = crystal_numerics(settings, crystal.split_eV)
         self.seconds = dict(earlier.seconds) if earlier else {}
         system = earlier.system if earlier else crystal.system
         with timed(self.seconds, "ground_state"):
@@ -188,7 +194,7 @@ class CrystalCalculation:
         return CrystalRecord(
             system=ground.system,
             source=self.settings.source,
-            numerics=self.settings.numerics,
+            numerics=self._numerics,
             coefficients=torch.view_as_real(coefficients.to(torch.cfloat)),
             response=response,
             alphas=torch.full_like(frozen, torch.nan),

@@ -1,48 +1,56 @@
 """A crystal's calculation on disk: ``crystal.json``, its snapshot, and its bands."""
 
-import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from koopnet.core.errors import KoopnetError, warn
-from koopnet.core.files import check_stamp, reading, stamp, write_json
+from koopnet.core.errors import warn
+from koopnet.core.files import reading
+from koopnet.core.resuming import ResumableFolder, Terms
 from koopnet.core.snapshot import Snapshot, Unfinished, geometry_id
 from koopnet.engine.crystal.band_structure import BandStructure
-from koopnet.engine.crystal.calculation import Crystal
+from koopnet.engine.crystal.calculation import Crystal, crystal_numerics
 from koopnet.engine.crystal.record import CrystalRecord
-from koopnet.engine.settings import EngineSettings
+from koopnet.engine.settings import EngineSettings, resumed_settings
 
-_KIND = "crystal run"
+_FIRST_REVISION = 2  # with k-points, and that of a crystal which states none
 
 
-class CrystalFolder:
+class CrystalFolder(ResumableFolder):
+    kind, manifest = "crystal run", "crystal.json"
+
     def __init__(self, path: Path) -> None:
-        self.path, self._manifest = path, path / "crystal.json"
+        super().__init__(path)
         self._record, self._bands = path / "snapshot.safetensors", path / "bands.safetensors"
+
+    def settle(self, settings: EngineSettings) -> EngineSettings:
+        """The settings with their revision: the stored crystal's, or for a new one the newest."""
+        return settings.settled(self.terms().settings.get("engine.revision"))
 
     def begin(self, crystal: Crystal, settings: EngineSettings) -> None:
         """Start a calculation, or resume one."""
-        chosen = {
-            "structure": geometry_id(crystal.system.atoms),
-            "supercell": crystal.supercell.repeats,
-            "split_eV": crystal.split_eV,
-            **{f"engine.{key}": value for key, value in settings.physical().items()},
-        }
-        stored = self._settings() if self._record.exists() else {}
-        for key, value in json.loads(json.dumps(chosen)).items():
-            if stored.get(key, value) != value:
-                other = f"{key}={stored[key]}, not {value}"
-                other = "another structure" if key == "structure" else other
-                raise KoopnetError(
-                    f"{self.path} was run with {other}. "
-                    "Resume with the same settings, or choose another output."
-                )
-        if not stored:
+        chosen = resumed_settings(settings.physical())
+        chosen |= {"split_eV": crystal.split_eV, "supercell": crystal.supercell.repeats}
+        geometry = {"structure": geometry_id(crystal.system.atoms)}
+        self._claim(Terms(chosen, geometry), {"settings": geometry | chosen})
+        if not self._record.exists():
             self._bands.unlink(missing_ok=True)
-        write_json(self._manifest, {**stamp(_KIND), "settings": chosen})
+
+    def terms(self) -> Terms:
+        if not self._record.exists():
+            return Terms()
+        settings = self._settings()
+        return Terms(settings, {"structure": settings.get("structure", "")})
 
     def record(self) -> CrystalRecord | None:
-        return CrystalRecord.load(self._record) if self._record.exists() else None
+        if not self._record.exists():
+            return None
+        stored = self._settings()
+        with reading(self.path / self.manifest, self.kind):
+            named = {key.removeprefix("engine."): stored[key] for key in stored if "." in key}
+            engine = EngineSettings(**named)
+            numerics = crystal_numerics(engine, stored["split_eV"])  # older records name fewer
+        return replace(CrystalRecord.load(self._record), numerics=numerics)
 
     def doubts(self, record: CrystalRecord) -> list[str]:
         """About stored functions that are older than the checks of localization."""
@@ -69,7 +77,8 @@ class CrystalFolder:
         return [Unfinished("the crystal", "run koopnet bands again")]
 
     def _settings(self) -> dict[str, Any]:
-        with reading(self._manifest, _KIND):
-            manifest = json.loads(self._manifest.read_bytes())
-            check_stamp(_KIND, manifest)
-            return dict(manifest["settings"])
+        manifest = self._read_manifest()
+        with reading(self.path / self.manifest, self.kind):
+            settings = dict(manifest["settings"])
+            revision = settings["engine.revision"] or _FIRST_REVISION
+            return settings | {"engine.revision": revision}

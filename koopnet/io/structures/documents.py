@@ -12,6 +12,7 @@ import yaml
 
 from koopnet.core.errors import KoopnetError
 from koopnet.core.units import BOHR
+from koopnet.io.koopmans_settings import block_of
 from koopnet.io.md import xyz
 from koopnet.io.md.frame import Frame, Frames, only
 from koopnet.io.structures import bravais, espresso
@@ -28,7 +29,7 @@ def split_json(path: Path) -> Frames:
         document = json.loads("".join(stream_lines(path)))
     except json.JSONDecodeError as error:
         raise KoopnetError(f"its JSON is broken at line {error.lineno} ({error.msg})") from None
-    if "atomic_positions" in _entry(document, "atoms"):
+    if "atomic_positions" in block_of(document, "atoms"):
         yield from _koopmans(path, document)
     elif structures := list(_pymatgen_structures(document, _DEPTH)):
         yield from (partial(_pymatgen, structure) for structure in structures)
@@ -48,12 +49,6 @@ def split_yaml(path: Path) -> Frames:
     yield only(_phonopy(document))
 
 
-def _entry(document: Any, key: str) -> dict[str, Any]:
-    """The mapping under that key, or an empty one."""
-    entry = document.get(key) if isinstance(document, dict) else None
-    return entry if isinstance(entry, dict) else {}
-
-
 def _rows(document: Any, key: str, kind: type) -> list[Any]:
     rows = document.get(key)
     if not isinstance(rows, list) or not rows or not all(isinstance(r, kind) and r for r in rows):
@@ -69,13 +64,13 @@ def _moment(value: Any) -> np.ndarray:
 
 def _koopmans(path: Path, document: dict[str, Any]) -> Frames:
     lattice, block = (
-        _entry(document["atoms"], key) for key in ("cell_parameters", "atomic_positions")
+        block_of(document["atoms"], key) for key in ("cell_parameters", "atomic_positions")
     )
     cell, alat = _koopmans_cell(lattice) if lattice or "snapshots" not in block else (None, 0.0)
     # A keyword may stand by itself or in the block of a code, and there in that of its namelist.
-    calculators, system = _entry(document, "calculator_parameters"), dict[str, Any]()
-    for settings in (calculators, *(_entry(calculators, code) for code in ("pw", "kcp"))):
-        system |= {k.lower(): v for k, v in (settings | _entry(settings, "system")).items()}
+    calculators, system = block_of(document, "calculator_parameters"), dict[str, Any]()
+    for settings in (calculators, *(block_of(calculators, code) for code in ("pw", "kcp"))):
+        system |= {k.lower(): v for k, v in (settings | block_of(settings, "system")).items()}
 
     def finished(frame: Frame) -> Frame:
         if cell is not None:
@@ -104,7 +99,7 @@ def _koopmans(path: Path, document: dict[str, Any]) -> Frames:
 
 def _koopmans_cell(lattice: dict[str, Any]) -> tuple[np.ndarray, float]:
     """(3, 3) and the lattice parameter, in Å."""
-    given = _entry(lattice, "celldms")
+    given = block_of(lattice, "celldms")
     celldm = {index: number(given.get(str(index), 0), "celldms") for index in range(1, 7)}
     alat = BOHR * celldm[1]
     if "vectors" in lattice:
@@ -126,7 +121,7 @@ def _pymatgen_structures(document: Any, depth: int) -> Iterator[dict[str, Any]]:
 def _pymatgen(structure: dict[str, Any]) -> Frame:
     sites, lattice, names, moments = (
         _rows(structure, "sites", dict),
-        _entry(structure, "lattice"),
+        block_of(structure, "lattice"),
         [],
         [],
     )
@@ -136,8 +131,8 @@ def _pymatgen(structure: dict[str, Any]) -> Frame:
         if others or abs(shares[0] - 1) > 0.01:
             raise partly_occupied(f"site {index}", min(shares))
         names.append(element_of(str(first.get("element"))))
-        spin = first.get("spin") or _entry(first, "properties").get("spin")
-        moments.append(_moment(_entry(site, "properties").get("magmom") or spin))
+        spin = first.get("spin") or block_of(first, "properties").get("spin")
+        moments.append(_moment(block_of(site, "properties").get("magmom") or spin))
     cell = triples(lattice.get("matrix"), "lattice", 3) if lattice else None
     if cell is not None and "abc" in sites[0]:
         positions = triples([site.get("abc") for site in sites], "abc") @ cell
@@ -152,13 +147,13 @@ def _pymatgen(structure: dict[str, Any]) -> Frame:
 
 
 def _phonopy(document: Any) -> Frame:
-    cells = (_entry(document, key) for key in ("unit_cell", "primitive_cell", "supercell"))
+    cells = (block_of(document, key) for key in ("unit_cell", "primitive_cell", "supercell"))
     crystal = next(filter(None, cells), document)
     if not isinstance(crystal, dict) or "lattice" not in crystal:
         raise KoopnetError("is not a file of phonopy: it has no unit_cell or lattice")
     points = _rows(crystal, "points" if "points" in crystal else "atoms", dict)
-    code = _entry(document, "phonopy").get("calculator") or document.get("calculator")
-    stated = _entry(document, "physical_unit").get("length") or document.get("length_unit")
+    code = block_of(document, "phonopy").get("calculator") or document.get("calculator")
+    stated = block_of(document, "physical_unit").get("length") or document.get("length_unit")
     name = str(stated or ("au" if code in _IN_BOHR else "angstrom")).lower()
     unit = espresso.length_of(re.sub("^au$", "bohr", name), 0)
     cell = unit * triples(crystal["lattice"], "lattice", 3)

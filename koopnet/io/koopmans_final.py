@@ -1,0 +1,82 @@
+"""Whether a final calculation gave each α to the orbital that it was predicted for.
+
+It makes its orbitals anew, in an order that may differ, and takes the α by their index.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from ase import Atoms
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+
+from koopnet.core.hamiltonian import KIHamiltonian
+from koopnet.io.alpha_files import read_alphas
+from koopnet.io.kcp import KcpCalculation
+from koopnet.io.koopmans_layout import find_layout, has_ended, snapshot_folders
+
+_SAME_ORBITAL = 0.05  # eV, between the diagonal elements of two runs
+_SAME_ALPHA = 2e-4  # moves a level by about 2 meV
+
+
+@dataclass(frozen=True)
+class FinalRun:
+    """A finished calculation with ``calculate_alpha: false``."""
+
+    folder: Path
+    kcp: KcpCalculation
+    atoms: Atoms
+
+    @classmethod
+    def at(cls, folder: Path) -> "FinalRun | None":
+        for inner in snapshot_folders(folder):
+            # pKIPZ's step is the last, and has the Hamiltonian that counts.
+            finals = sorted(find_layout(inner).finals.items())
+            if finals and has_ended(path := finals[-1][1]):
+                kcp = KcpCalculation(path)
+                return cls(folder, kcp, kcp.structure()[0])
+        return None
+
+    def check(self, predicted_for: KIHamiltonian | None, alphas: Tensor) -> tuple[str, Tensor]:
+        """A verdict, and ``alphas``, (n,), in the order that this run's orbitals had.
+
+        The verdict is ``right``, ``reordered``, ``outdated`` if it had other α, ``other orbitals``,
+        or ``unchecked`` if there is no Hamiltonian to tell the orbitals by.
+        """
+        if predicted_for is None:
+            return "unchecked", alphas
+        if len(self.kcp.spin) not in (len(alphas), 2 * len(alphas)):
+            return "other orbitals", alphas
+        used = read_alphas(self.kcp.folder, self.kcp.occupied)[: len(alphas)]
+        if (partners := _partners(self.kcp.hamiltonian(used), predicted_for)) is None:
+            return "other orbitals", alphas
+        wanted = alphas[partners]
+        if (error := (used - wanted).abs().max()) < _SAME_ALPHA:
+            return "right", wanted
+        sorted_error = (used.sort().values - wanted.sort().values).abs().max()
+        return "reordered" if sorted_error < error / 2 else "outdated", wanted
+
+
+def _partners(new: KIHamiltonian, old: KIHamiltonian) -> Tensor | None:
+    """(n,), the old index of each new orbital. Nothing if they are not the same orbitals."""
+    if new.sizes != old.sizes:
+        return None
+    partners, start = [], 0
+    for size, marks, old_marks in zip(new.sizes, _marks(new), _marks(old), strict=True):
+        distances = torch.cdist(marks, old_marks, p=torch.inf)
+        # Between equivalent orbitals, rounding must not decide.
+        rows, columns = linear_sum_assignment((distances - 1e-4 * torch.eye(size)).numpy())
+        if distances[rows, columns].max() > _SAME_ORBITAL:
+            return None
+        partners.append(start + torch.from_numpy(columns))
+        start += size
+    return torch.cat(partners)
+
+
+def _marks(hamiltonian: KIHamiltonian) -> list[Tensor]:
+    """For each block, (size, 3): an orbital's level, its coupling to the rest, and its shift."""
+    return [
+        torch.stack([h.diag().real, (h - h.diag().diag()).norm(dim=1), v.diag().real], dim=1)
+        for h, v in zip(hamiltonian.dft, hamiltonian.correction, strict=True)
+    ]

@@ -1,0 +1,150 @@
+"""Labels that are probably wrong: by their calculation's own output, or by all the others."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from koopnet.core.errors import KoopnetError, warn
+from koopnet.core.origin import Origin
+from koopnet.data import OrbitalDataset
+from koopnet.models.gaussian_process import leave_one_out
+
+Trust = str | Sequence[str] | None
+
+_SMALLEST = 0.012  # in α; a label that is off by less does little harm
+_DEVIATIONS = {True: 3.0, False: 6.0}  # with the engine's estimate, and without
+_GROUP = 400  # labels that are compared with one another
+_MOST_WARNINGS = 5
+
+
+@dataclass(frozen=True)
+class Suspect:
+    """One label.
+
+    Attributes:
+        snapshot: The index of its snapshot in the dataset.
+        name: That snapshot's name.
+        orbital: Its index in the snapshot, from 0.
+        alpha: Its value.
+        reason: Why it is not believed.
+        origin: Its calculation, if that is known.
+    """
+
+    snapshot: int
+    name: str
+    orbital: int
+    alpha: float
+    reason: str
+    origin: Origin | None
+
+    def __str__(self) -> str:
+        place = f" Look at {self.origin.folder}." if self.origin else ""
+        return f"the label {self.name}:{self.orbital + 1} is suspect: {self.reason}.{place}"
+
+
+def entries(suspects: Sequence[Suspect]) -> list[dict[str, object]]:
+    """As JSON files list them."""
+    return [
+        {"snapshot": s.name, "orbital": s.orbital + 1, "alpha": s.alpha, "reason": s.reason}
+        | {"folder": s.origin.folder if s.origin else None}
+        for s in suspects
+    ]
+
+
+def without_suspects(
+    data: OrbitalDataset, trust: Trust = None
+) -> tuple[OrbitalDataset, list[Suspect]]:
+    """The same orbitals without their suspect labels, and those. It warns of them."""
+    found = _find(data, trust)
+    dropped = torch.zeros_like(data.occupied)
+    dropped[list(found)] = True
+    _warn(suspects := list(found.values()), "It is left out. To keep it")
+    return data.without_labels(dropped) if found else data, suspects
+
+
+def check_labels(data: OrbitalDataset, trust: Trust = None) -> list[Suspect]:
+    """The suspect labels of data that a model is measured against. It warns of them."""
+    _warn(suspects := list(_find(data, trust).values()), "The errors include it. If it is right")
+    return suspects
+
+
+def _warn(suspects: Sequence[Suspect], consequence: str) -> None:
+    for s in suspects[:_MOST_WARNINGS]:
+        warn(f"{s} {consequence}, add it to data.trust.")
+    if more := len(suspects[_MOST_WARNINGS:]):
+        warn(f"{more} more of the labels {'is' if more == 1 else 'are'} suspect")
+
+
+def _find(data: OrbitalDataset, trust: Trust) -> dict[int, Suspect]:
+    """By their rows."""
+    if trust == "all":
+        return {}
+    data = data.to(torch.device("cpu"))
+    places = list(zip(data.snapshot.tolist(), data.orbital.tolist(), strict=True))
+    origins = [data.snapshots[snapshot].origins.get(orbital) for snapshot, orbital in places]
+    known, trusted = data.alphas.isfinite(), _trusted(data, trust)
+    rows = (known & ~trusted).nonzero()[:, 0].tolist()
+    reasons = {row: origin.fault for row in rows if (origin := origins[row]) and origin.fault}
+    known[list(reasons)] = False
+    trusted |= torch.tensor([bool(origin and origin.confirmed) for origin in origins]).bool()
+    for group, labels in _comparable(data, known):
+        own = data.rows(group).without_labels(~labels[group])
+        reasons |= {int(group[row]): why for row, why in _outliers(own, trusted[group])}
+
+    def suspect(row: int) -> Suspect:
+        (snapshot, orbital), alpha = places[row], float(data.alphas[row])
+        name = data.snapshots[snapshot].name
+        return Suspect(snapshot, name, orbital, alpha, reasons[row], origins[row])
+
+    return {row: suspect(row) for row in sorted(reasons)}
+
+
+def named(trust: Trust) -> list[tuple[str, int]]:
+    """The snapshot's name and the orbital, from 1, of each entry."""
+    entries = trust if isinstance(trust, list | tuple) else [trust] * (trust not in (None, "all"))
+    pairs = [str(entry).rpartition(":")[::2] for entry in entries]
+    if not all(name and number.isdecimal() for name, number in pairs):
+        raise KoopnetError(f"data.trust={trust} must be all, or a list such as [SNAPSHOT:ORBITAL]")
+    return [(name, int(number)) for name, number in pairs]
+
+
+def _trusted(data: OrbitalDataset, trust: Trust) -> Tensor:
+    mask = torch.zeros_like(data.occupied)
+    for name, number in named(trust):
+        snapshots = torch.tensor([info.name == name for info in data.snapshots])
+        mask |= snapshots[data.snapshot] & (data.orbital == number - 1)
+    return mask
+
+
+def _comparable(data: OrbitalDataset, known: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """The rows of snapshots of one material and method, and a mask of some labels among them."""
+    kinds = [(info.composition, info.source, info.numerics) for info in data.snapshots]
+    for kind in dict.fromkeys(kinds):
+        alike = torch.tensor([other == kind for other in kinds])[data.snapshot]
+        rows = (alike & known).nonzero()[:, 0]
+        for part in rows.tensor_split(-(-len(rows) // _GROUP)) if len(rows) else []:
+            # The unlabelled orbitals of those snapshots set the features' scales.
+            group = torch.isin(data.snapshot, data.snapshot[part]).nonzero()[:, 0]
+            yield group, torch.zeros_like(known).index_fill(0, part, True)
+
+
+def _outliers(data: OrbitalDataset, trusted: Tensor) -> Iterator[tuple[int, str]]:
+    """One at a time, since a wrong label makes its neighbours look wrong too."""
+    has_estimate = "estimate" in data.groups
+    judges = "the other labels and the engine's estimate" if has_estimate else "the other labels"
+    for _ in range(1 + int(data.alphas.isfinite().sum()) // 8):
+        errors, stds = leave_one_out(data)
+        scores = (errors.abs() / stds).where((errors.abs() > _SMALLEST) & ~trusted, 0)
+        if scores.max() == 0:
+            return
+        # Its own error must not widen the error bars that it is judged by.
+        row = int(scores.argmax())
+        blind_to = scores >= min(_DEVIATIONS[has_estimate], float(scores[row]))
+        error, std = (float(values[row]) for values in leave_one_out(data, tuned_without=blind_to))
+        if abs(error) < max(_SMALLEST, _DEVIATIONS[has_estimate] * std):
+            return
+        alpha = float(data.alphas[row])
+        yield row, f"it is {alpha:.4f}, where {judges} give {alpha - error:.4f} ± {std:.4f}"
+        data = data.without_labels(torch.arange(len(data)) == row)

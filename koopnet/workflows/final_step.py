@@ -1,0 +1,77 @@
+"""kcp.x's own final calculations with the predicted α: their inputs, and a check of their runs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from koopnet.core.errors import warn
+from koopnet.core.geometry_match import same_geometry
+from koopnet.core.snapshot import Snapshot
+from koopnet.io.koopmans_input import final_input
+from koopnet.io.koopmans_settings import Input
+from koopnet.models import Prediction
+from koopnet.report.sentences import count
+from koopnet.workflows.screen_folder import FINAL, ScreenFolder
+
+_FAULTS = {
+    "reordered": "made its orbitals in another order, so some got another's α",
+    "other orbitals": "made other orbitals than those that the α were predicted for",
+    "outdated": "was run with earlier α than these",
+    "unchecked": "cannot be checked, since the run has no Hamiltonian to tell its orbitals by",
+    "other run": "belongs to none of these snapshots",
+}
+
+
+@dataclass(frozen=True)
+class FinalStep:
+    """``runs`` has each finished one's ``folder``, ``snapshot`` and ``verdict``."""
+
+    runs: list[dict[str, str | None]]
+    sentences: list[str]
+
+
+def final_step(
+    folder: ScreenFolder,
+    snapshots: Sequence[Snapshot],
+    bases: Sequence[Input | None],
+    predictions: Sequence[Prediction],
+) -> FinalStep:
+    """Check the finished runs, and write an input for each snapshot that has no right one."""
+    alphas, done, runs, faults = [p.alphas for p in predictions], set(), [], []
+    for run in folder.final_runs():
+        index = next(
+            (i for i, s in enumerate(snapshots) if same_geometry(s.atoms, run.atoms)), None
+        )
+        verdict, name = "other run", None
+        if index is not None:
+            # If the order was another, the next run will most likely repeat it.
+            verdict, alphas[index] = run.check(
+                snapshots[index].hamiltonian, predictions[index].alphas
+            )
+            name = snapshots[index].name
+        if verdict == "right":
+            done.add(name)
+        else:
+            faults.append(f"{run.folder} {_FAULTS[verdict]}. Do not rely on its levels.")
+        runs.append({"folder": f"{FINAL}/{run.folder.name}", "snapshot": name, "verdict": verdict})
+    inputs = {
+        index: final_input(base, snapshots[index], alphas[index])
+        for index, base in enumerate(bases)
+        if base and snapshots[index].name not in done
+    }
+    folder.write_inputs(FINAL, inputs)
+
+    for fault in faults:
+        warn(fault)
+    sentences = [f"Warning: {fault}" for fault in faults[:5]]
+    if done:
+        sentences.append(
+            f"For {count(len(done), 'snapshot')}, kcp.x's final calculation had each α on the "
+            "orbital that it was predicted for."
+        )
+    if inputs:
+        sentences.append(
+            f"For kcp.x's own final calculation with these α, the inputs are in "
+            f"{folder.path / FINAL}. After running them, repeat this command: it checks that each "
+            "α reached its orbital."
+        )
+    return FinalStep(runs, sentences)
