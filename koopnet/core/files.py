@@ -14,7 +14,7 @@ PathLike = str | os.PathLike[str]
 
 FORMAT_VERSIONS = {
     "dataset": 2,
-    "checkpoint": 2,
+    "checkpoint": 3,
     "engine run": 2,
     "engine snapshot": 3,
     "crystal run": 1,

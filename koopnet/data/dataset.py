@@ -130,6 +130,20 @@ class OrbitalDataset(Dataset[dict[str, Tensor]]):
         each = [numbers.setdefault(info.composition, len(numbers)) for info in self.snapshots]
         return self.snapshot.new_tensor(each)[self.snapshot]
 
+    def levels(self) -> Tensor:
+        """(n,) in eV: each orbital's DFT energy, less the mean of its spin and filling.
+
+        It is 0 without a Hamiltonian.
+        """
+        tables = [torch.zeros(1, dtype=torch.float64)]
+        for info in self.snapshots:
+            blocks = [h.diag().real for h in info.hamiltonian.dft] if info.hamiltonian else []
+            own = [block - block.mean() for block in blocks] or [torch.zeros(info.n_orbitals)]
+            tables.append(torch.cat(own))
+        starts = self.snapshot.new_tensor([len(table) for table in tables]).cumsum(0)
+        places = (starts[self.snapshot] + self.orbital).where(self.orbital >= 0, 0)
+        return torch.cat(tables).to(self.features)[places]
+
     def fillings(self) -> dict[str, Tensor]:
         """The indices of the ``occupied`` and of the ``empty`` orbitals, where there are any."""
         masks = {"occupied": self.occupied, "empty": ~self.occupied}

@@ -39,7 +39,7 @@ def labelling_input(
 
     If it ``repeats`` a suspect calculation, its minimizer takes another path, for longer.
     """
-    result, cells, lists = single_point(base), math.prod(k_grid(base)), []
+    result, cells, lists = single_point(base), math.prod(k_grid(base, snapshot.atoms)), []
     chosen = torch.zeros_like(snapshot.spin)
     chosen[list(orbitals)] = 1
     for spin in snapshot.spin.unique().tolist():
@@ -70,7 +70,7 @@ def computable(base: Input, snapshot: Snapshot) -> Tensor:
 
     That is the last cell's of an occupied orbital, and the first cell's of an empty one.
     """
-    blocks, cells = 2 * snapshot.spin + ~snapshot.occupied, math.prod(k_grid(base))
+    blocks, cells = 2 * snapshot.spin + ~snapshot.occupied, math.prod(k_grid(base, snapshot.atoms))
     mask = torch.zeros_like(snapshot.occupied)
     for block in blocks.unique().tolist():
         copies = (blocks == block).nonzero().view(cells, -1)

@@ -88,7 +88,7 @@ class _Candidate:
         """The one whose supercell those atoms are. koopmans keeps one cell for all frames."""
         if not self.frames:
             return None
-        cell = atoms.cell.array / np.array(k_grid(self.content))[:, None]
+        cell = atoms.cell.array / np.array(k_grid(self.content, atoms))[:, None]
         # One atom rules out nearly all of a long trajectory.
         offsets = ((self._positions - atoms.positions[0]) @ np.linalg.inv(cell) + 0.5) % 1 - 0.5
         for positions in self._positions[(abs(offsets).max(2) < 0.01).any(1)]:
@@ -100,18 +100,18 @@ class _Candidate:
     def objection(self, trial: KcpCalculation, atoms: Atoms) -> str | None:
         """How it differs from the calculation, if it does."""
         try:
-            return self._other_method(trial) or self._other_atoms(atoms)
+            return self._other_method(trial, atoms) or self._other_atoms(atoms)
         except (TypeError, ValueError, KoopnetError):
             return "koopmans could not have read its settings"
 
-    def _other_method(self, trial: KcpCalculation) -> str | None:
+    def _other_method(self, trial: KcpCalculation, atoms: Atoms) -> str | None:
         workflow = self.content["workflow"]
         if workflow.get("method", "dscf") != "dscf" or not workflow.get("calculate_alpha", True):
             return "it computes no α by ΔSCF"
         functionals = ("kipz", "all") if trial.is_kipz else ("ki", "pkipz", "all")
         if (functional := workflow.get("functional", "ki")) not in functionals:
             return f"its functional is {functional}"
-        settings, cells = kcp_settings(self.content), math.prod(k_grid(self.content))
+        settings, cells = kcp_settings(self.content), math.prod(k_grid(self.content, atoms))
         for key in (key for key in (*_INTENSIVE, *_EXTENSIVE) if key in trial.settings):
             if settings.get(key) is not None:
                 stated, used = (float(numbers(str(s[key]))[0]) for s in (settings, trial.settings))
@@ -123,12 +123,12 @@ class _Candidate:
         if not self.frames:
             return None
         first = self.frames[0]
-        supercell = first.cell.array * np.array(k_grid(self.content))[:, None]
+        supercell = first.cell.array * np.array(k_grid(self.content, atoms))[:, None]
         if not np.allclose(supercell, atoms.cell, rtol=0, atol=1e-3):
             return "it has another cell or k-point grid"
         if block_of(self.content, "atoms", "cell_parameters") and any(first.pbc != atoms.pbc):
             return "only one of the two is periodic"
-        copies = math.prod(k_grid(self.content))
+        copies = math.prod(k_grid(self.content, atoms))
         if sorted(first.numbers.repeat(copies)) != sorted(atoms.numbers):
             return "it has other atoms"
         # A file of snapshots may have been replaced since, and the settings still hold.
@@ -142,7 +142,7 @@ class _Candidate:
         if folder := content["workflow"].get("pseudo_directory"):
             content["workflow"]["pseudo_directory"] = str(self.path.parent / str(folder))
         if self.has_snapshots:
-            frame = self.frame(atoms) or _first_cell(atoms, k_grid(content))
+            frame = self.frame(atoms) or _first_cell(atoms, k_grid(content, atoms))
             sites = [[s, *p] for s, p in zip(frame.symbols, frame.positions.tolist(), strict=True)]
             block = content["atoms"]
             block["atomic_positions"] = {"units": "angstrom", "positions": sites}

@@ -5,6 +5,8 @@ import json
 from pathlib import Path
 from typing import Any
 
+from ase import Atoms
+
 from koopnet.io.text import read_text
 
 Input = dict[str, Any]
@@ -53,9 +55,9 @@ def kcp_settings(content: Input) -> dict[str, Any]:
     return {key.lower(): value for block in blocks for key, value in block.items()}
 
 
-def k_grid(content: Input) -> list[int]:
-    """kcp.x works in the supercell of this many cells along each axis."""
-    block, periodic = block_of(content, "kpoints"), block_of(content, "atoms", "cell_parameters")
-    if block.get("gamma_only") or not periodic.get("periodic", True):
+def k_grid(content: Input, atoms: Atoms) -> list[int]:
+    """If those atoms are periodic, kcp.x works in a supercell of this many cells an axis."""
+    block = block_of(content, "kpoints")
+    if block.get("gamma_only") or not atoms.pbc.all():
         return [1, 1, 1]
     return [int(count) for count in block.get("grid") or [1, 1, 1]]

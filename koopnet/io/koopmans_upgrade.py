@@ -12,6 +12,7 @@ _GONE = {
     "workflow": ("from_scratch", "keep_tmpdirs"),
     "calculator_parameters": ("kc_ham", "kc_screen", "wann2kc"),
 }
+_SITES = {"fsite": "fractional_site", "csite": "cartesian_site"}
 _SG15 = {"sg15": "1.2/PBE/SR", "sg15_v1.2": "1.2/PBE/SR", "sg15_v1.0": "1.0/PBE/SR"}
 _SG15 |= {"sg15_relativistic": "1.0/PBE/FR", "sg15_relativistic_v1.0": "1.0/PBE/FR"}
 _DOJO = r"pseudo_dojo_(standard|stringent)(_v0\.4\.1)?"
@@ -24,6 +25,8 @@ def upgraded(content: Input) -> Input:
     for name, keys in _GONE.items():
         for key in keys:
             block_of(result, name).pop(key, None)
+    if w90 := block_of(result, "calculator_parameters", "w90"):
+        result["calculator_parameters"]["w90"] = _with_new_sites(w90)
     workflow = result["workflow"]
     if library := _library(workflow):
         workflow["pseudo_library"] = library
@@ -34,6 +37,13 @@ def upgraded(content: Input) -> Input:
             "input."
         )
     return result
+
+
+def _with_new_sites(value: Any) -> Any:
+    """Projections lie in lists of lists, for one spin or for both."""
+    if isinstance(value, dict):
+        return {_SITES.get(key, key): _with_new_sites(item) for key, item in value.items()}
+    return list(map(_with_new_sites, value)) if isinstance(value, list) else value
 
 
 def _library(workflow: dict[str, Any]) -> str | None:

@@ -1,5 +1,6 @@
 """Bayesian linear regression with one prior for each group of features: the default learner."""
 
+from dataclasses import replace
 from typing import Self
 
 import torch
@@ -7,11 +8,14 @@ from torch import Tensor
 
 from koopnet.core.errors import check_number
 from koopnet.data import OrbitalDataset
+from koopnet.data.dataset import Part
+from koopnet.descriptors import Feature
 from koopnet.models.base import Learner, labelled
 from koopnet.models.evidence import INTERCEPT_VARIANCE, Evidence
 from koopnet.models.moments import accumulate
 
 _BORROWED = 2  # each filling's scales are pulled towards the pooled ones by this many orbitals
+_LEVEL = Part({}, [Feature("level", "level")])
 
 
 class BayesianLinear(Learner):
@@ -19,6 +23,9 @@ class BayesianLinear(Learner):
 
     Occupied and empty orbitals share w. The marginal likelihood sets the prior variance of w and of
     w_filling for each group of features, and the noise.
+
+    Beside the engine's uncoupled response, x has each orbital's DFT level. Without it, the highest
+    orbitals get too little screening, and those make the band edge.
 
     Args:
         snapshot_noise: The variance of an error that a snapshot's orbitals of one filling have in
@@ -32,10 +39,11 @@ class BayesianLinear(Learner):
         self.snapshot_noise, self.widening = snapshot_noise, widening
 
     def fit(self, data: OrbitalDataset) -> Self:
-        data = labelled(data)
+        data, has_level = labelled(data), "uncoupled" in data.groups
+        data = _with_level(data) if has_level else data
         names = data.groups
         groups = data.snapshot.new_tensor([names.index(feature.group) for feature in data.columns])
-        self.state = _scales(data, groups)
+        self.state = _scales(data, groups) | {"has_level": data.occupied.new_tensor(has_level)}
 
         blocks = [self._observations(data, filling) for filling in (0, 1)]
         rows = torch.cat(blocks)
@@ -60,12 +68,12 @@ class BayesianLinear(Learner):
 
     def predict(self, data: OrbitalDataset) -> Tensor:
         filling, state = _filling(data), self.state
-        scaled = (self._design(data.features, filling) * state["weights"][filling]).sum(1)
+        scaled = (self._design(self._features(data), filling) * state["weights"][filling]).sum(1)
         return data.unrelaxed + state["offset"][filling] + state["spread"][filling] * scaled
 
     def covariance(self, data: OrbitalDataset) -> Tensor:
         filling, state = _filling(data), self.state
-        x = self._design(data.features, filling)
+        x = self._design(self._features(data), filling)
         same = filling[:, None] == filling
         prior = (x * state["shared"]) @ x.T + same * ((x * state["own"][filling]) @ x.T)
         occupied, empty = state["explained"] @ x.T
@@ -74,6 +82,10 @@ class BayesianLinear(Learner):
         common = self.snapshot_noise * noise * (same & (data.snapshot[:, None] == data.snapshot))
         spread = self.widening * state["spread"][filling]
         return (prior - explained.T @ explained + noise.diag() + common) * spread[:, None] * spread
+
+    def _features(self, data: OrbitalDataset) -> Tensor:
+        """Checkpoints up to format 2 have no level."""
+        return (_with_level(data) if self.state.get("has_level", False) else data).features
 
     def _design(self, features: Tensor, filling: Tensor | int) -> Tensor:
         x = (features - self.state["mean"][filling]) * self.state["gain"][filling]
@@ -112,6 +124,11 @@ class BayesianLinear(Learner):
 
 def _filling(data: OrbitalDataset) -> Tensor:
     return (~data.occupied).long()
+
+
+def _with_level(data: OrbitalDataset) -> OrbitalDataset:
+    features = torch.column_stack([data.features, data.levels()])
+    return replace(data, features=features, parts=[*data.parts, _LEVEL])
 
 
 def _scales(data: OrbitalDataset, groups: Tensor) -> dict[str, Tensor]:

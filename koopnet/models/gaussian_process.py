@@ -25,6 +25,7 @@ _PRIOR = {
     "length": (2.0, 0.5, 4, 0),
     "snapshot": (0.001, 1.0, 4, 4),
     "noise": (0.002, 0.7, 1.2, 4),
+    "kind_length": (1.0, 0.5, 0, 0),
 }
 _BLIND = 8.0  # how much more is left to learn without the engine's estimate
 _MAX_LABELS, _MAX_TUNING = 4000, 400
@@ -82,6 +83,12 @@ class GaussianProcess(Learner):
         own = _kernel(points, points, self.state["scales"]) - explained.T @ explained
         return own + _JITTER * torch.eye(len(own)).to(own)
 
+    def load_state(self, state: dict[str, Tensor]) -> None:
+        scales = state["scales"]
+        if len(scales) < len(_PRIOR):  # up to format 2, a filling was all of one kind
+            scales = torch.cat([scales, scales.new_tensor([1e30])])
+        self.state = state | {"scales": scales}
+
     def _cross(self, points: _Points) -> Tensor:
         known = _Points(*(self.state[f"known.{name}"] for name in _Points._fields))
         return _kernel(known, points, self.state["scales"])
@@ -125,7 +132,7 @@ def _mean(data: OrbitalDataset) -> Tensor:
 
 
 def _kernel(left: _Points, right: _Points, scales: Tensor) -> Tensor:
-    terms, own_terms, linear, smooth, length, snapshot, noise = scales
+    terms, own_terms, linear, smooth, length, snapshot, noise, kind_length = scales
     same = left.filling[:, None] == right.filling
     distance = torch.cdist(
         left.features, right.features, compute_mode="donot_use_mm_for_euclid_dist"
@@ -137,7 +144,9 @@ def _kernel(left: _Points, right: _Points, scales: Tensor) -> Tensor:
         # Not a diagonal, so that equivalent orbitals share their error, and a label is met exactly.
         + noise**2 * torch.exp(-((distance / 0.02) ** 2))
     )
-    doubts = (terms**2 + same * own_terms**2) * (left.terms @ right.terms.T)
+    # Bonds and lone pairs are off to opposite sides, so most of the doubt is each kind's own.
+    kind = same * matern(distance / kind_length)
+    doubts = (terms**2 + kind * own_terms**2) * (left.terms @ right.terms.T)
     return doubts + same * rest * left.amplitude[:, None] * right.amplitude
 
 
