@@ -45,8 +45,11 @@ def is_repeat(first: Snapshot, second: Snapshot) -> bool:
     if not (first.hamiltonian and second.hamiltonian):
         return True
     # Other pseudopotentials change the densities too little to tell by them.
-    one, other = (torch.linalg.eigvalsh(h.dft[0]) for h in (first.hamiltonian, second.hamiltonian))
-    return one.shape == other.shape and bool((one - other).abs().max() < _SAME_LEVEL)
+    if first.hamiltonian.sizes != second.hamiltonian.sizes:
+        return False
+    zeros = torch.zeros_like(first.labels)
+    shifts = first.hamiltonian.eigenvalues(zeros) - second.hamiltonian.eigenvalues(zeros)
+    return bool((shifts[first.occupied].abs() < _SAME_LEVEL).all())
 
 
 def _partners(first: Snapshot, second: Snapshot) -> dict[int, int] | None:

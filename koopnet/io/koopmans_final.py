@@ -76,7 +76,9 @@ def _partners(new: KIHamiltonian, old: KIHamiltonian) -> Tensor | None:
 
 def _marks(hamiltonian: KIHamiltonian) -> list[Tensor]:
     """For each block, (size, 3): an orbital's level, its coupling to the rest, and its shift."""
-    return [
-        torch.stack([h.diag().real, (h - h.diag().diag()).norm(dim=1), v.diag().real], dim=1)
-        for h, v in zip(hamiltonian.dft, hamiltonian.correction, strict=True)
-    ]
+    marks = []
+    for block, correction in zip(hamiltonian.dft, hamiltonian.correction, strict=True):
+        h = (block + block.mH) / 2
+        coupling = (h - h.diag().diag()).norm(dim=1)
+        marks.append(torch.stack([h.diag().real, coupling, correction.diag().real], dim=1))
+    return marks
