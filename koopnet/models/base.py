@@ -1,5 +1,6 @@
 """The interface that every learner shares."""
 
+from collections import Counter
 from typing import Any, Self
 
 import torch
@@ -84,7 +85,8 @@ def standardize(features: Tensor, state: dict[str, Tensor]) -> Tensor:
 def scales_by_filling(data: OrbitalDataset) -> dict[str, Tensor]:
     """``mean`` and ``gain``, (2, d), which give all groups together a variance of 1."""
     groups = [feature.group for feature in data.columns]
-    sizes = data.features.new_tensor([groups.count(g) * len(data.groups) for g in groups])
+    counts = Counter(groups)
+    sizes = data.features.new_tensor([counts[group] * len(counts) for group in groups])
     masks = [mask | ~mask.any() for mask in (data.occupied, ~data.occupied)]
     pairs = [torch.std_mean(data.features[mask], dim=0, correction=0) for mask in masks]
     spread, mean = map(torch.stack, zip(*pairs, strict=True))

@@ -18,14 +18,14 @@ _TERMS |= {"third_order": 0.25, "1/unscreened": 0.01}
 # Each scale's log-normal prior: its median, its width, and how many widths it may fall and rise.
 # Labels of one kind of orbital say nothing of the others, so what reaches across kinds cannot fall.
 _PRIOR = {
-    "terms": (1.0, 0.7, 0, 4),
-    "own_terms": (0.7, 0.7, 0, 4),
-    "linear": (0.012, 1.0, 0, 4),
-    "smooth": (0.014, 1.0, 0, 4),
-    "length": (2.0, 0.5, 4, 0),
+    "terms": (0.35, 0.7, 0, 4),
+    "own_terms": (1.0, 0.7, 0, 4),
+    "linear": (0.024, 1.0, 0, 4),
+    "smooth": (0.01, 1.0, 0, 4),
+    "length": (1.0, 0.5, 4, 0),
     "snapshot": (0.001, 1.0, 4, 4),
     "noise": (0.002, 0.7, 1.2, 4),
-    "kind_length": (1.0, 0.5, 0, 0),
+    "kind_length": (0.1, 0.5, 0, 0),
 }
 _BLIND = 8.0  # how much more is left to learn without the engine's estimate
 _MAX_LABELS, _MAX_TUNING = 4000, 400
@@ -134,9 +134,7 @@ def _mean(data: OrbitalDataset) -> Tensor:
 def _kernel(left: _Points, right: _Points, scales: Tensor) -> Tensor:
     terms, own_terms, linear, smooth, length, snapshot, noise, kind_length = scales
     same = left.filling[:, None] == right.filling
-    distance = torch.cdist(
-        left.features, right.features, compute_mode="donot_use_mm_for_euclid_dist"
-    )
+    distance = _distance(left.features, right.features)
     rest = (
         linear**2 * (left.features @ right.features.T)
         + smooth**2 * matern(distance / length)
@@ -145,9 +143,15 @@ def _kernel(left: _Points, right: _Points, scales: Tensor) -> Tensor:
         + noise**2 * torch.exp(-((distance / 0.02) ** 2))
     )
     # Bonds and lone pairs are off to opposite sides, so most of the doubt is each kind's own.
-    kind = same * matern(distance / kind_length)
+    # A kind is a mixture of terms: the features' scales would tell even equivalent orbitals apart.
+    mixtures = (torch.nn.functional.normalize(points.terms, dim=1) for points in (left, right))
+    kind = same * matern(_distance(*mixtures) / kind_length)
     doubts = (terms**2 + kind * own_terms**2) * (left.terms @ right.terms.T)
     return doubts + same * rest * left.amplitude[:, None] * right.amplitude
+
+
+def _distance(left: Tensor, right: Tensor) -> Tensor:
+    return torch.cdist(left, right, compute_mode="donot_use_mm_for_euclid_dist")
 
 
 def _factor(points: _Points, scales: Tensor) -> Tensor:

@@ -14,7 +14,11 @@ from koopnet.models.gaussian_process import leave_one_out
 Trust = str | Sequence[str] | None
 
 _SMALLEST = 0.012  # in α; a label that is off by less does little harm
-_DEVIATIONS = {True: 3.0, False: 6.0}  # with the engine's estimate, and without
+_DEVIATIONS = {
+    True: 2.5,
+    False: 7.5,
+}  # with the engine's estimate, and without: then errors have long tails
+_WORTH_TUNING = 0.5  # of that, under the prior's own scales
 _GROUP = 400  # labels that are compared with one another
 _MOST_WARNINGS = 5
 
@@ -134,17 +138,43 @@ def _outliers(data: OrbitalDataset, trusted: Tensor) -> Iterator[tuple[int, str]
     """One at a time, since a wrong label makes its neighbours look wrong too."""
     has_estimate = "estimate" in data.groups
     judges = "the other labels and the engine's estimate" if has_estimate else "the other labels"
-    for _ in range(1 + int(data.alphas.isfinite().sum()) // 8):
-        errors, stds = leave_one_out(data)
+    limit = _DEVIATIONS[has_estimate]
+
+    def judged(tuned_without: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        errors, stds = leave_one_out(data, tuned_without)
+        return errors, stds if has_estimate else _narrowed(
+            stds, errors, 2 * data.snapshot + data.occupied
+        )
+
+    for _ in range(-(-int(data.alphas.isfinite().sum()) // 4)):  # most labels must be right
+        errors, stds = judged()
         scores = (errors.abs() / stds).where((errors.abs() > _SMALLEST) & ~trusted, 0)
-        if scores.max() == 0:
+        if (worst := float(scores.max())) < _WORTH_TUNING * limit:
             return
         # Its own error must not widen the error bars that it is judged by.
         row = int(scores.argmax())
-        blind_to = scores >= min(_DEVIATIONS[has_estimate], float(scores[row]))
-        error, std = (float(values[row]) for values in leave_one_out(data, tuned_without=blind_to))
-        if abs(error) < max(_SMALLEST, _DEVIATIONS[has_estimate] * std):
+        error, std = (float(values[row]) for values in judged(scores >= min(limit, worst)))
+        if abs(error) < max(_SMALLEST, limit * std):
             return
         alpha = float(data.alphas[row])
         yield row, f"it is {alpha:.4f}, where {judges} give {alpha - error:.4f} ± {std:.4f}"
         data = data.without_labels(torch.arange(len(data)) == row)
+
+
+def _narrowed(stds: Tensor, errors: Tensor, blocks: Tensor) -> Tensor:
+    """From the densities alone the prior is very wide. Many labels show how much too wide.
+
+    That does not hold for an orbital that is unlike the others, nor for a block that is.
+    ``blocks``, (n,), has a number for each snapshot and filling.
+    """
+    scores = (errors / stds).abs()
+    count = int(scores.isfinite().sum())
+
+    def spread(values: Tensor) -> Tensor:
+        return values.nanquantile(0.75) / 1.15  # that of a normal variable
+
+    common = ((count * spread(scores) ** 2 + 1) / (count + 1)).sqrt()
+    factors = common.repeat(len(stds))
+    for block in (blocks[scores.isfinite()].bincount() >= 8).nonzero()[:, 0]:
+        factors[blocks == block] = spread(scores[blocks == block]).clamp(min=common)
+    return stds * factors.where(stds < 1.5 * stds.nanmedian(), factors.clamp(min=1))
