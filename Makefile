@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+WITH_KOOPMANS := KOOPMANS_PYTHON=.venv/koopmans/bin/python
 
 .PHONY: install demo test lint package oldest bench pretrained
 
@@ -13,8 +14,8 @@ install: .venv/installed
 demo: install
 	$(BIN)/koopnet
 
-test: install
-	$(BIN)/pytest --numprocesses 2
+test: install .venv/koopmans
+	$(WITH_KOOPMANS) $(BIN)/pytest --numprocesses 2
 
 lint: install
 	$(BIN)/ruff check .
@@ -25,11 +26,11 @@ lint: install
 package: install
 	bash .ci/package
 
-oldest: install
+oldest: install .venv/koopmans
 	$(BIN)/pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear .venv/oldest
 	$(BIN)/uv pip install --quiet --python .venv/oldest --resolution lowest-direct --editable ".[dev]"
-	.venv/oldest/bin/pytest --numprocesses 2
+	$(WITH_KOOPMANS) .venv/oldest/bin/pytest --numprocesses 2
 
 pretrained: install
 	$(BIN)/python experiments/pretraining.py ship

@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+import subprocess
 import tarfile
 from pathlib import Path
 from typing import NamedTuple
@@ -92,3 +93,21 @@ def cli(capsys):
         return outcome
 
     return run
+
+
+@pytest.fixture(scope="session")
+def koopmans_reads():
+    """What koopmans 1.2 itself makes of some input files. `make test` installs it."""
+    given = os.environ.get("KOOPMANS_PYTHON")
+    python = Path(__file__).parents[1] / (given or ".venv/koopmans/bin/python")
+    if not given and not python.exists():
+        pytest.skip("koopmans is not installed: use `make test`")
+
+    def read(*paths):
+        script = Path(__file__).with_name("koopmans_reader.py")
+        command = [python, script, *(Path(path).absolute() for path in paths)]
+        answers = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+        assert not [answer for answer in answers if "error" in answer]
+        return answers
+
+    return read

@@ -51,6 +51,20 @@ def test_error_bars_are_calibrated_and_the_liquid_is_familiar(liquid, groups):
     assert len(metrics["flagged_snapshots"]) <= 1
 
 
+def test_the_default_learner_has_the_gap_within_its_error_bars(liquid):
+    """Trained on each three snapshots in a row of the first half, and tested on the second."""
+    (pool, test), errors, stds = liquid.split(10), [], []
+    for start in range(10):
+        model = koopnet.train(pool.select({(start + step) % 10 for step in range(3)}))
+        for p in model.estimate(test):
+            errors.append(p.edges()["gap"].value - p.with_labels().edges()["gap"].value)
+            stds.append(p.edges()["gap"].std)
+    scores = torch.tensor(errors) / torch.tensor(stds)
+    assert (scores.abs() < 1.96).double().mean() >= 0.9
+    assert scores.square().mean() > 0.5
+    assert scores.mean().abs() < 0.7
+
+
 def test_isolated_molecules_are_flagged_by_every_learner(liquid):
     isolated = koopnet.featurize(
         koopnet.read(Path(__file__).parents[1] / "experiments/runs/molecules")[:2]

@@ -149,6 +149,24 @@ def test_checkpoints_of_format_2_still_open():
         assert p.std.tolist() == pytest.approx(stds, rel=1e-3)
 
 
+@pytest.mark.parametrize("version", [2, 3])
+def test_the_learners_that_changed_keep_their_stored_predictions(version):
+    folder = DATA / f"format-{version}"
+    for name, entry in json.loads((folder / "liquid-checkpoints.json").read_text()).items():
+        model = koopnet.load_model(folder / f"{name}.safetensors")
+        (p,) = model.estimate(koopnet.load_dataset(entry["data"]).select([7]))
+        assert p.alphas[::4].tolist() == pytest.approx(entry["alphas"], abs=1e-6)
+        assert p.std[::4].tolist() == pytest.approx(entry["stds"], rel=1e-3)
+
+
+def test_an_orbital_keeps_its_level_in_any_part_of_a_dataset(liquid):
+    rows = torch.arange(len(liquid))[7::5]
+    save_dataset(liquid.rows(rows), "part.h5")
+    blocks = liquid.snapshots[0].hamiltonian.dft
+    assert liquid.levels()[7] == pytest.approx(blocks[0][7, 7] - blocks[0].diag().mean())
+    assert koopnet.load_dataset("part.h5").levels().equal(liquid.levels()[rows])
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_crystal_of_each_format_still_opens(version):
     folder = DATA / f"crystal-{version}"

@@ -9,27 +9,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from edits import draw, edit_json, keep_labels, labelled_at
 
 import koopnet
 from koopnet import KoopnetWarning
 from koopnet.data.repeats import merge_repeats
 from koopnet.descriptors import Composite, EngineResponse, SelfHartree
-from koopnet.io.koopmans_input import labelling_input
 from koopnet.models import GaussianProcess
 
 GROUPS = ["field", "medium", "estimate", "response"]
-
-
-def solved(groups, n_occupied):
-    """What koopmans computes: each group's last occupied orbital, or else its first empty one."""
-    order = [*range(n_occupied)[::-1], *range(n_occupied, len(groups))]
-    return sorted({groups[index]: index for index in order[::-1]}.values())
-
-
-def keep_labels(run, numbers):
-    for folder in run.glob("*/*screening*/*/*-orbital-*"):
-        if int(folder.name.rpartition("-")[2]) not in numbers:
-            shutil.rmtree(folder)
 
 
 @pytest.mark.parametrize("name", ["h2o-workflows/two-iterations", "h2o-workflows/pkipz"])
@@ -75,9 +63,31 @@ def test_accuracy_and_error_bars_on_the_liquid(labels, target):
         results.append(
             [metrics["eigenvalues_meV"]["mae"], metrics["calibration"]["eigenvalues"][4]]
         )
-    error, coverage = np.mean(results, axis=0)
+        results[-1].append(
+            np.mean([p.expected_error_meV for p in model.estimate(data.split(4)[1])])
+        )
+    error, coverage, expected = np.mean(results, axis=0)
     assert error < target
     assert coverage >= 0.9
+    assert expected < 3 * error
+
+
+@pytest.mark.parametrize("missing", ["lone pairs", "bonds", "empty"])
+def test_labels_that_miss_a_kind_of_orbital_are_better_than_none(missing):
+    data = koopnet.load_dataset("h2o-liquid").with_groups(GROUPS)
+    lone_pairs, test = data.occupied & (data.alphas < 0.48), data.split(4)[1]
+    kinds = {
+        "lone pairs": lone_pairs,
+        "bonds": data.occupied & ~lone_pairs,
+        "empty": ~data.occupied,
+    }
+
+    def error(count, seed):
+        rows = draw(~kinds[missing] & (data.snapshot < 4), count, seed)
+        model = koopnet.train(labelled_at(data, rows), GaussianProcess())
+        return koopnet.evaluate(model, test)["eigenvalues_meV"]["mae"]
+
+    assert max(error(8, seed) for seed in range(30)) < error(0, 0)
 
 
 def test_labels_of_one_kind_leave_the_others_uncertain():
@@ -87,10 +97,13 @@ def test_labels_of_one_kind_leave_the_others_uncertain():
     model = koopnet.train(
         replace(data, alphas=data.alphas.where(lone_pairs, torch.nan)), GaussianProcess()
     )
-    assert koopnet.evaluate(model, data.split(4)[1])["calibration"]["alpha"][4] >= 0.9
+    predictions = model.estimate(test := data.split(4)[1])
+    errors, stds = model.predict(test) - test.alphas, torch.cat([p.std for p in predictions])
+    assert (errors.abs() < 1.96 * stds).double().mean() >= 0.9
+    assert stds.mean() < 3 * errors.square().mean().sqrt()
 
 
-def test_the_loop_of_asking_and_labelling(cli, copy_of, runs, expected):
+def test_the_loop_of_asking_and_labelling(cli, copy_of, runs, expected, koopmans_reads):
     run = copy_of("h2o-workflows/two-iterations")
     keep_labels(run, [4])
     before = sorted(run.rglob("*"))
@@ -99,9 +112,8 @@ def test_the_loop_of_asking_and_labelling(cli, copy_of, runs, expected):
     (asked,) = json.loads(Path("out/plan.json").read_text())["runs"]
     written = json.loads(Path("out", asked["input"]).read_text())
     assert written["atoms"] == json.loads((run / "h2o.json").read_text())["atoms"]
-    assert [i + 1 for i in solved(written["workflow"]["orbital_groups"], 4)] == sorted(
-        {*asked["orbitals"], 4}
-    )
+    (understood,) = koopmans_reads(Path("out", asked["input"]))
+    assert [index + 1 for index in understood["solved"]] == sorted({*asked["orbitals"], 4})
 
     answer = Path("out", asked["input"]).parent  # as koopmans would leave it
     shutil.copytree(
@@ -133,6 +145,68 @@ def test_no_label_at_all(cli, runs, expected):
     assert [site[0] for site in written["atoms"]["atomic_positions"]["positions"]] == list("OHH")
 
 
+def test_n_train_0_takes_no_label(cli):
+    cli("screen", "data.path=h2o-liquid", "data.n_train=0", "output=out")
+    cli("train", "data.path=h2o-liquid", "data.n_train=0", "model=gaussian_process", "output=model")
+    data, metrics = (
+        koopnet.load_dataset("h2o-liquid"),
+        json.loads(Path("model/metrics.json").read_text()),
+    )
+    estimate = data.column("estimate", "estimate")
+    np.testing.assert_allclose(pd.read_csv("out/alphas.csv").alpha, estimate)
+    assert (metrics["n_train"], len(metrics["test_snapshots"])) == (0, 8)
+    assert metrics["alpha"]["mae"] == pytest.approx((estimate - data.alphas).abs().mean())
+    for command in ("train", "compare"):
+        assert (
+            "data.n_train=0 leaves" in cli(command, "data.n_train=0", "output=no", fails=True).err
+        )
+
+
+def test_n_train_keeps_the_labels_that_screen_asked_for(cli, runs):
+    run = runs / "h2o-workflows/two-iterations"
+    screen = ["screen", f"data.path={run}", "data.n_train=0", "output=out"]
+    assert "0 of 6 screening parameters" in cli(*screen).out
+    shutil.copytree(run / "01-koopmans-dscf", "out/labels/snapshot-1/01-koopmans-dscf")
+    assert "6 of 6 screening parameters" in cli(*screen).out
+
+
+@pytest.mark.parametrize("other", ["h2o-orthorhombic", "h2o-unlabelled"])
+def test_an_output_stays_with_the_run_that_it_is_of(cli, runs, other):
+    def screen(name, **options):
+        return cli("screen", f"data.path={runs / name}", "output=out", **options)
+
+    screen("h2o-workflows/two-iterations")
+    shutil.copytree(runs / "h2o-workflows/two-iterations", "out/labels/snapshot-1")
+    before = {path: path.read_bytes() for path in Path("out").glob("*.*")}
+    assert "that this input does not have" in screen(other, fails=True).err
+    assert before == {path: path.read_bytes() for path in Path("out").glob("*.*")}
+
+    Path("out/plan.json").write_text('{"tolerance_meV": 10, "runs": []}')  # it once named no run
+    assert "those of no snapshot here" in screen(other).err
+    assert len(pd.read_csv("out/snapshots.csv")) == 1
+
+
+def test_a_run_may_be_moved_and_grow(cli, copy_of, runs):
+    shutil.copytree(runs / "h2o-workflows/two-iterations", "runs/a")
+    cli("screen", "data.path=runs/a", "descriptor=field", "output=out")
+    shutil.copytree(runs / "h2o-koopmans-1.0", "runs/b")
+    cli("screen", "data.path=runs", "descriptor=field", "output=out")
+    assert not Path("out/01-koopmans-dscf").exists()
+    assert (
+        len(list(Path("out").glob("*/file_alpharef.txt")))
+        == len(pd.read_csv("out/snapshots.csv"))
+        > 1
+    )
+
+
+def test_labels_with_another_dielectric_constant_are_not_taken_in(cli, copy_of, runs):
+    keep_labels(run := copy_of("h2o-workflows/two-iterations"), [4])
+    cli("screen", f"data.path={run}", "output=out")
+    shutil.copytree(runs / "h2o-workflows/two-iterations", "out/labels/first")
+    edit_json(Path("out/labels/first/h2o.json"), workflow={"eps_inf": 2})
+    assert "1 of 6 screening parameters" in cli("screen", f"data.path={run}", "output=out").out
+
+
 def test_without_labels_or_the_engine_it_only_asks(cli, runs):
     arguments = ["screen", f"data.path={runs / 'h2o-unlabelled'}", "descriptor=field", "output=out"]
     assert "A start takes 6 more labels" in cli(*arguments, fails=True).err
@@ -155,18 +229,3 @@ def test_labels_are_matched_by_density(runs):
     (merged,) = merge_repeats([rerun(range(6), [0]), rerun([3, 2, 1, 0, 5, 4], [1, 4])])
     assert merged.computed.nonzero().flatten().tolist() == [0, 1, 4]
     assert merged.alphas[merged.computed].equal(s.alphas[[0, 1, 4]])
-
-
-def test_inputs_for_two_spins_and_for_a_k_point_grid(runs):
-    (oxygen,) = koopnet.read(runs / "o2-spin-polarized")
-    base = json.loads((runs / "o2-spin-polarized/o2.json").read_text())
-    up, down = labelling_input(base, oxygen, [1, 14])["workflow"]["orbital_groups"]
-    assert (solved(up, 7), solved(down, 5)) == ([1, 6], [4, 6])
-    assert not set(up) & set(down)
-
-    (water,) = koopnet.read(runs / "h2o-orthorhombic")
-    twice = koopnet.Snapshot(
-        "a", water.atoms, water.total_density, [None] * 12, [True] * 8 + [False] * 4
-    )
-    groups = labelling_input(base | {"kpoints": {"grid": [2, 1, 1]}}, twice, [5, 11])["workflow"]
-    assert solved(groups["orbital_groups"], 4) == [1, 3, 5]

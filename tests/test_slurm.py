@@ -1,8 +1,10 @@
 """cluster=slurm, with a stand-in for SLURM that runs its jobs on this machine."""
 
 import os
+import re
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -62,3 +64,28 @@ def test_it_gives_up_if_no_job_starts(commands, scripts, timeout, message):
     commands(scancel="", **scripts)
     with pytest.raises(KoopnetError, match=message):
         Cluster("slurm", 1, slurm=OPTIONS, start_timeout=timeout).map(abs, [1], "")
+
+
+def test_only_the_workers_name_is_rewritten(commands):
+    commands(sbatch='cp "$1" job.sh; exit 1', scancel="")
+    options = OPTIONS | {"job_script_prologue": ["micromamba activate --name env"]}
+    with pytest.raises(KoopnetError, match="sbatch failed"):
+        Cluster("slurm", 1, slurm=options).map(abs, [1], "")
+    assert re.findall(r"--name (\S+)", Path("job.sh").read_text()) == ["env", "koopnet1"]
+
+
+def test_one_missed_look_ends_no_job(commands, monkeypatch):
+    commands(sbatch="echo Submitted 7", squeue="", scancel='echo "$@" >> cancelled')
+    monkeypatch.setattr(slurm, "_POLL", 0)
+    monkeypatch.setattr(slurm, "_QUEUE_POLL", 0)
+    jobs = slurm.SlurmJobs(SimpleNamespace(job_script=lambda: ""), 1, patience=100)
+
+    def look(*names):
+        workers = {name: {"name": name} for name in names}
+        jobs.tend(SimpleNamespace(scheduler_info=lambda n_workers: {"workers": workers}))
+
+    for names in ([], ["koopnet1"], [], ["koopnet1"], []):
+        look(*names)
+    assert (jobs.submitted, Path("cancelled").exists()) == (1, False)
+    look()
+    assert (jobs.submitted, Path("cancelled").exists()) == (2, True)
