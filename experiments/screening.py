@@ -1,13 +1,17 @@
 """`koopnet screen` on kcp.x's liquid: labels from four snapshots, errors on the other four."""
 
-from dataclasses import replace
+import statistics
+import warnings
 
 import pandas as pd
 import torch
 from study import save
 
 import koopnet
+from koopnet.data import OrbitalDataset
+from koopnet.evaluation.metrics import score
 from koopnet.models import BayesianLinear, GaussianProcess
+from koopnet.models.suspects import without_suspects
 
 DENSITIES = ["field", "medium"]
 METHODS = {
@@ -15,18 +19,58 @@ METHODS = {
     "screen, from the densities alone": (DENSITIES, GaussianProcess()),
     "train": ([*DENSITIES, "power_spectrum", "monopoles"], BayesianLinear()),
 }
+DRAWS = 100
 
-liquid, rows = koopnet.load_dataset("h2o-liquid"), []
-for name, (groups, learner) in METHODS.items():
-    pool, test = liquid.with_groups(groups).split(4)
-    for labels in (0, 4, 8, 24, 72)[name != "screen" :]:
-        for seed in range(10 if labels else 1):
-            unknown = torch.randperm(len(pool), generator=torch.Generator().manual_seed(seed))[
-                labels:
-            ]
-            training = replace(pool, alphas=pool.alphas.index_fill(0, unknown, torch.nan))
-            metrics = koopnet.evaluate(koopnet.train(training, learner), test)
-            errors = {key: metrics[f"{key}_meV"]["mae"] for key in ("eigenvalues", "gap")}
-            inside = {f"{key}_in_95": metrics["calibration"][key][4] for key in errors}
-            rows.append({"method": name, "labels": labels, **errors, **inside})
-save("screening", pd.DataFrame(rows).groupby(["method", "labels"]).mean().reset_index())
+warnings.simplefilter("ignore", koopnet.KoopnetWarning)
+liquid = koopnet.load_dataset("h2o-liquid")
+first = liquid.split(4)[0]
+lone_pairs = first.occupied & (first.alphas < 0.48)
+bonds, everything = first.occupied & ~lone_pairs, first.alphas.isfinite()
+KINDS = {
+    "any": everything,
+    "no lone pair": ~lone_pairs,
+    "no bond": ~bonds,
+    "no empty orbital": first.occupied,
+    "lone pairs only": lone_pairs,
+    "bonds only": bonds,
+    "empty orbitals only": ~first.occupied,
+}
+
+
+def drawn(pool: OrbitalDataset, kinds: str, labels: int, shift: float, seed: int) -> OrbitalDataset:
+    """With that many labels of those kinds, of which one is moved up or down."""
+    rows = KINDS[kinds].nonzero()[:, 0]
+    rows = rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(seed))[:labels]]
+    data = pool.without_labels(everything.index_fill(0, rows, False))
+    data.alphas[rows[:1]] += shift * (-1) ** seed
+    return data
+
+
+def row(
+    method: str, labels: int, kinds: str = "any", shift: float = 0, trust: bool = False
+) -> dict:
+    groups, learner = METHODS[method]
+    (pool, test), draws = liquid.with_groups(groups).split(4), []
+    for seed in range(DRAWS if labels else 1):
+        data = drawn(pool, kinds, labels, shift, seed)
+        data, suspects = without_suspects(data, "all" if trust else None)
+        predictions = koopnet.train(data, learner, trust="all").estimate(test)
+        metrics = score(predictions)
+        draws.append(
+            {
+                "error_meV": metrics["eigenvalues_meV"]["mae"],
+                "expected_meV": statistics.fmean(p.expected_error_meV for p in predictions),
+                "in_95": metrics["calibration"]["eigenvalues"][4],
+                "suspects": len(suspects),
+            }
+        )
+    frame = pd.DataFrame(draws)
+    worst = frame.error_meV.nlargest(max(1, len(frame) // 10))
+    case = {"method": method, "labels": labels, "kinds": kinds, "shift": shift, "trust": trust}
+    return case | dict(frame.mean()) | {"worst_tenth_meV": worst.mean(), "worst_meV": worst.max()}
+
+
+rows = [row(m, labels) for m in METHODS for labels in (0, 4, 8, 24, 72)[m != "screen" :]]
+rows += [row("screen", 8, kinds) for kinds in list(KINDS)[1:]]
+rows += [row("screen", 8, shift=0.03, trust=trust) for trust in (False, True)]
+save("screening", pd.DataFrame(rows))

@@ -111,6 +111,7 @@ def test_a_new_material_is_predicted_within_its_error_bars(pretrained, solid):
     assert "HN" not in {entry["composition"] for entry in pretrained.provenance["snapshots"]}
     assert shift_errors(solid, p.alphas).mean() < 0.15
     assert ((p.alphas - solid.alphas).abs() < 3 * p.std).all()
+    assert p.std.mean() < 4 * (p.alphas - solid.alphas).square().mean().sqrt()
     assert not p.flagged
 
 
@@ -276,6 +277,7 @@ def test_a_run_needs_no_label_with_it(cli):
     refined = pd.read_csv("out/snapshots.csv")
     assert refined.expected_error_meV.max() <= 1
     assert ((guess.gap_eV - refined.gap_eV).abs() < 3 * guess.gap_std_eV).all()
+    assert guess.gap_std_eV.max() < 0.05 * guess.gap_eV.min()
     assert "n_labelled=0" in cli("run", "trajectory=md.xyz", "n_labelled=0", fails=True).err
 
 

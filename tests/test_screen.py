@@ -178,7 +178,7 @@ def test_an_output_stays_with_the_run_that_it_is_of(cli, runs, other):
     screen("h2o-workflows/two-iterations")
     shutil.copytree(runs / "h2o-workflows/two-iterations", "out/labels/snapshot-1")
     before = {path: path.read_bytes() for path in Path("out").glob("*.*")}
-    assert "that this input does not have" in screen(other, fails=True).err
+    assert "that this run does not have" in screen(other, fails=True).err
     assert before == {path: path.read_bytes() for path in Path("out").glob("*.*")}
 
     Path("out/plan.json").write_text('{"tolerance_meV": 10, "runs": []}')  # it once named no run

@@ -35,7 +35,7 @@ class Scaled(Descriptor):
         self.features = [Feature("peak", "peak")]
 
     def bind(self, total_density, cell):
-        return lambda densities, *rest: scaling.scale(densities.flatten(1).amax(1, True))
+        return lambda batch: scaling.scale(torch.stack([n.max() for n in batch.densities])[:, None])
 """
 
 
@@ -57,7 +57,7 @@ def test_an_edit_to_a_helper_of_a_descriptor_empties_the_cache(runs):
 
 def test_so_does_an_edit_to_koopnet_itself():
     shutil.copytree(ROOT / "koopnet", "koopnet", ignore=shutil.ignore_patterns("bundled", "__py*"))
-    code = "from koopnet.core.code import *; import koopnet; print(class_digest(koopnet.PowerSpectrum))"
+    code = "import koopnet.core.code; print(koopnet.core.code.class_digest(koopnet.PowerSpectrum))"
     before = python(code)
     assert python(code) == before
     with next(Path("koopnet").rglob("smooth_grid.py")).open("a") as file:
@@ -74,7 +74,7 @@ def test_predicted_snapshots_of_two_methods_have_two_fingerprints():
 
 
 CHANGES = {
-    "orbitals": "kohn-sham", "screening": "dscf", "basis": "gth-dzvp", "diffuse": False,
+    "orbitals": "kohn_sham", "screening": "dscf", "basis": "gth-dzvp", "diffuse": False,
     "projections": "gth-szv", "n_empty": 3, "ke_cutoff": 90, "spacing": 0.3, "vacuum": 3,
     "tolerance": 1e-2, "compression": 1e-2, "scf_tolerance": 1e-3, "functional": "lda",
     "basis_size": "large", "revision": 1,
@@ -108,7 +108,7 @@ def test_a_crystal_keeps_its_revision_when_there_is_a_newer_one(monkeypatch):
     monkeypatch.setattr(engine_settings, "REVISION", 3)
     settled = folder.settle(EngineSettings())
     assert (settled.revision, settled.source) == (2, koopnet.read("crystal")[0].source)
-    assert CrystalFolder(Path("new")).settle(EngineSettings()).revision == 3
+    assert EngineSettings().source != settled.source
     assert "split_eV=1" in koopnet.read("crystal")[0].convention.numerics
 
 

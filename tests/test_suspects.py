@@ -151,13 +151,13 @@ def test_the_copies_of_a_suspect_label_go_with_it(copy_of):
 @pytest.mark.parametrize("second", ["sound", "the same", "failed"])
 def test_screen_computes_a_suspect_label_once_more(cli, copy_of, runs, second):
     move_label(run := copy_of(RUN), 2, 0.03)
-    (true,) = koopnet.read(runs / RUN)
+    true = float(koopnet.read(runs / RUN)[0].alphas[1])
     screen = ["screen", f"data.path={run}", "output=out", "tolerance_meV=100"]
     assert "Replacing what is suspect" in cli(*screen).out
     (suspect,) = summary()["suspect_labels"]
     assert (suspect["orbital"], Path(suspect["folder"]).name) == (2, "03-orbital-2")
     assert suspect["folder"] in Path("out/report.html").read_text()
-    assert pd.read_csv("out/alphas.csv").alpha[1] == pytest.approx(true.alphas[1], abs=0.008)
+    assert pd.read_csv("out/alphas.csv").alpha[1] == pytest.approx(true, abs=0.008)
     assert planned() == [[2]]
 
     answer, source = Path("out/labels/snapshot-1"), run if second == "the same" else runs / RUN
@@ -170,7 +170,7 @@ def test_screen_computes_a_suspect_label_once_more(cli, copy_of, runs, second):
     assert len(summary()["suspect_labels"]) == (second == "failed")
     alpha = pd.read_csv("out/alphas.csv").iloc[1]
     assert alpha.origin == ("predicted" if second == "failed" else "computed")
-    assert alpha.alpha == pytest.approx(true.alphas[1] + 0.03 * (second == "the same"), abs=0.008)
+    assert alpha.alpha == pytest.approx(true + 0.03 * (second == "the same"), abs=0.008)
 
 
 def test_screen_keeps_what_the_user_trusts(cli, copy_of):

@@ -21,10 +21,12 @@ class Terms:
     Attributes:
         settings: Each by the name that the user knows it by.
         geometries: The hash of each snapshot or structure, by its name.
+        input: What the user calls that which they come from.
     """
 
     settings: Mapping[str, Any] = field(default_factory=dict)
     geometries: Mapping[str, str] = field(default_factory=dict)
+    input: str = "trajectory"
 
     def check_continued_by(self, wanted: "Terms", folder: Path) -> None:
         """New work may add snapshots to these results. It may not drop or change anything."""
@@ -38,8 +40,8 @@ class Terms:
         for name, geometry in self.geometries.items():
             if wanted.geometries.get(name) != geometry:
                 raise Occupied(
-                    f"{folder} holds a {name} that this input does not have, so it was run with "
-                    f"another structure or trajectory. Resume with the same input, {advice}"
+                    f"{folder} holds a {name} that this {wanted.input} does not have, so it was "
+                    f"made from another {wanted.input}. Resume with that one, {advice}"
                 )
 
 

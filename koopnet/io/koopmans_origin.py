@@ -110,7 +110,7 @@ class _Candidate:
             return "it computes no α by ΔSCF"
         functionals = ("kipz", "all") if trial.is_kipz else ("ki", "pkipz", "all")
         if (functional := workflow.get("functional", "ki")) not in functionals:
-            return f"its functional is {functional}"
+            return f"its functional is {functional}, and the run's is {functionals[0].upper()}"
         settings, cells = kcp_settings(self.content), math.prod(k_grid(self.content, atoms))
         for key in (key for key in (*_INTENSIVE, *_EXTENSIVE) if key in trial.settings):
             if settings.get(key) is not None:

@@ -24,8 +24,8 @@ class BayesianLinear(Learner):
     Occupied and empty orbitals share w. The marginal likelihood sets the prior variance of w and of
     w_filling for each group of features, and the noise.
 
-    Beside the engine's uncoupled response, x has each orbital's DFT level. Without it, the highest
-    orbitals get too little screening, and those make the band edge.
+    Beside both channels of the engine's uncoupled response, x has each orbital's DFT level. Without
+    it, the highest orbitals get too little screening, and those make the band edge.
 
     Args:
         snapshot_noise: The variance of an error that a snapshot's orbitals of one filling have in
@@ -39,11 +39,12 @@ class BayesianLinear(Learner):
         self.snapshot_noise, self.widening = snapshot_noise, widening
 
     def fit(self, data: OrbitalDataset) -> Self:
-        data, has_level = labelled(data), "uncoupled" in data.groups
-        data = _with_level(data) if has_level else data
+        data = labelled(data)
+        if {"uncoupled", "uncoupled_spin"} <= {*data.groups}:
+            data = _with_level(data)
         names = data.groups
         groups = data.snapshot.new_tensor([names.index(feature.group) for feature in data.columns])
-        self.state = _scales(data, groups) | {"has_level": data.occupied.new_tensor(has_level)}
+        self.state = _scales(data, groups)
 
         blocks = [self._observations(data, filling) for filling in (0, 1)]
         rows = torch.cat(blocks)
@@ -84,8 +85,9 @@ class BayesianLinear(Learner):
         return (prior - explained.T @ explained + noise.diag() + common) * spread[:, None] * spread
 
     def _features(self, data: OrbitalDataset) -> Tensor:
-        """Checkpoints up to format 2 have no level."""
-        return (_with_level(data) if self.state.get("has_level", False) else data).features
+        """With the level if the fit had it, as none up to checkpoints of format 2 did."""
+        has_level = self.state["mean"].shape[1] > data.features.shape[1]
+        return (_with_level(data) if has_level else data).features
 
     def _design(self, features: Tensor, filling: Tensor | int) -> Tensor:
         x = (features - self.state["mean"][filling]) * self.state["gain"][filling]

@@ -14,19 +14,20 @@ from koopnet.models.kernels import hashed, matern
 
 # How far each term of the engine's response may be off, as a share of itself.
 _TERMS = {"hartree": 0.001, "local": 0.003, "gradient": 0.1, "charge": 0.015, "spin": 0.25}
-_TERMS |= {"third_order": 0.25, "1/unscreened": 0.01}
+_TERMS |= {"third_order": 0.25, "1/unscreened": 0.025}
 # Each scale's log-normal prior: its median, its width, and how many widths it may fall and rise.
 # Labels of one kind of orbital say nothing of the others, so what reaches across kinds cannot fall.
 _PRIOR = {
-    "terms": (0.35, 0.7, 0, 4),
-    "own_terms": (1.0, 0.7, 0, 4),
-    "linear": (0.024, 1.0, 0, 4),
-    "smooth": (0.01, 1.0, 0, 4),
-    "length": (1.0, 0.5, 4, 0),
+    "terms": (0.3, 0.7, 0, 4),
+    "own_terms": (0.85, 0.7, 0, 4),
+    "linear": (0.014, 1.0, 0, 4),
+    "smooth": (0.007, 1.0, 0, 4),
+    "length": (2.0, 0.5, 4, 0),
     "snapshot": (0.001, 1.0, 4, 4),
     "noise": (0.002, 0.7, 1.2, 4),
-    "kind_length": (0.1, 0.5, 0, 0),
+    "kind_length": (0.08, 0.5, 0, 0),
 }
+_DOUBTS_OF_FORMAT_2 = (0.001, 0.003, 0.1, 0.015, 0.25, 0.25, 0.01)
 _BLIND = 8.0  # how much more is left to learn without the engine's estimate
 _MAX_LABELS, _MAX_TUNING = 4000, 400
 _JITTER = 1e-10
@@ -64,7 +65,7 @@ class GaussianProcess(Learner):
             )
         order = torch.randperm(len(known), generator=torch.Generator().manual_seed(0))
         known = known[order[:_MAX_LABELS].to(known)]
-        self.state = scales_by_filling(data)
+        self.state = _frame(data)
         points, targets = self._points(data).rows(known), (data.alphas - _mean(data))[known]
         self.state["scales"] = _tune(points.rows(slice(_MAX_TUNING)), targets[:_MAX_TUNING])
         self.state |= {f"known.{name}": value for name, value in points._asdict().items()}
@@ -84,10 +85,10 @@ class GaussianProcess(Learner):
         return own + _JITTER * torch.eye(len(own)).to(own)
 
     def load_state(self, state: dict[str, Tensor]) -> None:
-        scales = state["scales"]
-        if len(scales) < len(_PRIOR):  # up to format 2, a filling was all of one kind
-            scales = torch.cat([scales, scales.new_tensor([1e30])])
-        self.state = state | {"scales": scales}
+        self.state, scales = dict(state), state["scales"]
+        if "doubts" not in state:  # up to format 2, where a filling was all of one kind
+            self.state["doubts"] = scales.new_tensor(_DOUBTS_OF_FORMAT_2)
+            self.state["scales"] = torch.cat([scales, scales.new_tensor([torch.inf])])
 
     def _cross(self, points: _Points) -> Tensor:
         known = _Points(*(self.state[f"known.{name}"] for name in _Points._fields))
@@ -97,7 +98,7 @@ class GaussianProcess(Learner):
         filling, ones = (~data.occupied).long(), torch.ones_like(data.unrelaxed)
         if "response" in data.groups:
             columns = {name: data.column("response", name) for name in _TERMS}
-            terms = torch.stack([doubt * columns[name] for name, doubt in _TERMS.items()], dim=1)
+            terms = torch.stack(list(columns.values()), dim=1) * self.state["doubts"]
             amplitude = columns["charge"] + columns["spin"] + 0.1
         else:
             terms, amplitude = 0.3 * ones[:, None], 0.4 * _BLIND * ones
@@ -115,7 +116,7 @@ def leave_one_out(
     the labels without which to tune them.
     """
     process, known = GaussianProcess(), data.alphas.isfinite()
-    process.state = scales_by_filling(data)
+    process.state = _frame(data)
     points, targets = process._points(data), data.alphas - _mean(data)
     tuning = torch.zeros_like(known) if tuned_without is None else known & ~tuned_without
     scales = _tune(points.rows(tuning), targets[tuning])
@@ -123,6 +124,11 @@ def leave_one_out(
     errors, stds = torch.full((2, len(data)), torch.nan).to(targets)
     errors[known], stds[known] = inverse @ targets[known] / inverse.diag(), inverse.diag().rsqrt()
     return errors, stds
+
+
+def _frame(data: OrbitalDataset) -> dict[str, Tensor]:
+    """What turns orbitals into points."""
+    return scales_by_filling(data) | {"doubts": data.features.new_tensor(list(_TERMS.values()))}
 
 
 def _mean(data: OrbitalDataset) -> Tensor:
@@ -145,7 +151,7 @@ def _kernel(left: _Points, right: _Points, scales: Tensor) -> Tensor:
     # Bonds and lone pairs are off to opposite sides, so most of the doubt is each kind's own.
     # A kind is a mixture of terms: the features' scales would tell even equivalent orbitals apart.
     mixtures = (torch.nn.functional.normalize(points.terms, dim=1) for points in (left, right))
-    kind = same * matern(_distance(*mixtures) / kind_length)
+    kind = same * torch.exp(-((_distance(*mixtures) / kind_length) ** 2) / 2)
     doubts = (terms**2 + kind * own_terms**2) * (left.terms @ right.terms.T)
     return doubts + same * rest * left.amplitude[:, None] * right.amplitude
 

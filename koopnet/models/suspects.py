@@ -13,12 +13,13 @@ from koopnet.models.gaussian_process import leave_one_out
 
 Trust = str | Sequence[str] | None
 
-_SMALLEST = 0.012  # in α; a label that is off by less does little harm
-_DEVIATIONS = {
-    True: 2.5,
-    False: 7.5,
-}  # with the engine's estimate, and without: then errors have long tails
-_WORTH_TUNING = 0.5  # of that, under the prior's own scales
+_SMALLEST = (
+    0.009  # in α, beyond one standard deviation; a label that is off by less does little harm
+)
+# With the engine's estimate the prior is wide, and a false alarm costs one calculation. Without it,
+# the errors of sound labels have long tails.
+_DEVIATIONS = {True: 1.8, False: 7.5}
+_WORTH_TUNING = 0.6  # of the limit, under the prior's own scales
 _GROUP = 400  # labels that are compared with one another
 _MOST_WARNINGS = 5
 
@@ -95,7 +96,8 @@ def _find(data: OrbitalDataset, trust: Trust) -> dict[int, Suspect]:
     trusted |= torch.tensor([bool(origin and origin.confirmed) for origin in origins]).bool()
     for group, labels in _comparable(data, known):
         own = data.rows(group).without_labels(~labels[group])
-        reasons |= {int(group[row]): why for row, why in _outliers(own, trusted[group])}
+        # A trusted outlier stays, but is no judge of the others.
+        reasons |= {int(group[i]): why for i, why in _outliers(own) if not trusted[group[i]]}
 
     def suspect(row: int) -> Suspect:
         (snapshot, orbital), alpha = places[row], float(data.alphas[row])
@@ -117,7 +119,7 @@ def named(trust: Trust) -> list[tuple[str, int]]:
 def _trusted(data: OrbitalDataset, trust: Trust) -> Tensor:
     mask = torch.zeros_like(data.occupied)
     for name, number in named(trust):
-        snapshots = torch.tensor([info.name == name for info in data.snapshots])
+        snapshots = torch.tensor([info.name == name for info in data.snapshots]).bool()
         mask |= snapshots[data.snapshot] & (data.orbital == number - 1)
     return mask
 
@@ -134,27 +136,27 @@ def _comparable(data: OrbitalDataset, known: Tensor) -> Iterator[tuple[Tensor, T
             yield group, torch.zeros_like(known).index_fill(0, part, True)
 
 
-def _outliers(data: OrbitalDataset, trusted: Tensor) -> Iterator[tuple[int, str]]:
+def _outliers(data: OrbitalDataset) -> Iterator[tuple[int, str]]:
     """One at a time, since a wrong label makes its neighbours look wrong too."""
     has_estimate = "estimate" in data.groups
     judges = "the other labels and the engine's estimate" if has_estimate else "the other labels"
-    limit = _DEVIATIONS[has_estimate]
 
-    def judged(tuned_without: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def judged(tuned_without: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """Each label's error, its standard deviation, and its share of the limit."""
         errors, stds = leave_one_out(data, tuned_without)
-        return errors, stds if has_estimate else _narrowed(
-            stds, errors, 2 * data.snapshot + data.occupied
-        )
+        if not has_estimate:
+            stds = _narrowed(stds, errors, 2 * data.snapshot + data.occupied)
+        limits = torch.maximum(_SMALLEST + stds, _DEVIATIONS[has_estimate] * stds)
+        return errors, stds, (errors.abs() / limits).nan_to_num(0)
 
     for _ in range(-(-int(data.alphas.isfinite().sum()) // 4)):  # most labels must be right
-        errors, stds = judged()
-        scores = (errors.abs() / stds).where((errors.abs() > _SMALLEST) & ~trusted, 0)
-        if (worst := float(scores.max())) < _WORTH_TUNING * limit:
+        errors, stds, shares = judged()
+        if not (doubtful := shares > _WORTH_TUNING).any():
             return
         # Its own error must not widen the error bars that it is judged by.
-        row = int(scores.argmax())
-        error, std = (float(values[row]) for values in judged(scores >= min(limit, worst)))
-        if abs(error) < max(_SMALLEST, limit * std):
+        row = int((errors.abs() / stds).where(doubtful, 0).argmax())
+        error, std, share = (float(v[row]) for v in judged(shares >= shares[row].clamp(max=1)))
+        if share < 1:
             return
         alpha = float(data.alphas[row])
         yield row, f"it is {alpha:.4f}, where {judges} give {alpha - error:.4f} ± {std:.4f}"

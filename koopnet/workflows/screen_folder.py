@@ -41,7 +41,7 @@ class ScreenFolder(ResumableFolder):
         present = set(marks.values())
         # koopmans renames all snapshots of a trajectory that has grown.
         kept = {name: mark for name, mark in self.terms().geometries.items() if mark in present}
-        self._claim(Terms(geometries=kept), {"snapshots": marks})
+        self._claim(Terms(geometries=kept, input="run"), {"snapshots": marks})
 
     def write_plan(self, plan: Mapping[str, Any]) -> None:
         self._write_manifest({**plan, "snapshots": self.terms().geometries})

@@ -32,7 +32,7 @@ class CrystalFolder(ResumableFolder):
         chosen = resumed_settings(settings.physical())
         chosen |= {"split_eV": crystal.split_eV, "supercell": crystal.supercell.repeats}
         geometry = {"structure": geometry_id(crystal.system.atoms)}
-        self._claim(Terms(chosen, geometry), {"settings": geometry | chosen})
+        self._claim(Terms(chosen, geometry, "structure file"), {"settings": geometry | chosen})
         if not self._record.exists():
             self._bands.unlink(missing_ok=True)
 
