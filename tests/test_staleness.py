@@ -74,8 +74,8 @@ def test_predicted_snapshots_of_two_methods_have_two_fingerprints():
 
 
 CHANGES = {
-    "orbitals": "kohn_sham", "screening": "dscf", "basis": "gth-dzvp", "diffuse": False,
-    "projections": "gth-szv", "n_empty": 3, "ke_cutoff": 90, "spacing": 0.3, "vacuum": 3,
+    "orbitals": "kohn_sham", "screening": "dscf", "basis": "gth-dzvp", "diffuse": {},
+    "projections": {"H": "s"}, "n_empty": 3, "ke_cutoff": 90, "spacing": 0.3, "vacuum": 3,
     "tolerance": 1e-2, "compression": 1e-2, "scf_tolerance": 1e-3, "functional": "lda",
     "basis_size": "large", "revision": 1,
 }  # fmt: skip

@@ -48,7 +48,7 @@ class Prediction:
 
     @property
     def std(self) -> Tensor:
-        return self.covariance.diag().clamp(min=0).sqrt()
+        return self.covariance.diag().clamp(min=0).sqrt().abs()  # never -0.0
 
     @property
     def unfamiliar(self) -> Tensor:
