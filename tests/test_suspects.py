@@ -78,7 +78,7 @@ def test_a_failed_minimization_shows_in_its_output(text, fault):
 
 
 def test_sound_outputs_and_dummies_have_no_fault(runs):
-    assert fault_of(SOUND) is fault_of(FAILED, "dft_n+1_dummy.cpo") is None
+    assert fault_of("") is fault_of(SOUND) is fault_of(FAILED, "dft_n+1_dummy.cpo") is None
     folders = {path.parent for path in runs.rglob("dft_n[-+]1.cpo")}
     assert len(folders) > 30
     assert {delta_scf_fault(folder) for folder in folders} == {None}

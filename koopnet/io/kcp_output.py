@@ -4,7 +4,7 @@ import math
 import re
 from pathlib import Path
 
-from koopnet.core.files import reading
+from koopnet.core.errors import KoopnetError
 from koopnet.io.text import read_text
 
 _DELTA_SCF = r"(dft|kipz)_n[-+]1(_nspin2)?"  # and not a dummy, which only makes restart files
@@ -18,9 +18,12 @@ def delta_scf_fault(folder: Path) -> str | None:
     """What is wrong with the ΔSCF in one orbital's folder. Without its output, nothing shows."""
     for path in sorted([*folder.glob("*.cpo"), *folder.glob("*/*.cpo")]):
         if re.fullmatch(_DELTA_SCF, path.stem):
-            with reading(path, "kcp.x output"):
-                if fault := _fault(read_text(path)):
-                    return f"{path.name} {fault}"
+            try:
+                text = read_text(path)
+            except (OSError, KoopnetError):
+                continue  # lost since, as a dead link: koopmans did read an energy from it
+            if text and (fault := _fault(text)):
+                return f"{path.name} {fault}"
     return None
 
 
