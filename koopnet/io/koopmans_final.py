@@ -11,7 +11,9 @@ from ase import Atoms
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from koopnet.core.geometry_match import same_geometry
 from koopnet.core.hamiltonian import KIHamiltonian
+from koopnet.core.snapshot import Snapshot
 from koopnet.io.alpha_files import read_alphas
 from koopnet.io.kcp import KcpCalculation
 from koopnet.io.koopmans_layout import find_layout, has_ended, snapshot_folders
@@ -38,13 +40,17 @@ class FinalRun:
                 return cls(folder, kcp, kcp.structure()[0])
         return None
 
+    def is_of(self, snapshot: Snapshot) -> bool:
+        same_cutoffs = self.kcp.cutoffs() == snapshot.convention.numerics
+        return same_cutoffs and same_geometry(snapshot.atoms, self.atoms)
+
     def check(self, predicted_for: KIHamiltonian | None, alphas: Tensor) -> tuple[str, Tensor]:
         """A verdict, and ``alphas``, (n,), in the order that this run's orbitals had.
 
         The verdict is ``right``, ``reordered``, ``outdated`` if it had other α, ``other orbitals``,
         or ``unchecked`` if there is no Hamiltonian to tell the orbitals by.
         """
-        if predicted_for is None:
+        if predicted_for is None or not (self.kcp.save / "K00001").is_dir():
             return "unchecked", alphas
         if len(self.kcp.spin) not in (len(alphas), 2 * len(alphas)):
             return "other orbitals", alphas

@@ -120,7 +120,10 @@ def leave_one_out(
     points, targets = process._points(data), data.alphas - _mean(data)
     tuning = torch.zeros_like(known) if tuned_without is None else known & ~tuned_without
     scales = _tune(points.rows(tuning), targets[tuning])
-    inverse = torch.cholesky_inverse(_factor(points.rows(known), scales))
+    # With few features, unlike orbitals can coincide in all. So each gets its own noise too.
+    points, noise = points.rows(known), scales[list(_PRIOR).index("noise")]
+    kernel = _kernel(points, points, scales) + (noise * points.amplitude).square().diag()
+    inverse = torch.cholesky_inverse(torch.linalg.cholesky(kernel))
     errors, stds = torch.full((2, len(data)), torch.nan).to(targets)
     errors[known], stds[known] = inverse @ targets[known] / inverse.diag(), inverse.diag().rsqrt()
     return errors, stds

@@ -13,9 +13,7 @@ from koopnet.models.gaussian_process import leave_one_out
 
 Trust = str | Sequence[str] | None
 
-_SMALLEST = (
-    0.009  # in α, beyond one standard deviation; a label that is off by less does little harm
-)
+_SMALLEST = 0.009  # in α, beyond one standard deviation: less does little harm
 # With the engine's estimate the prior is wide, and a false alarm costs one calculation. Without it,
 # the errors of sound labels have long tails.
 _DEVIATIONS = {True: 1.8, False: 7.5}
@@ -82,6 +80,7 @@ def _warn(suspects: Sequence[Suspect], consequence: str) -> None:
         warn(f"{more} more of the labels {'is' if more == 1 else 'are'} suspect")
 
 
+@torch.no_grad()
 def _find(data: OrbitalDataset, trust: Trust) -> dict[int, Suspect]:
     """By their rows."""
     if trust == "all":
@@ -109,8 +108,8 @@ def _find(data: OrbitalDataset, trust: Trust) -> dict[int, Suspect]:
 
 def named(trust: Trust) -> list[tuple[str, int]]:
     """The snapshot's name and the orbital, from 1, of each entry."""
-    entries = trust if isinstance(trust, list | tuple) else [trust] * (trust not in (None, "all"))
-    pairs = [str(entry).rpartition(":")[::2] for entry in entries]
+    texts = trust if isinstance(trust, list | tuple) else [trust] * (trust not in (None, "all"))
+    pairs = [str(entry).rpartition(":")[::2] for entry in texts]
     if not all(name and number.isdecimal() for name, number in pairs):
         raise KoopnetError(f"data.trust={trust} must be all, or a list such as [SNAPSHOT:ORBITAL]")
     return [(name, int(number)) for name, number in pairs]
@@ -149,18 +148,25 @@ def _outliers(data: OrbitalDataset) -> Iterator[tuple[int, str]]:
         limits = torch.maximum(_SMALLEST + stds, _DEVIATIONS[has_estimate] * stds)
         return errors, stds, (errors.abs() / limits).nan_to_num(0)
 
-    for _ in range(-(-int(data.alphas.isfinite().sum()) // 4)):  # most labels must be right
+    untried = torch.ones_like(data.occupied)
+    for _ in range(1 + int(data.alphas.isfinite().sum()) // 4):  # most labels must be right
         errors, stds, shares = judged()
-        if not (doubtful := shares > _WORTH_TUNING).any():
+        doubtful = untried & (shares >= 1)
+        if not doubtful.any() and untried.all():  # tuned scales may yet show one
+            doubtful = shares > _WORTH_TUNING
+        if not doubtful.any():
             return
-        # Its own error must not widen the error bars that it is judged by.
         row = int((errors.abs() / stds).where(doubtful, 0).argmax())
+        # Its own error must not widen the error bars that it is judged by.
         error, std, share = (float(v[row]) for v in judged(shares >= shares[row].clamp(max=1)))
         if share < 1:
-            return
+            untried[row] = False
+            continue
         alpha = float(data.alphas[row])
         yield row, f"it is {alpha:.4f}, where {judges} give {alpha - error:.4f} ± {std:.4f}"
         data = data.without_labels(torch.arange(len(data)) == row)
+        if data.alphas.isnan().all():
+            return
 
 
 def _narrowed(stds: Tensor, errors: Tensor, blocks: Tensor) -> Tensor:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from koopnet.core.errors import warn
-from koopnet.core.geometry_match import same_geometry
 from koopnet.core.snapshot import Snapshot
 from koopnet.io.koopmans_input import final_input
 from koopnet.io.koopmans_settings import Input
@@ -16,7 +15,7 @@ _FAULTS = {
     "reordered": "made its orbitals in another order, so some got another's α",
     "other orbitals": "made other orbitals than those that the α were predicted for",
     "outdated": "was run with earlier α than these",
-    "unchecked": "cannot be checked, since the run has no Hamiltonian to tell its orbitals by",
+    "unchecked": "cannot be checked, since there are no two Hamiltonians to tell its orbitals by",
     "other run": "belongs to none of these snapshots",
 }
 
@@ -38,16 +37,12 @@ def final_step(
     """Check the finished runs, and write an input for each snapshot that has no right one."""
     alphas, done, runs, faults = [p.alphas for p in predictions], set(), [], []
     for run in folder.final_runs():
-        index = next(
-            (i for i, s in enumerate(snapshots) if same_geometry(s.atoms, run.atoms)), None
-        )
+        index = next((i for i, s in enumerate(snapshots) if run.is_of(s)), None)
         verdict, name = "other run", None
         if index is not None:
+            snapshot, name = snapshots[index], snapshots[index].name
             # If the order was another, the next run will most likely repeat it.
-            verdict, alphas[index] = run.check(
-                snapshots[index].hamiltonian, predictions[index].alphas
-            )
-            name = snapshots[index].name
+            verdict, alphas[index] = run.check(snapshot.hamiltonian, predictions[index].alphas)
         if verdict == "right":
             done.add(name)
         else:
@@ -70,7 +65,7 @@ def final_step(
         )
     if inputs:
         sentences.append(
-            f"For kcp.x's own final calculation with these α, the inputs are in "
+            "For kcp.x's own final calculation with these α, the inputs are in "
             f"{folder.path / FINAL}. After running them, repeat this command: it checks that each "
             "α reached its orbital."
         )

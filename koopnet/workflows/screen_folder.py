@@ -5,7 +5,7 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from koopnet.core.errors import warn
+from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.files import reading, write_atomically, write_json
 from koopnet.core.resuming import ResumableFolder, Terms
 from koopnet.core.snapshot import Snapshot, Unfinished
@@ -55,8 +55,13 @@ class ScreenFolder(ResumableFolder):
         return [item for item in found if isinstance(item, Snapshot)]
 
     def final_runs(self) -> list[FinalRun]:
-        folders = subfolders(root) if (root := self.path / FINAL).is_dir() else []
-        return [run for folder in folders if (run := FinalRun.at(folder))]
+        runs = []
+        for folder in subfolders(root) if (root := self.path / FINAL).is_dir() else []:
+            try:
+                runs.append(FinalRun.at(folder))
+            except KoopnetError as error:
+                warn(f"{folder} cannot be checked. {error}")
+        return [run for run in runs if run]
 
     def write_inputs(self, step: str, inputs: Mapping[int, Input]) -> dict[int, str]:
         """A folder for each snapshot's. Earlier inputs give way unless they have been run."""
