@@ -27,6 +27,7 @@ def understood(path):
         "positions": workflow.atoms.positions.tolist(),
         "cell": workflow.atoms.cell.tolist(),
         "periodic": bool(workflow.atoms.pbc.all()),
+        "isolated": bool(workflow.parameters.mt_correction),
         "eps_inf": workflow.parameters.eps_inf,
         "pseudopotentials": sorted(p.filename.name for p in workflow.pseudopotentials.values()),
         **{key: kcp.get(key) for key in ("ecutwfc", "passop", "maxiter")},

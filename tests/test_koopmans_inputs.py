@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from edits import edit_json, keep_labels, move_label
+from edits import edit_json, move_label
 
 import koopnet
 from koopnet import KoopnetWarning
@@ -68,7 +68,7 @@ def test_koopmans_takes_every_kind_of_input_as_it_is_meant(runs, koopmans_reads)
         for answer in (labels, repeat, final):
             assert answer["workflow"] == "SinglepointWorkflow"
             assert f"{answer['ecutwfc']:g} Ry" == snapshot.convention.numerics
-            assert answer["periodic"] == snapshot.convention.periodic
+            assert answer["periodic"] == snapshot.convention.periodic != answer["isolated"]
             assert (answer["eps_inf"] or 1) == snapshot.convention.eps_inf
             assert ("ONCV" in answer["pseudopotentials"][0]) == (kind != "version 1.1")
             atoms = ase.Atoms(positions=answer["positions"], cell=answer["cell"], pbc=True)
@@ -171,11 +171,27 @@ def test_a_final_run_is_checked_afterwards(cli, copy_of, runs, order, shift, ver
         np.testing.assert_allclose(guess, [alphas] * 2)
 
 
-def test_the_written_script_runs_each_input_in_its_folder(cli, copy_of, monkeypatch, tmp_path):
-    keep_labels(run := copy_of(RUN), [4])
-    cli("screen", f"data.path={run}", "output=my out", "tolerance_meV=1")
-    (fake := tmp_path / "koopmans").write_text('#!/bin/sh\ncp "$2" "$1.done"\n')
-    fake.chmod(0o755)
-    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
-    subprocess.run(["sh", "my out/labels/run.sh"], check=True)
-    assert Path("my out/labels/snapshot-1/run.done").exists()
+def test_the_final_script_of_a_molecule_takes_its_kohn_sham_orbitals(cli, runs, monkeypatch):
+    """With stand-ins for koopmans, which leaves its folders, and for kcp.x."""
+    cli("screen", f"data.path={runs / 'o2-spin-polarized'}", "descriptor=field", "output=my out")
+    save = "01-koopmans-dscf/02-ki_final/TMP-CP/kc_51.save/K00001"
+    programs = {
+        "koopmans": f"test -e $2; mkdir -p {save}; touch {save}/../../../ki_final.cpi; cd {save}\n"
+        "for name in evc1 evc01 evc2 evc02 evc_empty2 evc0_empty2; do echo $name > $name.dat; done",
+        "kcp.x": "test -e $2; cat TMP-CP/*/K00001/evc0*",
+    }
+    for name, text in programs.items():
+        Path(name).write_text(f"#!/bin/sh\nset -e\n{text}\n")
+        Path(name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(Path.cwd()), prepend=os.pathsep)
+    monkeypatch.delenv("PARA_PREFIX", raising=False)
+    subprocess.run(["sh", "my out/final/run.sh"], check=True)
+    (output,) = Path("my out/final/snapshot-1").glob("*/*/ki_final.cpo")
+    assert sorted(output.read_text().split()) == ["evc1", "evc2", "evc_empty2"]
+
+
+def test_a_new_label_on_a_k_point_grid_serves_all_its_copies(cli, runs):
+    screen = ["screen", f"data.path={runs / 'h2-k-grid'}", "data.n_train=0", "output=out"]
+    cli(*screen)
+    shutil.copytree(runs / "h2-k-grid", "out/labels/all")
+    assert "The other orbitals are equivalent to those" in cli(*screen).out

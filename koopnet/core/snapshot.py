@@ -127,13 +127,16 @@ class Snapshot:
     def with_labels(
         self, labels: Tensor, origins: Mapping[int, Origin] | None = None
     ) -> "Snapshot":
-        """A copy that also has these computed α, (n,) with NaN for none."""
+        """A copy that also has these computed α, (n,) with NaN for none. Equivalents share them."""
         result, new = copy.copy(self), labels.isfinite()
         result.origins = {i: o for i, o in self.origins.items() if not new[i]} | {**(origins or {})}
         vars(result).pop("exact_alphas", None)
         result.computed = self.computed | new
         if new.any():
-            result.alphas = labels if self.alphas is None else labels.where(new, self.alphas)
+            result.alphas = labels.where(new, torch.nan if self.alphas is None else self.alphas)
+        for index in new.nonzero()[:, 0] if not result.computed.all() else []:
+            assert result.alphas is not None
+            result.alphas[result._equivalent[index] & ~result.computed] = labels[index]
         return result
 
     def without_labels(self) -> "Snapshot":
@@ -147,15 +150,21 @@ class Snapshot:
         """(n,), the labels and those copies whose orbital is equivalent to the computed one."""
         if self.alphas is None or self.computed.equal(self.alphas.isfinite()):
             return self.labels
+        exact = self.labels
+        for index in self.computed.nonzero()[:, 0]:
+            copies = self._equivalent[index] & (self.alphas == self.alphas[index])
+            exact[copies] = self.alphas[index]
+        return exact
+
+    @cached_property
+    def _equivalent(self) -> Tensor:
+        """(n, n), true for orbitals of one spin and filling whose densities are alike."""
         distinct, kinds, _ = self.translations
         alike = look_alike(
             (self.orbital_densities[i] for i in distinct.tolist()), self.total_density
         )
-        exact = self.labels
-        for index in self.computed.nonzero()[:, 0]:
-            copies = alike[kinds, kinds[index]] & (self.alphas == self.alphas[index])
-            exact[copies] = self.alphas[index]
-        return exact
+        block = 2 * self.spin + self.occupied
+        return alike[kinds][:, kinds] & (block[:, None] == block)
 
     @property
     def total_density(self) -> Tensor:

@@ -17,6 +17,19 @@ _STEERING = (
     *("convergence_observable", "convergence_threshold", "convergence_parameters"),
 )
 _MINIMIZER = {"passop": (2.0, 0.5), "maxiter": (300, 2)}  # koopmans' value, and a repeat's factor
+# Without its screening step, koopmans leaves a molecule's orbitals as the minimizer rotated them.
+_ON_KOHN_SHAM_ORBITALS = """
+  # kcp.x again, on the Kohn-Sham orbitals that the α were predicted for
+  for step in */*_final; do (
+    cd "$step"
+    for file in */*_51.save/K00001/evc[12].dat */*_51.save/K00001/evc_empty[12].dat; do
+      name=${file##*/}
+      [ ! -e "$file" ] || ln -sf "$name" "${file%/*}/evc0${name#evc}"
+    done
+    input=$(echo *_final.cpi)
+    $PARA_PREFIX kcp.x -in "$input" > "${input%i}o"
+  ) done
+"""
 
 
 def single_point(base: Input) -> Input:
@@ -84,7 +97,17 @@ def final_input(base: Input, snapshot: Snapshot, alphas: Tensor) -> Input:
     # kcp.x always has two channels.
     guess = [alphas[snapshot.spin == spin].tolist() for spin in (0, snapshot.spin.max())]
     result["workflow"] |= {"calculate_alpha": False, "alpha_guess": guess}
+    if not snapshot.atoms.pbc.all() and result["workflow"].get("mt_correction") is None:
+        result["workflow"]["mt_correction"] = True  # its default only while koopmans computes α
     return result
+
+
+def commands(content: Input, file: str) -> str:
+    """The shell's, which run a new input in its folder."""
+    workflow = content["workflow"]
+    is_molecule = workflow.get("mt_correction") and not workflow.get("calculate_alpha", True)
+    repeats = is_molecule and workflow.get("init_orbitals") == "kohn-sham"
+    return f"koopmans run {file}" + _ON_KOHN_SHAM_ORBITALS * bool(repeats)
 
 
 def _change_minimizer(content: Input) -> None:

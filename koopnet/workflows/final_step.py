@@ -65,8 +65,7 @@ def final_step(
         )
     if inputs:
         sentences.append(
-            "For kcp.x's own final calculation with these α, the inputs are in "
-            f"{folder.path / FINAL}. After running them, repeat this command: it checks that each "
-            "α reached its orbital."
+            f"For kcp.x's own final calculation with these α, run {folder.command(FINAL)}. Then "
+            "repeat this command: it checks that each α reached its orbital."
         )
     return FinalStep(runs, sentences)

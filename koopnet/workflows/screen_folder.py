@@ -13,6 +13,7 @@ from koopnet.core.tensor_files import digest
 from koopnet.io.folders import subfolders
 from koopnet.io.koopmans import read_run
 from koopnet.io.koopmans_final import FinalRun
+from koopnet.io.koopmans_input import commands
 from koopnet.io.koopmans_settings import Input
 from koopnet.workflows.output import folder_names
 
@@ -75,9 +76,10 @@ class ScreenFolder(ResumableFolder):
             return {}
         taken = [SCRIPT, *(path.name for path in root.glob("*"))]
         names = folder_names((f"snapshot-{index + 1}" for index in inputs), taken)
+        steps = ""
         for name, content in zip(names, inputs.values(), strict=True):
             write_json(root / name / _INPUT, content)
-        steps = "".join(f"(cd {name} && koopmans run {_INPUT})\n" for name in names)
+            steps += f"(cd {name}; {commands(content, _INPUT)})\n"
         write_atomically(root / SCRIPT, f'set -e\ncd "$(dirname "$0")"\n{steps}')
         return {i: f"{step}/{name}/{_INPUT}" for i, name in zip(inputs, names, strict=True)}
 
