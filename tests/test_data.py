@@ -153,7 +153,8 @@ def test_checkpoints_of_format_2_still_open():
 def test_the_learners_that_changed_keep_their_stored_predictions(version):
     folder = DATA / f"format-{version}"
     for name, entry in json.loads((folder / "liquid-checkpoints.json").read_text()).items():
-        model = koopnet.load_model(folder / f"{name}.safetensors")
+        koopnet.load_model(folder / f"{name}.safetensors").save("again.safetensors")
+        model = koopnet.load_model("again.safetensors")
         (p,) = model.estimate(koopnet.load_dataset(entry["data"]).select([7]))
         assert p.alphas[::4].tolist() == pytest.approx(entry["alphas"], abs=1e-6)
         assert p.std[::4].tolist() == pytest.approx(entry["stds"], rel=1e-3)

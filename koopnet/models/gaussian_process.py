@@ -88,7 +88,7 @@ class GaussianProcess(Learner):
         self.state, scales = dict(state), state["scales"]
         if "doubts" not in state:  # up to format 2, where a filling was all of one kind
             self.state["doubts"] = scales.new_tensor(_DOUBTS_OF_FORMAT_2)
-            self.state["scales"] = torch.cat([scales, scales.new_tensor([torch.inf])])
+            self.state["scales"] = torch.cat([scales, scales.new_tensor([1e30])])  # no inf is stored
 
     def _cross(self, points: _Points) -> Tensor:
         known = _Points(*(self.state[f"known.{name}"] for name in _Points._fields))
