@@ -15,6 +15,7 @@ from koopnet.report.tables import Table
 if TYPE_CHECKING:
     from koopnet.engine.crystal.band_structure import BandStructure
 
+_NEAR = 0.02  # in units of the reciprocal lattice
 _BROADENING, _STEP = 0.1, 0.02  # eV
 _SAMPLES = 40  # k-points along each axis, between those of the mesh
 _BELOW, _ABOVE = 14.0, 8.0  # eV that are shown of the valence and the conduction bands
@@ -91,12 +92,12 @@ def density_of_states(bands: "BandStructure") -> pd.DataFrame:
 def place_of(bands: "BandStructure", k: Tensor) -> str:
     """Such as ``Γ``, ``0.84 of the way from Γ to X``, or coordinates off the path."""
     offsets = (bands.k_points - k).norm(dim=1)
-    if offsets.min() > 0.02:
+    if offsets.min() > _NEAR:
         return "k = ({:.3f}, {:.3f}, {:.3f}), off the path".format(*k.tolist())
-    index = int(offsets.argmin())
-    if bands.labels[index]:
-        return bands.labels[index]
-    named = [i for i, label in enumerate(bands.labels) if label]
+    index, named = int(offsets.argmin()), [i for i, label in enumerate(bands.labels) if label]
+    # A band is flat at a special point, so there the last meV of noise would decide.
+    if offsets[nearest := named[int(offsets[named].argmin())]] <= _NEAR:
+        return bands.labels[nearest]
     start, end = max(i for i in named if i < index), min(i for i in named if i > index)
     share = (index - start) / (end - start)
     return f"{share:.2f} of the way from {bands.labels[start]} to {bands.labels[end]}"
