@@ -34,13 +34,20 @@ KINDS = {
     "lone pairs only": lone_pairs,
     "bonds only": bonds,
     "empty orbitals only": ~first.occupied,
+    "one lone pair, the first": ~lone_pairs,
 }
 
 
 def drawn(pool: OrbitalDataset, kinds: str, labels: int, shift: float, seed: int) -> OrbitalDataset:
-    """With that many labels of those kinds, of which one is moved up or down."""
-    rows = KINDS[kinds].nonzero()[:, 0]
-    rows = rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(seed))[:labels]]
+    """With that many labels of those kinds, of which the first is moved up or down."""
+    generator = torch.Generator().manual_seed(seed)
+
+    def shuffled(mask: torch.Tensor) -> torch.Tensor:
+        return mask.nonzero()[torch.randperm(int(mask.sum()), generator=generator), 0]
+
+    rows = shuffled(KINDS[kinds])[:labels]
+    if kinds.startswith("one lone pair"):
+        rows[0] = shuffled(lone_pairs)[0]
     data = pool.without_labels(everything.index_fill(0, rows, False))
     data.alphas[rows[:1]] += shift * (-1) ** seed
     return data
@@ -73,4 +80,5 @@ def row(
 rows = [row(m, labels) for m in METHODS for labels in (0, 4, 8, 24, 72)[m != "screen" :]]
 rows += [row("screen", 8, kinds) for kinds in list(KINDS)[1:]]
 rows += [row("screen", 8, shift=0.03, trust=trust) for trust in (False, True)]
+rows += [row("screen", 8, "one lone pair, the first", 0.03)]
 save("screening", pd.DataFrame(rows))

@@ -18,16 +18,17 @@ _TERMS |= {"third_order": 0.25, "1/unscreened": 0.025}
 # Each scale's log-normal prior: its median, its width, and how many widths it may fall and rise.
 # Labels of one kind of orbital say nothing of the others, so what reaches across kinds cannot fall.
 _PRIOR = {
-    "terms": (0.3, 0.7, 0, 4),
-    "own_terms": (0.85, 0.7, 0, 4),
-    "linear": (0.014, 1.0, 0, 4),
-    "smooth": (0.007, 1.0, 0, 4),
+    "terms": (0.2, 0.7, 0, 4),
+    "own_terms": (0.9, 0.7, 0, 4),
+    "linear": (0.016, 1.0, 0, 4),
+    "smooth": (0.004, 1.0, 0, 4),
     "length": (2.0, 0.5, 4, 0),
     "snapshot": (0.001, 1.0, 4, 4),
     "noise": (0.002, 0.7, 1.2, 4),
-    "kind_length": (0.08, 0.5, 0, 0),
+    "kind_length": (0.075, 0.5, 0, 0),
 }
 _DOUBTS_OF_FORMAT_2 = (0.001, 0.003, 0.1, 0.015, 0.25, 0.25, 0.01)
+_ENDLESS = 1e30  # a checkpoint holds only finite numbers
 _BLIND = 8.0  # how much more is left to learn without the engine's estimate
 _MAX_LABELS, _MAX_TUNING = 4000, 400
 _JITTER = 1e-10
@@ -88,7 +89,7 @@ class GaussianProcess(Learner):
         self.state, scales = dict(state), state["scales"]
         if "doubts" not in state:  # up to format 2, where a filling was all of one kind
             self.state["doubts"] = scales.new_tensor(_DOUBTS_OF_FORMAT_2)
-            self.state["scales"] = torch.cat([scales, scales.new_tensor([1e30])])  # no inf is stored
+            self.state["scales"] = torch.cat([scales, scales.new_tensor([_ENDLESS])])
 
     def _cross(self, points: _Points) -> Tensor:
         known = _Points(*(self.state[f"known.{name}"] for name in _Points._fields))
