@@ -13,7 +13,7 @@ from koopnet.models.gaussian_process import leave_one_out
 
 Trust = str | Sequence[str] | None
 
-_SMALLEST = 0.009  # in α, beyond one standard deviation: less does little harm
+_SMALLEST = 0.011  # in α, beyond one standard deviation: less does little harm
 # With the engine's estimate the prior is wide, and a false alarm costs one calculation. Without it,
 # the errors of sound labels have long tails.
 _DEVIATIONS = {True: 1.8, False: 7.5}
