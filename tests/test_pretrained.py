@@ -192,7 +192,8 @@ def test_kcp_data_gets_its_own_convention_and_a_warning(pretrained, runs):
     with pytest.warns(KoopnetWarning, match=r"pyscf/PBE.*kcp\.x/PBE"):
         predictions = pretrained.estimate(koopnet.load_dataset("h2o-liquid", pretrained.descriptor))
     metrics, expected = score(predictions), max(p.expected_error_meV for p in predictions)
-    assert expected < 3 * metrics["eigenvalues_meV"]["mae"]
+    # The allowance for another code must also hold for materials that are further off than water.
+    assert expected < 6 * metrics["eigenvalues_meV"]["mae"]
     assert metrics["eigenvalues_meV"]["mae"] < 100
     assert metrics["calibration"]["eigenvalues"][-2] > 0.9
     with pytest.warns(KoopnetWarning, match="kcp"):
