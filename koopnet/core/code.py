@@ -20,13 +20,17 @@ def layers_digest(layers: Iterable[str] = _NUMERICAL_LAYERS) -> str:
     return _files_digest(path for layer in layers for path in (_PACKAGE / layer).rglob("*.py"))
 
 
-def class_digest(kind: type) -> str:
-    """Of all code that a descriptor's class can run: koopnet's, its own, and its helpers'."""
+def class_digest(*kinds: type) -> str:
+    """Of all code that descriptors' classes can run: koopnet's, their own, and their helpers'."""
+    # Between an edit and a reload, the code that runs is not the code on disk.
+    return digest(_AT_IMPORT, layers_digest(), *map(_own_digest, kinds))
+
+
+def _own_digest(kind: type) -> str:
     own = [c for c in kind.__mro__[:-1] if c.__module__.partition(".")[0] != _PACKAGE.name]
     modules = [module for c in own if (module := sys.modules.get(c.__module__))]
     in_memory = [_bytecode(c) for c in own if not _file_of(sys.modules.get(c.__module__))]
-    # Between an edit and a reload, the code that runs is not the code on disk.
-    return digest(_AT_IMPORT, layers_digest(), _files_digest(_reached(modules, kind)), *in_memory)
+    return digest(_files_digest(_reached(modules, kind)), *in_memory)
 
 
 def _files_digest(paths: Iterable[Path]) -> str:

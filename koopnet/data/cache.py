@@ -31,7 +31,7 @@ class CacheEntry:
         self, folder: Path, snapshot: Snapshot, descriptor: Composite, precision: str
     ) -> None:
         settings = json.dumps(descriptor.settings(), sort_keys=True)
-        code = [class_digest(type(part)) for part in descriptor.parts]
+        code = [class_digest(*map(type, descriptor.parts))]
         code += [text for part in descriptor.parts if (text := part.context(snapshot))]
         weights = descriptor.state_dict().values()
         key = digest(snapshot.fingerprint(), settings, precision, __version__, *code, *weights)

@@ -18,12 +18,14 @@ def merge_repeats(snapshots: Sequence[Snapshot]) -> list[Snapshot]:
     """The first run of each geometry. Orbitals are matched by density: their order varies."""
     merged: list[Snapshot] = []
     for snapshot in snapshots:
-        if not absorb(merged, snapshot):
-            if first := next((s for s in merged if is_repeat(s, snapshot)), None):
-                warn(
-                    f"{snapshot.name} has the geometry of {first.name} but other orbitals, "
-                    "so it counts as a snapshot of its own"
-                )
+        first = next((s for s in merged if is_repeat(s, snapshot)), None)
+        if first is None:
+            merged.append(snapshot)
+        elif not absorb(merged, snapshot):
+            warn(
+                f"{snapshot.name} has the geometry of {first.name} but other orbitals, "
+                "so it counts as a snapshot of its own"
+            )
             merged.append(snapshot)
     return merged
 

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from koopnet.core.errors import KoopnetError
-from koopnet.io.text import read_text
+from koopnet.io.text import numbers, read_text
 
 _DELTA_SCF = r"(dft|kipz)_n[-+]1(_nspin2)?"  # and not a dummy, which only makes restart files
 _ITERATION = re.compile(r"^\s*iteration\s*=\s*(\d+).*Etot\s*\(Ha\)\s*=\s*(\S+)", re.MULTILINE)
@@ -57,6 +57,6 @@ def _fault(text: str) -> str | None:
 def _number(word: str) -> float:
     """Fortran prints stars for a number that does not fit."""
     try:
-        return float(word.lower().replace("d", "e"))
-    except ValueError:
+        return float(numbers(word)[0])
+    except KoopnetError:
         return math.nan

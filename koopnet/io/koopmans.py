@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import torch
+from ase import Atoms
 from torch import Tensor
 
 from koopnet.core.convention import Convention, functional_name
@@ -46,12 +47,12 @@ def inputs_behind(snapshots: Sequence[Snapshot]) -> list[Input | None]:
     """Each one's own input, with its atoms alone, if it is of a run that has kept its input."""
     inputs = InputFinder()
 
-    def find(folder: Path | None) -> Input | None:
+    def find(folder: Path | None, atoms: Atoms) -> Input | None:
         if folder is None or (trial := find_layout(folder).trial) is None:
             return None
-        return inputs.find(folder, KcpCalculation(trial), single_point)
+        return inputs.find(folder, KcpCalculation(trial), atoms, single_point)
 
-    return [find(snapshot.folder) for snapshot in snapshots]
+    return [find(snapshot.folder, snapshot.atoms) for snapshot in snapshots]
 
 
 def _read_snapshot(
@@ -93,7 +94,7 @@ def _read_snapshot(
         hint = " koopmans prints densities if its ml descriptor is orbital_density, the default."
         raise KoopnetError(f"{missing[0]}: no such file.{hint * (len(missing) >= count)}")
 
-    found = inputs.find(folder, kcp, _meaning_of_alpha)
+    found = inputs.find(folder, kcp, atoms, _meaning_of_alpha)
     workflow = found["workflow"] if found else None
     if kipz := kcp.is_kipz:
         warn(f"{folder.name} is a KIPZ run: its orbitals depend on α, so it gets no eigenvalues.")

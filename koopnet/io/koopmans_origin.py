@@ -29,17 +29,17 @@ class InputFinder:
         self._candidates: dict[Path, list[_Candidate]] = {}
 
     def find(
-        self, folder: Path, trial: KcpCalculation, meaning: Callable[[Input], Any]
+        self, folder: Path, trial: KcpCalculation, atoms: Atoms, meaning: Callable[[Input], Any]
     ) -> Input | None:
         """The input behind one snapshot, with that snapshot's atoms if it has several.
 
         Args:
             folder: The snapshot's. Its input lies in it or beside it.
             trial: Its trial calculation, with which an input must agree.
+            atoms: Those of that calculation.
             meaning: What is needed of the input. If several files fit, they must agree in that.
         """
         nearby = [c for parent in (folder, folder.absolute().parent) for c in self._in(parent)]
-        atoms = trial.structure()[0]
         objections = {candidate: candidate.objection(trial, atoms) for candidate in nearby}
         fitting = [candidate for candidate in nearby if objections[candidate] is None]
         if nearby and not fitting:

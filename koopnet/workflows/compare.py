@@ -46,11 +46,11 @@ class Settings:
 
 def run(job: Job, settings: Settings) -> None:
     source, learners = settings.data, settings.models
+    if source.n_train == 0:
+        raise KoopnetError("data.n_train=0 leaves compare nothing to train on")
     sizes = settings.sizes if isinstance(settings.sizes, list | None) else [settings.sizes]
     usual = [one for one in learners.values() if not isinstance(one, RelaxationNetwork)]
     data = source.load(settings.descriptor, job.resources, usual or learners.values())
-    if source.n_train == 0:
-        raise KoopnetError("data.n_train=0 leaves compare nothing to train on")
     training, test = source.split(data, share=0.5)
     training, left_out = without_suspects(training, source.trust)
     counted = check_labels(test, source.trust)
