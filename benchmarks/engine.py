@@ -18,12 +18,13 @@ from synthetic import peak_gb, seconds
 import koopnet
 from koopnet.core.progress import timed
 from koopnet.data import Resources
-from koopnet.engine import revision1
+from koopnet.engine.basis.gaussians import to_pyscf
 from koopnet.engine.calculation import Calculation
-from koopnet.engine.record import Record
+from koopnet.engine.legacy import revision1
+from koopnet.engine.preparation import prepare
 from koopnet.engine.settings import EngineSettings
-from koopnet.engine.store import RunFolder, snapshot_name
-from koopnet.engine.system import System
+from koopnet.engine.storage.record_file import load_record, save_record
+from koopnet.engine.storage.run_folder import RunFolder, snapshot_name
 
 WATER = EngineSettings(eps_inf=1.78)
 SPEED_UPS = {8: None, 16: None, 32: 2, 64: 4}  # the targets
@@ -40,8 +41,8 @@ def snapshot(molecules: int, label: bool) -> tuple[dict[str, float], float]:
     folder, name = RunFolder(EXPERIMENTS / "runs" / f"liquid{molecules}"), snapshot_name(0)
     folder.begin(folder.settle(WATER), {snapshot_name(i): atoms for i, atoms in enumerate(images)})
     with tempfile.TemporaryDirectory() as scratch:  # through a file, as in `koopnet run`
-        Calculation(images[0], WATER).run(label, uncoupled=False).save(Path(scratch, name))
-        record = Record.load(Path(scratch, name))
+        save_record(Calculation(images[0], WATER).run(label, uncoupled=False), Path(scratch, name))
+        record = load_record(Path(scratch, name))
     steps = dict(record.seconds)
     if not label:
         with timed(steps, "descriptors"):
@@ -56,8 +57,8 @@ def snapshot(molecules: int, label: bool) -> tuple[dict[str, float], float]:
 def multigrid() -> float:
     """Revision 1's ground state of 32 waters, which is the yardstick on any machine."""
     settings = EngineSettings(revision=1)
-    system = System.build(frames(32)[0], settings)
-    cell = system.pyscf(revision1.ke_cutoff(system.basis))
+    system = prepare(frames(32)[0], settings)
+    cell = to_pyscf(system, revision1.ke_cutoff(system.basis))
     solver = dft.RKS(cell, xc=settings.xc).set(conv_tol=settings.scf_tolerance, chkfile=None)
     solver = solver.multigrid_numint()
     return seconds(solver.kernel)

@@ -15,9 +15,10 @@ from koopnet.core.progress import progress
 from koopnet.data import OrbitalDataset, Resources, save_dataset
 from koopnet.data.reading import BUNDLED
 from koopnet.descriptors import default_descriptor, pretrained_descriptor
-from koopnet.engine.crystal.record import CrystalRecord
 from koopnet.engine.record import Record
+from koopnet.engine.revisions import numerics_of
 from koopnet.engine.settings import EngineSettings
+from koopnet.engine.storage.record_file import load_record
 
 ALWAYS_TEST = ("H2O", "CsI3Sn")
 CRYSTALS = ("ideal", "rattled", "sheared", "mixed")
@@ -29,9 +30,9 @@ def split_of(composition: str) -> str:
     return "test" if is_test else "train"
 
 
-def load(path: Path) -> Record | CrystalRecord:
-    record = (CrystalRecord if path.stem in CRYSTALS else Record).load(path)
-    return replace(record, numerics=EngineSettings().numerics)
+def load(path: Path) -> Record:
+    record = load_record(path, crystal=path.stem in CRYSTALS)
+    return replace(record, numerics=numerics_of(EngineSettings()))
 
 
 def rows_of(path: Path, descriptors: list[koopnet.Descriptor]) -> OrbitalDataset:
@@ -41,7 +42,7 @@ def rows_of(path: Path, descriptors: list[koopnet.Descriptor]) -> OrbitalDataset
     features, parts = torch.cat([s.features for s in sets], 1), [p for s in sets for p in s.parts]
     data = replace(sets[0], features=features, parts=parts).rows(snapshot.translations.originals)
     info = replace(data.snapshots[0], split=split_of(data.snapshots[0].composition))
-    if isinstance(record, CrystalRecord):
+    if record.system.crystal:
         n, dft = record.n_occupied, record.dft.sum(0)
         blocks = [dft[:n, :n], dft[n:, n:]], [v.sum(0) for v in record.corrections()]
         hamiltonian = koopnet.KIHamiltonian(*blocks)

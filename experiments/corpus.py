@@ -5,7 +5,6 @@ valence bands localized group by group, as in ``bands``, and the others all toge
 """
 
 import time
-from dataclasses import replace
 from pathlib import Path
 
 from geometries.corpus_materials import Form, forms
@@ -13,23 +12,23 @@ from geometries.corpus_materials import Form, forms
 from koopnet.core.errors import KoopnetError, collected_warnings
 from koopnet.core.files import write_atomically
 from koopnet.engine.calculation import Calculation
-from koopnet.engine.crystal.calculation import Crystal, CrystalCalculation
-from koopnet.engine.crystal.record import CrystalRecord
-from koopnet.engine.record import Result
+from koopnet.engine.preparation import prepare_crystal
+from koopnet.engine.record import Record
 from koopnet.engine.settings import EngineSettings
+from koopnet.engine.storage.record_file import load_record, save_record
 
 FOLDER = Path(__file__).with_name("corpus")
 
 
-def label(form: Form) -> Result:
+def label(form: Form) -> Record:
     if form.supercell is None:
         return Calculation(form.atoms, EngineSettings()).run()
     ideal = FOLDER / form.material / "ideal.safetensors"
-    known = CrystalRecord.load(ideal).response.eps_inf if ideal.exists() else None
+    known = load_record(ideal, crystal=True).response.eps_inf if ideal.exists() else None
     settings = EngineSettings(eps_inf=known)
     split = None if form.name in ("sheared", "mixed") else 1.0
-    crystal = Crystal.build(form.atoms, settings, form.supercell, 1e-4, split)
-    return CrystalCalculation(crystal, settings).run()
+    crystal = prepare_crystal(form.atoms, settings, form.supercell, 1e-4)
+    return Calculation(crystal, settings, split_eV=split).run()
 
 
 def main() -> None:
@@ -44,7 +43,7 @@ def main() -> None:
         try:
             with collected_warnings() as doubts:
                 result = label(form)
-            replace(result, doubts=tuple(doubts)).save(path)
+            save_record(result.with_doubts(doubts), path)
         except KoopnetError as error:
             write_atomically(refusal, f"{error}\n")
             doubts = [str(error)]

@@ -13,7 +13,7 @@ from study import resumable, save
 
 import koopnet
 from koopnet.core.errors import collected_warnings
-from koopnet.engine.crystal.calculation import Crystal
+from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
 
 CRYSTALS = {
@@ -93,7 +93,7 @@ def meshes() -> None:
     """One repeat fewer than the default along each axis that has more than two."""
 
     def compute(name: str) -> dict:
-        default = Crystal.build(CRYSTALS[name], EngineSettings()).supercell.repeats
+        default = prepare_crystal(CRYSTALS[name], EngineSettings()).supercell.repeats
         return row(CRYSTALS[name], [n - (n > 2) for n in default])
 
     save("meshes", resumable("meshes", CRYSTALS, compute))

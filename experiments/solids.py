@@ -21,7 +21,7 @@ def solve(name: str) -> dict:
         record = Calculation(cells[name], EngineSettings()).run()
     (top, bottom), (dft_top, dft_bottom) = edges(record), edges(record, 0)
     response = record.response
-    empty = HARTREE / 2 * (response.curvature + response.madelung)[record.n_occupied :]
+    empty = HARTREE / 2 * response.unscreened[record.n_occupied :]
     return {
         "form": cells[name].info.get("form", "textbook"),
         "pw_gap": cells[name].info["pbe_gap"],

@@ -18,9 +18,9 @@ import koopnet
 from koopnet.core.response import Response
 from koopnet.core.units import HARTREE
 from koopnet.engine.calculation import Calculation
+from koopnet.engine.preparation import prepare
 from koopnet.engine.record import Record
 from koopnet.engine.settings import EngineSettings
-from koopnet.engine.system import System
 
 DATA = HERE.parent / "tests/data"
 LIQUID = ase.io.read(HERE / "geometries/h2o-liquid.xyz", ":")
@@ -89,7 +89,7 @@ def causes() -> list[dict]:
     for name in ("empty subspace", "basis"):
         steps[name].screening.gradient_terms = None
     for name in ("empty subspace", "basis", "PBE's U"):
-        steps[name].screening.settings = old
+        steps[name].screening.follows_dscf = False
     return [{"step": name, **gaps(summary(step.run()))} for name, step in steps.items()]
 
 
@@ -108,7 +108,7 @@ def silicon() -> list[dict]:
     for name, step in steps.items():
         record = step.run()
         response = record.response
-        screened = record.alphas * (response.curvature + response.madelung) - response.image
+        screened = record.alphas * response.unscreened - response.image
         row = {"step": name}
         for filling, part in (("occupied", slice(32)), ("empty", slice(32, None))):
             row[f"{filling}_unscreened"] = 2 * response.curvature[part].mean().item()
@@ -150,7 +150,7 @@ def empty() -> list[dict]:
     """The three snapshots of water8 in which revision 1 leaves an empty orbital most diffuse."""
 
     def evenness(response: Response) -> float:
-        shifts = (response.curvature + response.madelung)[32:]
+        shifts = response.unscreened[32:]
         return (shifts.min() / shifts.median()).item()
 
     rows = []
@@ -199,7 +199,7 @@ def convergence() -> list[dict]:
         )
         ours = Calculation(atoms, usual).run()
         # Localization has several maxima, and a finer grid may find another one.
-        finer = replace(ours.system, shape=System.build(atoms, tight).shape)
+        finer = replace(ours.system, shape=prepare(atoms, tight).shape)
         unlabelled = replace(ours, system=finer, alphas=ours.alphas * np.nan)
         same = Calculation(atoms, tight, earlier=unlabelled).run()
         before, anew = summary(ours), solve(atoms, tight)

@@ -12,7 +12,7 @@ import koopnet
 from koopnet.data import Cluster, OrbitalDataset
 from koopnet.descriptors import pretrained_descriptor
 from koopnet.engine.settings import EngineSettings
-from koopnet.engine.store import RunFolder, snapshot_name
+from koopnet.engine.storage.run_folder import RunFolder, snapshot_name
 from koopnet.models import Pretrained
 from koopnet.models.prediction import Prediction
 from koopnet.report.figure import GREY, canvas, legend, style

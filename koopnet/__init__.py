@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from koopnet.core.snapshot import Snapshot
     from koopnet.data import OrbitalDataset, featurize, load_dataset, read
     from koopnet.descriptors import Descriptor, PowerSpectrum
+    from koopnet.engine.bands.band_structure import BandStructure
+    from koopnet.engine.bands.calculate import calculate_bands
     from koopnet.engine.calculation import calculate
-    from koopnet.engine.crystal.band_structure import BandStructure
-    from koopnet.engine.crystal.bands import calculate_bands
     from koopnet.evaluation import evaluate, learning_curve
     from koopnet.io.fields import read_field
     from koopnet.io.trajectory import read_trajectory
@@ -31,8 +31,8 @@ _HOMES = {
     "data": ["OrbitalDataset", "featurize", "load_dataset", "read"],
     "descriptors": ["Descriptor", "PowerSpectrum"],
     "engine.calculation": ["calculate"],
-    "engine.crystal.band_structure": ["BandStructure"],
-    "engine.crystal.bands": ["calculate_bands"],
+    "engine.bands.band_structure": ["BandStructure"],
+    "engine.bands.calculate": ["calculate_bands"],
     "evaluation": ["evaluate", "learning_curve"],
     "io.fields": ["read_field"],
     "io.trajectory": ["read_trajectory"],

@@ -17,12 +17,13 @@ from koopnet import KoopnetError, KoopnetWarning
 from koopnet.core.material import Material, small_cell_doubts
 from koopnet.core.units import HARTREE
 from koopnet.descriptors import default_descriptor, pretrained_descriptor
-from koopnet.engine.crystal.band_structure import interpolate_bands
-from koopnet.engine.crystal.calculation import Crystal, CrystalCalculation
-from koopnet.engine.diagnosis import basis_error
-from koopnet.engine.periodic import PeriodicSCF
+from koopnet.engine.bands.zone_scan import scan_zone
+from koopnet.engine.calculation import Calculation
+from koopnet.engine.preparation import prepare, prepare_crystal
+from koopnet.engine.scf.basis_error import basis_error
+from koopnet.engine.scf.eigensolver import Levels
 from koopnet.engine.settings import EngineSettings
-from koopnet.engine.system import System
+from koopnet.engine.terms.local import LocalPotential
 from koopnet.report.bands import density_of_states
 
 HYDRIDE = bulk("LiH", "rocksalt", 4.08)
@@ -31,8 +32,7 @@ BANDS = ["bands", "structure=LiH.cif", "supercell=2", "output=out"]
 
 def calculation(atoms, supercell, split_eV=1.0, **options):
     settings = EngineSettings(**options)
-    crystal = Crystal.build(atoms, settings, supercell, split_eV=split_eV)
-    result = CrystalCalculation(crystal, settings)
+    result = Calculation(prepare_crystal(atoms, settings, supercell), settings, split_eV=split_eV)
     result.run()
     return result
 
@@ -44,7 +44,7 @@ def silicon():
 
 @pytest.fixture(scope="module")
 def bands(silicon):
-    return interpolate_bands(silicon)
+    return scan_zone(silicon.ground, silicon.orbitals, silicon.record)
 
 
 def assert_like_the_explicit_supercell(record, empty):
@@ -75,15 +75,15 @@ def test_complex_k_points_without_symmetry_give_the_explicit_supercell():
 
 def test_only_inequivalent_orbitals_are_screened(silicon):
     assert silicon.record.representatives.tolist() == [0] * 4 + [4] * 4
-    other = silicon._screening.curvatures(torch.tensor([3]), silicon._medium, solve=True)
+    other = silicon.screening.curvatures(torch.tensor([3]), silicon.medium, solve=True)
     response = silicon.record.response
-    alpha = (other.screened + response.image) / (other.frozen + response.madelung)
+    alpha = (other.frozen - other.relaxation + response.image) / (other.frozen + response.madelung)
     assert alpha.item() == pytest.approx(silicon.record.alphas[0].item(), abs=5e-4)
 
 
 def test_interpolated_bands_are_the_direct_ones(silicon, bands):
     for index in np.random.default_rng(0).choice(len(bands.k_points), 12).tolist():
-        direct = HARTREE * silicon.ground.levels(bands.k_points[index]).energies[:6]
+        direct = HARTREE * silicon.ground.at(bands.k_points[index]).energies[:6]
         torch.testing.assert_close(
             bands.dft[index, :6], direct - bands.edges[0, 0], rtol=0, atol=0.02
         )
@@ -113,10 +113,10 @@ def test_the_density_of_states_counts_the_electrons_and_leaves_the_gap_empty(ban
 
 @pytest.mark.parametrize("k", [(0.5, 0.5, 0), (0.5, 0, 0), (0.3, 0.1, 0)])
 def test_the_basis_error_is_that_of_a_diagonalization_in_all_waves(k):
-    system = System.build(HYDRIDE, EngineSettings())
-    scf = PeriodicSCF(system, "lda", 3 * system.cutoff, [(torch.tensor(k).double(), 1.0)])
-    potential, n = scf.local(scf.local.free_atoms()), scf.n_occupied
-    levels = scf.levels[0].solve(potential)
+    system = prepare(HYDRIDE, EngineSettings())
+    local = LocalPotential(system, "lda", 3 * system.cutoff)
+    potential, n = local(local.free_atoms()), system.n_occupied
+    levels = Levels(system, local.shape, torch.tensor(k).double()).solve(potential)
     matrix = levels.hamiltonian(torch.eye(len(levels.waves), dtype=torch.cfloat), potential)
     exact = torch.linalg.eigvalsh(matrix.cdouble()).diff()[n - 1] - levels.energies.diff()[n - 1]
     assert basis_error(levels, potential, n) == pytest.approx(exact.item(), abs=2e-4)
@@ -140,26 +140,29 @@ def test_any_cell_of_a_crystal_gives_the_same_primitive_one(seed):
     atoms = make_supercell(bulk("AlN", "wurtzite", 3.11, c=4.98, u=0.382), shear)
     atoms.rotate(random.uniform(0, 90), random.normal(size=3), rotate_cell=True)
     atoms.positions += random.normal(size=3) + random.normal(0, 3e-4, (len(atoms), 3))
-    crystal = Crystal.build(atoms[random.permutation(len(atoms))], EngineSettings())
-    assert (len(crystal.system.atoms), len(crystal.symmetry)) == (4, 12)
+    crystal = prepare_crystal(atoms[random.permutation(len(atoms))], EngineSettings())
+    assert (len(crystal.atoms), len(crystal.symmetry)) == (4, 12)
     assert sorted(crystal.supercell.repeats) == [3, 4, 4]
 
 
 def test_the_command_writes_resumes_and_feeds_the_others(cli, monkeypatch):
     ase.io.write("LiH.cif", bulk("LiH", "rocksalt", 4.08, cubic=True))
-    screen = CrystalCalculation.screen
+    run, done = Calculation.run, []
 
-    def interrupted(self, orbital):
-        if orbital:
+    def interrupted(self, label):
+        if label and label != [0]:
             raise KeyboardInterrupt
-        screen(self, orbital)
+        return run(self, label)
 
-    monkeypatch.setattr(CrystalCalculation, "screen", interrupted)
+    def watched(self, label):
+        done.extend(label or [])
+        return run(self, label)
+
+    monkeypatch.setattr(Calculation, "run", interrupted)
     cli(*BANDS, fails=True)
     with pytest.raises(KoopnetError, match="unfinished"):
         koopnet.read("out")
-    done = []
-    monkeypatch.setattr(CrystalCalculation, "screen", lambda s, i: (done.append(i), screen(s, i)))
+    monkeypatch.setattr(Calculation, "run", watched)
     outcome = cli(*BANDS)
     assert done == [1, 2]
     assert "2 × 2 × 2 (16 atoms), as given" in outcome.out
@@ -210,10 +213,9 @@ def test_run_says_when_its_cell_is_too_small(cli):
 
 
 def test_a_supercell_that_is_too_small_is_a_warning_in_python_too(monkeypatch, bands):
-    from koopnet.engine.crystal import bands as module
 
     doubtful = replace(bands, record=replace(bands.record, doubts=("stored",)))
-    monkeypatch.setattr(module, "solve_bands", lambda *_: doubtful)
+    monkeypatch.setattr("koopnet.engine.bands.calculate.solve_bands", lambda *_: doubtful)
     with pytest.warns(KoopnetWarning) as caught:
         koopnet.calculate_bands(bulk("PbTe", "rocksalt", 6.46), 2)
     text = " ".join(str(item.message) for item in caught)

@@ -12,7 +12,7 @@ import koopnet
 from koopnet import KoopnetError, models
 from koopnet.core.devices import pick_device, widest_float
 from koopnet.descriptors.base import stream
-from koopnet.engine.susceptibility import RealSusceptibility
+from koopnet.engine.response.tiled import TiledSusceptibility
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
@@ -55,7 +55,7 @@ def test_descriptors_stay_on_their_device(descriptor, name, points):
 
 def susceptibility(device):
     torch.manual_seed(0)
-    return RealSusceptibility(
+    return TiledSusceptibility(
         torch.randn(7, 12**3) / 40,
         torch.arange(7.0),
         3,
@@ -124,7 +124,8 @@ def test_learners_on_cuda(molecules, name):
 def test_the_engine_on_cuda():
     from ase.build import molecule as built
 
-    from koopnet.engine.calculation import Calculation, EngineSettings
+    from koopnet.engine.calculation import Calculation
+    from koopnet.engine.settings import EngineSettings
 
     cpu, cuda = (
         Calculation(built("H2O"), EngineSettings(vacuum=3), device).run().alphas

@@ -17,15 +17,18 @@ import koopnet
 from koopnet import KoopnetError
 from koopnet.core.units import HARTREE
 from koopnet.engine import lda
+from koopnet.engine.basis.expansion import evaluate
+from koopnet.engine.basis.gaussians import to_pyscf
 from koopnet.engine.calculation import Calculation
-from koopnet.engine.coulomb import Coulomb
-from koopnet.engine.elements import default_n_empty
-from koopnet.engine.localization import spread_wavevectors
-from koopnet.engine.periodic import PeriodicSCF
-from koopnet.engine.response import coupled_response, uncoupled_response
+from koopnet.engine.preparation import prepare
+from koopnet.engine.response.dyson import coupled_response
+from koopnet.engine.response.tiled import TiledSusceptibility
+from koopnet.engine.scf.self_consistency import PeriodicSCF
 from koopnet.engine.settings import EngineSettings
-from koopnet.engine.susceptibility import RealSusceptibility
-from koopnet.engine.system import System
+from koopnet.engine.storage.record_file import load_record, save_record
+from koopnet.engine.system.elements import default_n_empty
+from koopnet.engine.terms.hartree import Coulomb
+from koopnet.engine.terms.position import spread_wavevectors
 
 
 def test_the_lda_matches_libxc():
@@ -42,7 +45,7 @@ def test_the_lda_matches_libxc():
 
 
 def test_the_open_coulomb_potential_of_a_gaussian():
-    system = System.build(molecule("H2"), EngineSettings(vacuum=3, spacing=0.2))
+    system = prepare(molecule("H2"), EngineSettings(vacuum=3, spacing=0.2))
     r = (system.points() - system.cell.sum(0) / 2 + 0.01).norm(dim=1)
     density = torch.exp(-(r**2)) / np.pi**1.5
     torch.testing.assert_close(Coulomb(system)(density), torch.erf(r) / r, rtol=0, atol=1e-7)
@@ -53,7 +56,7 @@ def test_the_open_coulomb_potential_of_a_gaussian():
 def test_basis_functions_on_the_grid_are_sums_over_images(name, revision):
     atoms = molecule("H2O", cell=CELLS.get(name), pbc=name in CELLS)
     basis = {"H": [[0, [0.4, 1]], [1, [0.7, 1]]], "O": [[0, [1.1, 0.4], [0.3, 0.7]], [2, [0.6, 1]]]}
-    system = System.build(atoms, EngineSettings(eps_inf=1, spacing=0.6, revision=revision))
+    system = prepare(atoms, EngineSettings(eps_inf=1, spacing=0.6, revision=revision))
     system = replace(system, basis=basis, free=0)
     mol = gto.M(atom=list(zip(atoms.symbols, system.atoms.positions, strict=True)), basis=basis)
     reach = range(-3, 4) if system.periodic else [0]
@@ -64,7 +67,7 @@ def test_basis_functions_on_the_grid_are_sums_over_images(name, revision):
         for step in itertools.product(reach, repeat=3)
     )
     np.testing.assert_allclose(
-        system.evaluate(torch.eye(mol.nao).double()).T / system.voxel**0.5, reference, atol=1e-5
+        evaluate(system, torch.eye(mol.nao).double()).T / system.voxel**0.5, reference, atol=1e-5
     )
 
 
@@ -73,10 +76,10 @@ def test_the_periodic_scf_matches_pyscf():
     atoms = bulk("AlP", "zincblende", 5.45)
     atoms.rattle(0.1)
     settings = EngineSettings(basis="gth-szv", diffuse={}, ke_cutoff=120)
-    system = System.build(atoms, settings)
+    system = prepare(atoms, settings)
     ours = PeriodicSCF(system, "pbe", 120)
     assert ours.solve(1e-9, 30)
-    theirs = pbc_dft.RKS(system.pyscf(60).set(precision=1e-8).build(), xc="pbe").run()
+    theirs = pbc_dft.RKS(to_pyscf(system, 60).set(precision=1e-8).build(), xc="pbe").run()
     np.testing.assert_allclose(ours.levels[0].energies, theirs.mo_energy, atol=2e-4)
 
 
@@ -113,7 +116,7 @@ def test_the_block_solver_matches_a_dense_solution():
         torch.linspace(-1, 2, 16).double(),
     )
     kernel, potentials = 200 * torch.rand(points), torch.randn(3, points)
-    chi = RealSusceptibility(orbitals, energies, 5, (13, 12, 5), voxel, 0, torch.device("cpu"))
+    chi = TiledSusceptibility(orbitals, energies, 5, (13, 12, 5), voxel, 0, torch.device("cpu"))
     elements = chi.matrix_elements(potentials)
 
     pairs = (orbitals[:5, None] * orbitals[5:]).flatten(0, 1).double()
@@ -125,7 +128,7 @@ def test_the_block_solver_matches_a_dense_solution():
     ours, _ = coupled_response(chi, kernel.mul, potentials, elements, tolerance)
     torch.testing.assert_close(ours, dense, rtol=1e-4, atol=0)
     torch.testing.assert_close(
-        uncoupled_response(chi, elements)[:, 0].double(),
+        chi.uncoupled(elements)[:, 0].double(),
         4 * (b.T**2 / gaps).sum(1),
         rtol=1e-5,
         atol=0,
@@ -136,7 +139,7 @@ def test_the_third_order_is_that_of_exact_eigenvalues():
     torch.manual_seed(0)
     orbitals = torch.linalg.qr(torch.randn(60, 12)).Q.T
     energies, potential = torch.linspace(-1, 2, 12).double(), torch.randn(1, 60)
-    chi = RealSusceptibility(orbitals, energies, 4, (5, 4, 3), 0.3, 0, torch.device("cpu"))
+    chi = TiledSusceptibility(orbitals, energies, 4, (5, 4, 3), 0.3, 0, torch.device("cpu"))
     matrix = ((orbitals * potential) @ orbitals.T).double()
 
     def energy(strength):  # of both spins
@@ -226,7 +229,10 @@ def test_a_negative_alpha_is_refused():
 def test_the_frozen_curvature_is_the_base_functionals(orbital):
     calculation = Calculation(molecule("H2O"), EngineSettings(orbitals="kohn_sham", vacuum=6))
     ground, sign = calculation.ground, -1 if orbital < 4 else 1
-    vector, solver = ground.coefficients[:, orbital].numpy(), dft.UKS(ground.solver.mol, xc="pbe")
+    vector, solver = (
+        ground.gamma.coefficients[:, orbital].numpy(),
+        dft.UKS(ground.solver.mol, xc="pbe"),
+    )
     before = np.array([ground.solver.make_rdm1() / 2] * 2)
     after = before + np.array([sign * np.outer(vector, vector), 0 * before[1]])
     level = vector @ solver.get_fock(dm=before)[0] @ vector
@@ -241,8 +247,8 @@ def test_localized_orbitals_come_in_equivalent_pairs(water):
 
 def test_labels_can_be_added_to_a_stored_snapshot_in_little_memory(water, tmp_path):
     settings = EngineSettings(vacuum=4, memory_gb=0.01)
-    Calculation(molecule("H2O"), settings).run([1]).save(tmp_path / "part")
-    earlier = type(water).load(tmp_path / "part")
+    save_record(Calculation(molecule("H2O"), settings).run([1]), tmp_path / "part")
+    earlier = load_record(tmp_path / "part")
     assert earlier.alphas.isfinite().tolist() == [False, True, False, False, False, False]
     torch.testing.assert_close(
         Calculation(molecule("H2O"), settings, earlier=earlier).run().alphas,

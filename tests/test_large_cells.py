@@ -13,12 +13,13 @@ from oracles import edges
 
 import koopnet
 from koopnet.core import products
-from koopnet.engine import levels, medium
 from koopnet.engine.calculation import Calculation
-from koopnet.engine.ground_state import solve_ground_state
-from koopnet.engine.record import Record
+from koopnet.engine.preparation import prepare
+from koopnet.engine.response import medium
+from koopnet.engine.revisions import Revision
+from koopnet.engine.scf import eigensolver
 from koopnet.engine.settings import EngineSettings
-from koopnet.engine.system import System
+from koopnet.engine.storage.record_file import load_record
 
 SETTINGS = EngineSettings(eps_inf=1.5)
 WATER = molecule("H2O", cell=[[4.2, 0, 0], [0.9, 4.0, 0], [0.3, -0.5, 4.4]], pbc=True)
@@ -31,22 +32,24 @@ def labelled():
 
 @pytest.fixture(scope="module")
 def ground():
-    return solve_ground_state(System.build(WATER, SETTINGS), SETTINGS)
+    return Revision().solve(prepare(WATER, SETTINGS), SETTINGS)
 
 
 def test_gaussians_without_their_tails_give_the_same_levels(ground):
-    cut = solve_ground_state(replace(ground.system, tail=1e-5), SETTINGS)
-    blocks = cut.solver.levels[0].basis.blocks
+    cut = Revision().solve(replace(ground.system, tail=1e-5), SETTINGS)
+    blocks = cut.gamma.levels.basis.blocks
     assert len(blocks[-1]) < len(blocks[0]) / 2
-    torch.testing.assert_close(cut.energies[:6], ground.energies[:6], rtol=0, atol=2e-4)
+    torch.testing.assert_close(cut.gamma.energies[:6], ground.gamma.energies[:6], rtol=0, atol=2e-4)
 
 
 def test_following_only_the_lower_states_ends_in_the_same_levels(ground, monkeypatch):
     tight = replace(SETTINGS, scf_tolerance=1e-9)
-    whole = solve_ground_state(ground.system, tight)
-    monkeypatch.setattr(levels, "_WHOLE", 0)
-    followed = solve_ground_state(ground.system, tight)
-    torch.testing.assert_close(followed.energies[:6], whole.energies[:6], rtol=0, atol=5e-5)
+    whole = Revision().solve(ground.system, tight)
+    monkeypatch.setattr(eigensolver, "_WHOLE", 0)
+    followed = Revision().solve(ground.system, tight)
+    torch.testing.assert_close(
+        followed.gamma.energies[:6], whole.gamma.energies[:6], rtol=0, atol=5e-5
+    )
 
 
 def test_the_direct_response_is_the_prepared_one(ground, labelled, monkeypatch):
@@ -100,7 +103,7 @@ def test_a_predicted_snapshot_of_format_3_still_opens():
 
 
 def test_a_predicted_snapshot_outside_its_run_says_what_it_lacks():
-    record = Record.load(DATA / "format-3/run/snapshots/snapshot-0001.safetensors")
+    record = load_record(DATA / "format-3/run/snapshots/snapshot-0001.safetensors")
     with pytest.raises(koopnet.KoopnetError, match="only within its run"):
         record.response.uncoupled.sum()
 

@@ -16,23 +16,25 @@ import koopnet
 from koopnet import KoopnetError, KoopnetWarning
 from koopnet.core.material import narrowness
 from koopnet.core.units import HARTREE
-from koopnet.engine import empty_space
+from koopnet.engine.bands.interpolation import Dispersion
+from koopnet.engine.bands.star_average import star_average
 from koopnet.engine.calculation import Calculation
-from koopnet.engine.crystal import calculation as crystal_module
-from koopnet.engine.crystal.calculation import Crystal, CrystalCalculation
-from koopnet.engine.crystal.dispersion import Dispersion
-from koopnet.engine.crystal.star_average import star_average
-from koopnet.engine.overlaps import Overlaps
+from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
-from koopnet.engine.soundness import Soundness, coupling_faults
-from koopnet.engine.wannierization import Manifold, wannierize
+from koopnet.engine.wannier import empty_subspace
+from koopnet.engine.wannier.checks import Soundness, coupling_faults
+from koopnet.engine.wannier.empty_subspace import EmptySubspace
+from koopnet.engine.wannier.search import Manifold, wannierize
+from koopnet.engine.wannier.spread import Overlaps
 
 DIAMOND = bulk("C", a=3.567)
 
 
 def calculation(atoms, supercell, eps_inf):
     settings = EngineSettings(eps_inf=eps_inf, screening="gradient")
-    return CrystalCalculation(Crystal.build(atoms, settings, supercell), settings)
+    result = Calculation(prepare_crystal(atoms, settings, supercell), settings, split_eV=1.0)
+    result.run(label=False)
+    return result
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +54,7 @@ def nitride():
 
 def overlaps_of(calculation, part, sums=None):
     sums = sums or calculation.record.bloch_sums()
-    return Overlaps.of(calculation.ground.system, calculation.supercell, [s[part] for s in sums])
+    return Overlaps.of(calculation.system, [s[part] for s in sums])
 
 
 def test_diamonds_functions_are_its_bonds_and_antibonds(diamond):
@@ -60,7 +62,7 @@ def test_diamonds_functions_are_its_bonds_and_antibonds(diamond):
     for part in (slice(4), slice(4, 8)):
         overlaps = overlaps_of(diamond, part)
         places = torch.tensor(atoms.get_scaled_positions())
-        distances = diamond.ground.symmetry.distances(overlaps.centers(), places)
+        distances = diamond.system.symmetry.distances(overlaps.centers(), places)
         assert distances.amin(1).tolist() == pytest.approx([3.567 * 3**0.5 / 8] * 4, abs=0.01)
         assert overlaps.spreads().std() < 1e-3 * overlaps.spreads().mean()
 
@@ -68,16 +70,16 @@ def test_diamonds_functions_are_its_bonds_and_antibonds(diamond):
 @pytest.mark.parametrize("part", [slice(1), slice(4), slice(4, 5), slice(4, 8)], ids=str)
 @pytest.mark.parametrize("points", [[0], [2, 10, 34]], ids=["at Γ", "at the boundary"])
 def test_a_wrong_sign_is_noticed_and_mended(diamond, part, points):
-    supercell, ground = diamond.supercell, diamond.ground
+    supercell = diamond.system.supercell
     sums = [values[part] for values in diamond.record.bloch_sums()]
     levels = [torch.zeros(len(values), dtype=torch.float64) for values in sums]
-    manifold = Manifold.of(ground.system, supercell, ground.symmetry, levels, sums)
+    manifold = Manifold.of(diamond.system, levels, sums)
     right = torch.eye(manifold.count, dtype=torch.cdouble).repeat(len(supercell), 1, 1)
     wrong = right.clone()
     wrong[points, 0, 0] = -1
     assert supercell.opposite[points].tolist() == points
 
-    whole = diamond.whole.atoms
+    whole = diamond.system.whole.atoms
     assert not list(manifold.soundness(right).faults("", whole))
     fault, *_ = manifold.soundness(wrong).faults("", whole)
     assert fault.fatal
@@ -89,23 +91,23 @@ def test_a_wrong_sign_is_noticed_and_mended(diamond, part, points):
 def test_functions_that_cannot_be_repaired_are_an_error(monkeypatch):
     def spoilt(*arguments):
         first, *others = rotations(*arguments)
-        return [first * torch.tensor([1] * 7 + [-1]), *others]
+        return [first * torch.tensor([1, 1, 1, -1]), *others]
 
-    rotations = crystal_module.wannier_rotations
-    monkeypatch.setattr(crystal_module, "wannier_rotations", spoilt)
+    rotations = EmptySubspace.search
+    monkeypatch.setattr(EmptySubspace, "search", spoilt)
     with pytest.raises(KoopnetError, match=r"localization failed: the empty .* have tails"):
         calculation(DIAMOND, 3, 5.6)
 
 
 def test_unequal_equivalents_and_long_couplings_are_faults(diamond):
-    overlaps, whole = overlaps_of(diamond, slice(4)), diamond.whole.atoms
+    overlaps, whole = overlaps_of(diamond, slice(4)), diamond.system.whole.atoms
     wider = replace(overlaps, matrices=overlaps.matrices * torch.tensor([0.97, 1, 1, 1]))
-    (fault,) = Soundness.of(wider, diamond.ground.symmetry).faults("occupied", whole)
+    (fault,) = Soundness.of(wider, diamond.system.symmetry).faults("occupied", whole)
     assert "in equivalent places differ" in fault.cause
-    potential = diamond.supercell.to_k(diamond.record.corrections()[1].double())
-    assert not list(coupling_faults(potential, whole))
-    potential[0] *= -1
-    assert "couplings" in next(coupling_faults(potential, whole)).cause
+    blocks = diamond.record.corrections()[1]
+    assert not list(coupling_faults(diamond.system, blocks))
+    turned_at_gamma = blocks - 2 * blocks.mean(0)
+    assert "couplings" in next(coupling_faults(diamond.system, turned_at_gamma)).cause
 
 
 def test_the_empty_level_of_licl_does_not_jump_with_the_mesh(monkeypatch):
@@ -113,13 +115,13 @@ def test_the_empty_level_of_licl_does_not_jump_with_the_mesh(monkeypatch):
 
     def shift(supercell):
         result = calculation(bulk("LiCl", "rocksalt", 5.13), supercell, 2.9)
-        result.screen(5)
+        result.run([5])
         return result.record.corrections()[1].sum().item() * result.record.alphas[5].item()
 
     assert shift(3) == pytest.approx(shift(4), abs=0.08)
     # Held to the space of the atomic orbitals, it is refused.
-    monkeypatch.setattr(empty_space, "_GAIN", math.inf)
-    monkeypatch.setattr(empty_space, "ROUGH", -1)
+    monkeypatch.setattr(empty_subspace, "_GAIN", math.inf)
+    monkeypatch.setattr(empty_subspace, "ROUGH", -1)
     with pytest.raises(KoopnetError, match="empty Wannier functions have tails"):
         shift(4)
 
@@ -133,12 +135,12 @@ def test_a_perfect_cell_at_gamma_gets_the_crystals_functions():
 
 def test_the_star_average_has_the_crystals_degeneracies(diamond):
     """Shifting one bond splits Γ₂₅′. Its average is the same shift of a quarter on all four."""
-    blocks = torch.zeros(len(diamond.supercell), 4, 4, dtype=torch.float64)
+    blocks = torch.zeros(len(diamond.system.supercell), 4, 4, dtype=torch.float64)
     blocks[0, 0, 0] = 1
-    functions = diamond.orbitals[:4].view(4, *diamond.whole.shape)
+    functions = diamond.orbitals.values[:4].view(4, *diamond.system.whole.shape)
     symmetric = diamond.record.dft[:, :4, :4].double()
     average = star_average(
-        blocks + symmetric, functions, diamond.supercell, diamond.ground.symmetry
+        blocks + symmetric, functions, diamond.system.supercell, diamond.system.symmetry
     )
     symmetric[0] += torch.eye(4) / 4
     torch.testing.assert_close(average, symmetric, rtol=0, atol=5e-3)
@@ -146,8 +148,8 @@ def test_the_star_average_has_the_crystals_degeneracies(diamond):
 
 def test_interpolation_at_complex_phases_gives_the_supercells_levels(nitride):
     record, snapshot = nitride.record, nitride.record.snapshot("BN")
-    dispersion = Dispersion(nitride.ground, record, nitride.orbitals)
-    levels = torch.stack([dispersion.at(k).energies[1] for k in nitride.supercell.k_points])
+    dispersion = Dispersion(nitride.ground, record, nitride.orbitals.values)
+    levels = torch.stack([dispersion.at(k).energies[1] for k in nitride.system.supercell.k_points])
     whole = snapshot.hamiltonian.eigenvalues(snapshot.alphas)
     torch.testing.assert_close(levels[:, :4].flatten().sort()[0], whole[:108], rtol=0, atol=2e-3)
     # Only at their edge do the Wannier functions hold the empty states whole.
@@ -165,7 +167,7 @@ def test_a_potential_that_is_a_share_of_the_hamiltonian_stretches_the_empty_band
         couplings=share * record.dft[:, 4:, 4:],
         alphas=torch.ones_like(record.alphas),
     )
-    dispersion = Dispersion(nitride.ground, stretched, nitride.orbitals)
+    dispersion = Dispersion(nitride.ground, stretched, nitride.orbitals.values)
     points = torch.rand(8, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     dft, ki = torch.stack([dispersion.at(k - 0.5).energies[:, 4] for k in points]).T
     torch.testing.assert_close(ki, (1 + share) * dft, rtol=0, atol=0.1)

@@ -19,13 +19,13 @@ from oracles import edges, gap
 import koopnet
 from koopnet import KoopnetError, KoopnetWarning
 from koopnet.core.grid import madelung
-from koopnet.engine.atom import solve_atom
 from koopnet.engine.calculation import Calculation
-from koopnet.engine.dielectric import screened_madelung
-from koopnet.engine.ground_state import solve_ground_state
-from koopnet.engine.record import Record
+from koopnet.engine.koopmans.image_correction import screened_madelung
+from koopnet.engine.preparation import prepare
+from koopnet.engine.pseudo.free_atom import solve_atom
+from koopnet.engine.revisions import revision_of
 from koopnet.engine.settings import EngineSettings
-from koopnet.engine.system import System
+from koopnet.engine.storage.record_file import load_record, save_record
 
 SOLIDS = {atoms.info["name"]: atoms for atoms in ase.io.read(DATA / "solids.xyz", ":")}
 GEOMETRIES = DATA.parents[1] / "experiments/geometries"
@@ -33,7 +33,7 @@ GEOMETRIES = DATA.parents[1] / "experiments/geometries"
 
 def ground_state(atoms, **options):
     settings = EngineSettings(**options)
-    return solve_ground_state(System.build(atoms, settings), settings)
+    return revision_of(settings).solve(prepare(atoms, settings), settings)
 
 
 def bare(name):
@@ -97,7 +97,7 @@ def test_silicon_against_kcw():
     """Quantum ESPRESSO's KCW/examples/example01, which has no image correction. In Ry and eV."""
     settings = {"functional": "lda", "screening": "second_order", "eps_inf": 1e4}
     s = koopnet.calculate(bulk("Si", a=5.431).repeat(2), **settings)
-    screened = 2 * s.alphas * (s.response.curvature + s.response.madelung)
+    screened = 2 * s.alphas * s.response.unscreened
     np.testing.assert_allclose(screened, [0.1282] * 32 + [0.0308] * 32, rtol=0.05)
     assert gap(s) == pytest.approx(1.505, abs=0.1)
 
@@ -108,7 +108,7 @@ def test_the_liquid_against_kcp(expected):
     s = koopnet.calculate(atoms, eps_inf=1.78)
     assert gap(s) == pytest.approx(np.diff(kcp["eigenvalues_eV"])[15], abs=0.3)
     np.testing.assert_allclose(sorted(s.alphas[:16]), sorted(kcp["alphas"][:16]), atol=0.02)
-    shifts = (s.response.curvature + s.response.madelung)[16:]
+    shifts = s.response.unscreened[16:]
     assert shifts.min() > 0.85 * shifts.median()  # no empty orbital is left diffuse
     assert (s.response.eps_inf, s.response.dielectric) == (1.78, None)
 
@@ -232,8 +232,8 @@ def test_a_stored_cell_gives_back_its_densities_and_takes_more_labels(tmp_path):
     settings = EngineSettings()
     with pytest.warns(KoopnetWarning, match="too small for ε∞"):
         whole = Calculation(SOLIDS["LiH"], settings).run()
-    replace(whole, alphas=whole.alphas * torch.nan).save(tmp_path / "part")
-    earlier = Record.load(tmp_path / "part")
+    save_record(replace(whole, alphas=whole.alphas * torch.nan), tmp_path / "part")
+    earlier = load_record(tmp_path / "part")
     assert earlier.response.image == whole.response.image
     torch.testing.assert_close(
         earlier.snapshot("a").total_density, whole.snapshot("b").total_density

@@ -16,10 +16,11 @@ from conftest import DATA
 
 import koopnet
 from koopnet.core.snapshot import geometry_id
-from koopnet.engine import settings as engine_settings
+from koopnet.engine import revisions
 from koopnet.engine.calculation import Calculation
-from koopnet.engine.crystal.store import CrystalFolder
+from koopnet.engine.revisions import numerics_of, source_of
 from koopnet.engine.settings import EngineSettings
+from koopnet.engine.storage.crystal_folder import CrystalFolder
 
 ROOT = Path(__file__).parents[1]
 H2 = Atoms("H2", [[0, 0, 0], [0, 0, 0.74]], cell=[4, 4, 4.5])
@@ -86,7 +87,7 @@ def test_every_setting_that_moves_alpha_shows_in_the_method():
     free = {"max_cycles", "memory_gb"}
     assert {field.name for field in fields(EngineSettings)} == {*CHANGES, *OF_THE_SYSTEM, *free}
     settings = [EngineSettings(), *(EngineSettings(**{k: v}) for k, v in CHANGES.items())]
-    assert len({(one.source, one.numerics) for one in settings}) == len(settings)
+    assert len({(source_of(one), numerics_of(one)) for one in settings}) == len(settings)
 
 
 def test_open_boundaries_make_another_geometry_and_another_run(cli):
@@ -105,10 +106,11 @@ def test_a_crystal_keeps_its_revision_when_there_is_a_newer_one(monkeypatch):
     assert (
         json.loads(Path("crystal/crystal.json").read_text())["settings"]["engine.revision"] is None
     )
-    monkeypatch.setattr(engine_settings, "REVISION", 3)
+    monkeypatch.setattr(revisions, "REVISION", 3)
+    monkeypatch.setitem(revisions.REVISIONS, 3, revisions.Revision())
     settled = folder.settle(EngineSettings())
-    assert (settled.revision, settled.source) == (2, koopnet.read("crystal")[0].source)
-    assert EngineSettings().source != settled.source
+    assert (settled.revision, source_of(settled)) == (2, koopnet.read("crystal")[0].source)
+    assert source_of(EngineSettings()) != source_of(settled)
     assert "split_eV=1" in koopnet.read("crystal")[0].convention.numerics
 
 

@@ -21,11 +21,11 @@ from hypothesis import strategies as st
 
 from koopnet import KoopnetError, KoopnetWarning, read_trajectory
 from koopnet.core.units import BOHR
-from koopnet.engine.crystal.calculation import Crystal
-from koopnet.engine.crystal.path import BandPath
-from koopnet.engine.plausibility import check_lengths
+from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
-from koopnet.engine.symmetry import call_spglib
+from koopnet.engine.system.band_path import BandPath
+from koopnet.engine.system.plausibility import check_lengths
+from koopnet.engine.system.symmetry import call_spglib
 
 FILES = DATA / "structures"
 EXPECTED = json.loads((FILES / "expected.json").read_text())
@@ -78,7 +78,7 @@ def test_each_kind_of_file(name, encoding):
 
     def primitive():
         check_lengths(images := read_trajectory(name))
-        return Crystal.build(images[0], EngineSettings()).system.atoms
+        return prepare_crystal(images[0], EngineSettings()).atoms
 
     if "error_contains" in entry:
         with pytest.raises(KoopnetError, match="|".join(entry["error_contains"])):
@@ -383,7 +383,7 @@ def test_the_band_path_follows_the_space_group(seed):
     """Whatever the cell, each named point keeps its distance from Γ."""
 
     def path_of(atoms):
-        primitive = Crystal.build(atoms, EngineSettings()).system.atoms
+        primitive = prepare_crystal(atoms, EngineSettings()).atoms
         path, metric = BandPath.of(primitive), primitive.cell.reciprocal().array
         return path.lattice, {n: np.linalg.norm(k.numpy() @ metric) for n, k in path.points.items()}
 

@@ -22,9 +22,9 @@ from hypothesis import strategies as st
 import koopnet
 from koopnet import KoopnetError, KoopnetWarning, read_trajectory
 from koopnet.core.units import BOHR
-from koopnet.engine.plausibility import check_lengths, check_lost_cell
+from koopnet.engine.preparation import prepare
 from koopnet.engine.settings import EngineSettings
-from koopnet.engine.system import System
+from koopnet.engine.system.plausibility import check_lengths, check_lost_cell
 from koopnet.io.labels import elements_of
 
 FORMS = DATA / "saved-forms"
@@ -93,11 +93,9 @@ def test_cp_x_with_its_elements():
 
 
 def test_charge_and_spin_reach_the_engine():
-    assert (
-        System.build(read_trajectory(FORMS / "carbonate.xyz")[0], EngineSettings()).electrons == 24
-    )
+    assert prepare(read_trajectory(FORMS / "carbonate.xyz")[0], EngineSettings()).electrons == 24
     with pytest.raises(KoopnetError, match="magnetic"):
-        System.build(read_trajectory(FORMS / "triplet.xyz")[0], EngineSettings())
+        prepare(read_trajectory(FORMS / "triplet.xyz")[0], EngineSettings())
 
 
 @pytest.mark.parametrize(

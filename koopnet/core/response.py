@@ -13,6 +13,16 @@ from koopnet.core.errors import KoopnetError
 RESPONSE_SHIFTS = (0.0, 0.25, 1.0, 4.0)
 
 
+def alpha_of(
+    frozen: Tensor, relaxation: Tensor | float, image: Tensor | float, unscreened: Tensor
+) -> Tensor:
+    """α = (U − R + M/ε∞) / (U + M), in any one unit.
+
+    Another code may have its own ``unscreened`` curvature in place of U + M.
+    """
+    return (frozen - relaxation + image) / unscreened
+
+
 @dataclass(frozen=True, eq=False)
 class Response:
     """In hartree.
@@ -43,16 +53,25 @@ class Response:
             return self.madelung / self.eps_inf
         return self.screened_madelung
 
+    @property
+    def unscreened(self) -> Tensor:
+        """(n,), U + M: the curvature of an orbital that has no images."""
+        return self.curvature + self.madelung
+
     def unrelaxed_alphas(self) -> Tensor:
         """What α would be if nothing in the cell relaxed: 1, but for the image correction."""
-        return (self.curvature + self.image) / (self.curvature + self.madelung)
+        return alpha_of(self.curvature, 0.0, self.image, self.unscreened)
 
     def completed(self, uncoupled: Tensor | Callable[[], Tensor]) -> "Response":
         """The same with this uncoupled response, or with this way to compute it."""
         rest = [getattr(self, field.name) for field in fields(self)[2:]]
+        return Response.of(self.curvature, uncoupled, *rest)
+
+    @staticmethod
+    def of(curvature: Tensor, uncoupled: Tensor | Callable[[], Tensor], *rest: Any) -> "Response":
         if callable(uncoupled):
-            return DeferredResponse(self.curvature, uncoupled, *rest)
-        return Response(self.curvature, uncoupled, *rest)
+            return DeferredResponse(curvature, uncoupled, *rest)
+        return Response(curvature, uncoupled, *rest)
 
 
 class DeferredResponse(Response):

@@ -80,11 +80,11 @@ def _detect(path: Path) -> Sequence[Snapshot | Unfinished | Unusable]:
             f"{path}: expected a folder of densities. For descriptors, use load_dataset."
         )
     if (path / "run.json").exists():
-        from koopnet.engine.store import RunFolder  # PySCF is slow to import
+        from koopnet.engine.storage.run_folder import RunFolder  # PySCF is slow to import
 
         return RunFolder(path).snapshots()
     if (path / "crystal.json").exists():
-        from koopnet.engine.crystal.store import CrystalFolder
+        from koopnet.engine.storage.crystal_folder import CrystalFolder
 
         return CrystalFolder(path).snapshots()
     if found := koopmans.read_run(path):

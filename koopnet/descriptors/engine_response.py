@@ -38,7 +38,9 @@ class EngineResponse(SnapshotDescriptor):
         dtype: torch.dtype = torch.float64,
         batch_bytes: float = BATCH_BYTES,
     ) -> Tensor:
-        from koopnet.engine.foreign import estimate_screening  # PySCF is slow to import
+        from koopnet.engine.other_codes.estimate import (
+            estimate_screening,  # PySCF is slow to import
+        )
 
         try:
             estimate = estimate_screening(snapshot, device)

@@ -36,9 +36,11 @@ class FrozenShifts(SnapshotDescriptor):
         convention, unstated = snapshot.convention, 0.0
         if response := snapshot.response:
             frozen, madelung, image = response.curvature, response.madelung, response.image
-            unscreened = frozen + madelung
+            unscreened = response.unscreened
         else:
-            from koopnet.engine.frozen_shifts import FrozenTerms  # PySCF is slow to import
+            from koopnet.engine.other_codes.frozen_terms import (
+                FrozenTerms,  # PySCF is slow to import
+            )
 
             terms = FrozenTerms(snapshot)
             table = torch.stack([terms(index)[0] for index in range(len(snapshot.occupied))])

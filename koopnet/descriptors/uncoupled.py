@@ -36,7 +36,7 @@ class UncoupledResponse(Descriptor):
     ) -> Tensor:
         if snapshot.response is None:
             raise KoopnetError(_NEEDS_ENGINE)
-        curvature = (snapshot.response.curvature + snapshot.response.madelung)[:, None]
+        curvature = snapshot.response.unscreened[:, None]
         charge, spin = (snapshot.response.uncoupled / curvature[:, None]).unbind(1)
         columns = [charge, 1 / (1 + charge), spin, 1 / curvature, curvature]
         return torch.cat(columns, dim=1).to(dtype).to(device)

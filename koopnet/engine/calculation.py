@@ -1,4 +1,4 @@
-"""The paper's four steps for one snapshot: ground state, orbitals, screening, Hamiltonian."""
+"""The four steps for any system: ground state, orbitals, screening, Hamiltonian."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,21 +13,23 @@ from torch import Tensor
 from koopnet.core.devices import pick_device
 from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.progress import timed
-from koopnet.core.response import DeferredResponse, Response, out_of_reach
+from koopnet.core.response import RESPONSE_SHIFTS, Response, out_of_reach
 from koopnet.core.snapshot import Snapshot, check_alphas
-from koopnet.engine.dielectric import check_image_correction, dielectric_tensor, image_correction
-from koopnet.engine.dscf import relaxed_curvature
-from koopnet.engine.ground_state import solve_ground_state
-from koopnet.engine.hamiltonian import ki_hamiltonian
-from koopnet.engine.medium import Medium
-from koopnet.engine.orbitals import variational_orbitals
+from koopnet.engine.koopmans.dscf import relaxed_curvature
+from koopnet.engine.koopmans.hamiltonian import coupling_blocks, dft_hamiltonian
+from koopnet.engine.koopmans.image_correction import check_image_correction, image_correction
+from koopnet.engine.koopmans.screening import Curvatures, Screening, checked_alphas
+from koopnet.engine.preparation import prepare
 from koopnet.engine.record import Record
-from koopnet.engine.response import UnstableError
-from koopnet.engine.screening import Curvatures, Screening, checked_alphas
+from koopnet.engine.response.dielectric import dielectric_tensor
+from koopnet.engine.response.dyson import UnstableError
+from koopnet.engine.response.medium import Medium
+from koopnet.engine.revisions import numerics_of, revision_of, source_of
+from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.settings import EngineSettings
-from koopnet.engine.soundness import coupling_faults, report
-from koopnet.engine.states import GroundState
-from koopnet.engine.system import System
+from koopnet.engine.system.system import System
+from koopnet.engine.wannier.checks import coupling_faults, report
+from koopnet.engine.wannier.orbitals import Orbitals, variational_orbitals
 
 
 def calculate(atoms: Atoms, *, device: torch.device | str = "cpu", **settings: Any) -> Snapshot:
@@ -46,65 +48,66 @@ def calculate(atoms: Atoms, *, device: torch.device | str = "cpu", **settings: A
 
 
 class Calculation:
-    """One snapshot's electronic structure, kept in memory so that labels can be added one by one.
+    """One system's electronic structure, kept in memory so that labels can be added one by one.
 
     Args:
-        atoms: The geometry.
+        system: A prepared one, or the atoms of a molecule or of a cell at Γ.
         settings: The engine's settings.
         device: Where the response is computed.
-        earlier: A stored result for this geometry, whose orbitals and labels are kept.
-        ground: This geometry's ground state, if another calculation has it already.
+        earlier: A stored result for this system, whose orbitals and labels are kept.
+        ground: This system's ground state, if another calculation has it already.
+        split_eV: Valence bands that lie further apart get localized orbitals of their own.
     """
 
     def __init__(
         self,
-        atoms: Atoms,
+        system: System | Atoms,
         settings: EngineSettings,
         device: torch.device | str = "cpu",
         earlier: Record | None = None,
         ground: GroundState | None = None,
+        split_eV: float | None = None,
     ) -> None:
         self.settings, self.device, self.record = settings, device, earlier
+        self.revision, self.numerics = revision_of(settings), numerics_of(settings, split_eV)
         self.seconds = dict(earlier.seconds) if earlier else {}
-        system = earlier.system if earlier else System.build(atoms, settings)
-        stored = earlier.coefficients.double() if earlier else None
+        system = earlier.system if earlier else system
+        system = system if isinstance(system, System) else prepare(system, settings)
+        stored = earlier.coefficients if earlier else None
 
         with timed(self.seconds, "ground_state"):
-            self.ground = ground or solve_ground_state(system, settings, stored)
+            self.ground = ground = ground or self.revision.solve(system, settings, stored)
         with timed(self.seconds, "orbitals"):
-            self.orbitals = variational_orbitals(self.ground, settings, stored)
-        report(self.orbitals.faults)
-        orbitals = self.orbitals.values, self.ground.n_occupied
-        self.screening = Screening(self.ground.system, *orbitals, settings, self.seconds)
+            if stored is None:
+                rules = self.revision.localization
+                self.orbitals, faults = variational_orbitals(ground, settings, rules, split_eV)
+                report(faults)
+            else:
+                self.orbitals = Orbitals.restored(ground, stored)
+        self.system = ground.system
+        self.screening = Screening(
+            self.orbitals, settings, self.revision.follows_dscf, self.seconds
+        )
         self._everything = torch.arange(len(self.orbitals))
         self._curvatures: Curvatures | None = None
 
     def run(self, label: bool | Sequence[int] = True, uncoupled: bool = True) -> Record:
         """The result so far, after computing α for all orbitals, for none, or for those listed.
 
-        Without ``uncoupled``, that response is left out unless the labels bring it along.
+        Equivalent orbitals share their α. Without ``uncoupled``, and always in a crystal, that
+        response is left out unless the labels bring it along.
         """
         wanted = torch.zeros(len(self.orbitals), dtype=torch.bool)
         wanted[label if isinstance(label, bool) else list(label)] = True
-        periodic = self.ground.system.periodic
         # A molecule is solved whole, so that one method gives all of its α.
-        whole = wanted.all() if periodic else wanted.any()
-        record = self.record or self._first_pass(bool(whole), uncoupled)
-        alphas = record.alphas.clone()
-        if len(missing := (wanted & alphas.isnan()).nonzero()[:, 0]):
-            if periodic and len(missing) < len(alphas):
-                found = self.screening.curvatures(missing, self.medium, solve=True)
-                screened, spin = found.screened, found.spin
-            elif self._solution is None:
-                screened, spin = self._by_dscf(missing), torch.zeros(len(missing))
-            else:
-                screened, spin = self._solution.screened[missing], self._solution.spin[missing]
-            alphas[missing] = checked_alphas(record.response, missing, screened, spin)
-            check_alphas(alphas[missing], "the screening calculation")
+        whole = wanted.all() if self.system.periodic else wanted.any()
+        record = self.record or self._unlabelled(bool(whole), uncoupled)
+        if len(missing := record.representatives[wanted & record.alphas.isnan()].unique()):
+            record = self._labelled(record, missing)
         response = record.response
         if response.deferred and (uncoupled or self._curvatures):
             response = response.completed(self.uncoupled())
-        self.record = replace(record, alphas=alphas, response=response, seconds=dict(self.seconds))
+        self.record = replace(record, response=response, seconds=dict(self.seconds))
         if response.deferred:  # not in self.record, where the cycle would keep gigabytes alive
             return replace(self.record, response=response.completed(self.uncoupled))
         return self.record
@@ -115,8 +118,67 @@ class Calculation:
 
     @cached_property
     def medium(self) -> Medium:
+        options = self.settings.compression, self.device
         with timed(self.seconds, "uncoupled"):
-            return Medium.of(self.ground, self.settings.compression, self.device)
+            medium = Medium.of(self.ground, self.orbitals.density, *options)
+        if self.system.crystal:
+            self.ground.states.clear()  # the largest thing in memory, and needed no more
+        return medium
+
+    def _unlabelled(self, solve: bool, uncoupled: bool) -> Record:
+        """All but α. If that is wanted next, the two share their work."""
+        system, ground, orbitals = self.system, self.ground, self.orbitals
+        responds = (solve or uncoupled) and not system.crystal
+
+        def dielectric() -> Tensor:
+            medium = self.medium if responds else None
+            with timed(self.seconds, "dielectric"):
+                return dielectric_tensor(ground, orbitals, medium)
+
+        image = image_correction(system.whole, self.settings.eps_inf, dielectric)
+        if responds:
+            frozen, couplings, known, *_ = (solve and self._solution) or self._respond(solve=False)
+            response = Response(frozen, known, *image)
+        else:
+            frozen, couplings = self.screening.unscreened(self._everything)
+            blank = frozen.new_zeros(len(frozen), 2, len(RESPONSE_SHIFTS))
+            response = Response.of(frozen, blank if system.crystal else out_of_reach, *image)
+        check_image_correction(response)
+        record = Record(
+            system=system,
+            source=source_of(self.settings),
+            numerics=self.numerics,
+            coefficients=orbitals.coefficients(ground),
+            dft=dft_hamiltonian(ground, orbitals),
+            couplings=coupling_blocks(couplings, system),
+            response=response,
+            alphas=torch.full_like(frozen, torch.nan),
+            representatives=orbitals.representatives(),
+            seconds={},
+        )
+        if system.periodic and self.revision.localization.checked:
+            report(coupling_faults(system, record.corrections()[1]))
+        return record
+
+    def _labelled(self, record: Record, indices: Tensor) -> Record:
+        """With the α of these orbitals, and of all that are equivalent to them."""
+        response, equivalent = record.response, record.representatives
+        found: Curvatures | None
+        if self.system.periodic and len(indices) < len(self.orbitals):
+            found = self.screening.curvatures(indices, self.medium, solve=True)
+        else:
+            found = self._solution and Curvatures(*(part[indices] for part in self._solution))
+        if found is None:
+            relaxation = response.curvature[indices] - self._by_dscf(indices)
+            alphas = checked_alphas(response, indices, relaxation, torch.zeros(len(indices)))
+        else:
+            alphas = checked_alphas(response, indices, found.relaxation, found.spin)
+        check_alphas(alphas, "the screening calculation")
+        if found and self.system.crystal:
+            uncoupled = response.uncoupled.index_copy(0, indices, found.uncoupled)
+            response = response.completed(uncoupled[equivalent])
+        alphas = record.alphas.index_copy(0, indices, alphas)[equivalent]
+        return replace(record, alphas=alphas, response=response)
 
     def _respond(self, solve: bool) -> Curvatures:
         self._curvatures = self.screening.curvatures(self._everything, self.medium, solve)
@@ -127,53 +189,21 @@ class Calculation:
         """The response to all orbitals, or nothing if α must come from ΔSCF."""
         if self.settings.screening == "dscf":
             return None
-        if self.ground.system.periodic or self.settings.screening == "second_order":
+        if self.system.periodic or self.settings.screening == "second_order":
             return self._respond(solve=True)
         with suppress(UnstableError):
             found = self._respond(solve=True)
             # Just short of an instability the response diverges, and outgrows U itself.
-            if (found.screened > 0).all():
+            if (found.relaxation < found.frozen).all():
                 return found
         warn("the closed shell is unstable to spin polarization, or nearly, so α is from ΔSCF")
         return None
 
     def _by_dscf(self, indices: Tensor) -> Tensor:
-        ground, orbitals = self.ground, self.orbitals.rotation.T
+        ground, orbitals = self.ground, self.orbitals.rotations[0].T
         with timed(self.seconds, "response"):
             relaxed = [
                 relaxed_curvature(ground, orbitals[i], i < ground.n_occupied)
                 for i in indices.tolist()
             ]
         return torch.tensor(relaxed, dtype=torch.float64)
-
-    def _first_pass(self, solve: bool, uncoupled: bool) -> Record:
-        """All but α. If that is wanted next, the two share their work."""
-        ground, orbitals, responds = self.ground, self.orbitals, solve or uncoupled
-
-        def dielectric() -> Tensor:
-            medium = self.medium if responds else Medium.direct(ground)
-            with timed(self.seconds, "dielectric"):
-                return dielectric_tensor(ground, orbitals, medium)
-
-        image = image_correction(ground.system, self.settings.eps_inf, dielectric)
-        if responds:
-            found = (solve and self._solution) or self._respond(solve=False)
-            frozen, couplings = found.frozen, found.couplings
-            response = Response(frozen, found.uncoupled, *image)
-        else:
-            frozen, couplings = self.screening.unscreened(self._everything)
-            response = DeferredResponse(frozen, out_of_reach, *image)
-        check_image_correction(response)
-        hamiltonian = ki_hamiltonian(ground, orbitals, frozen, couplings, response.madelung)
-        if ground.system.periodic and self.settings.revision != 1:
-            report(coupling_faults(hamiltonian.correction[1][None], ground.system.atoms))
-        return Record(
-            system=ground.system,
-            source=self.settings.source,
-            numerics=self.settings.numerics,
-            coefficients=(ground.coefficients @ orbitals.rotation).float(),
-            hamiltonian=hamiltonian,
-            response=response,
-            alphas=torch.full_like(frozen, torch.nan),
-            seconds={},
-        )

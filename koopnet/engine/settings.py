@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from koopnet.core.errors import KoopnetError, check_choice, check_number, did_you_mean
@@ -14,15 +14,11 @@ FUNCTIONALS = {
     "lda": ("slater,pw", "gth-pade"),
 }
 
-# Raised whenever a default changes the labels. Each earlier one stays, for its runs to resume.
-REVISION = 2
-VACUUM_OF_REVISION_1 = 5.0  # Å
+REVISION = 2  # the newest of those in revisions.py
 
 _SCREENINGS = ("response", "gradient", "second_order", "dscf")
 # Every other setting moves α, and so is one of the numerics.
 _FREE = ("max_cycles", "memory_gb", "multiplicity")
-_IN_SOURCE = ("functional", "revision", "basis_size")
-_OF_THE_SYSTEM = ("eps_inf", "periodic", "cell", "charge")
 _RANGES = {
     "eps_inf": (1, 1e4),
     "ke_cutoff": (5, 2000),
@@ -85,10 +81,10 @@ class EngineSettings:
                 f"engine.multiplicity={self.multiplicity} is an open shell, "
                 "and the engine has no spin polarization"
             )
-        if self.basis_size != "standard" and (self.revision == 1 or isinstance(self.basis, str)):
+        if self.basis_size != "standard" and isinstance(self.basis, str):
             raise KoopnetError(
                 "engine.basis_size sizes the engine's own basis, so it cannot go with "
-                + ("engine.revision=1" if self.revision == 1 else f"engine.basis={self.basis}")
+                f"engine.basis={self.basis}"
             )
         kinds = {"periodic": bool, "basis": str | dict, "diffuse": dict, "projections": dict}
         for name, kind in kinds.items():
@@ -117,39 +113,6 @@ class EngineSettings:
     def pseudo(self) -> str:
         return FUNCTIONALS[self.functional][1]
 
-    @property
-    def source(self) -> str:
-        """Names what made a label. Labels of different sources do not go into one model."""
-        code, large = f"pyscf/{self.functional.upper()}", self.basis_size == "large"
-        if self.revision == 1:
-            return code
-        return f"{code} revision {self.revision or REVISION}" + ", large basis" * large
-
-    @property
-    def numerics(self) -> str:
-        """Any of the other settings that move α, and that are not at their default."""
-        usual = EngineSettings(revision=self.revision).settled()
-        changed = [
-            f"engine.{name}={value}"
-            for name, value in self.settled().physical().items()
-            if name not in _IN_SOURCE + _OF_THE_SYSTEM and value != getattr(usual, name)
-        ]
-        # Released texts list them in this order, and stored models compare the text.
-        changed.sort(key=lambda text: not text.startswith("engine.screening"))
-        return " ".join(changed) or "default settings"
-
-    def settled(self, stored: int | None = None) -> "EngineSettings":
-        """With a revision: the one given, else that of ``stored`` results, else the newest."""
-        revision = self.revision or stored or REVISION
-        if revision == 1 and self.vacuum is None:
-            return replace(self, revision=1, vacuum=VACUUM_OF_REVISION_1)
-        return replace(self, revision=revision)
-
     def physical(self) -> dict[str, Any]:
         """The settings that results depend on. The others may change when a run is resumed."""
         return {k: v for k, v in asdict(self).items() if k not in _FREE}
-
-
-def resumed_settings(physical: Mapping[str, Any]) -> dict[str, Any]:
-    """By their names on the command line. The revision comes first, since others follow from it."""
-    return {f"engine.{key}": physical[key] for key in sorted(physical, key="revision".__ne__)}

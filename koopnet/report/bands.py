@@ -13,7 +13,7 @@ from koopnet.report.figure import COLORS, GREY, Plot, canvas, legend
 from koopnet.report.tables import Table
 
 if TYPE_CHECKING:
-    from koopnet.engine.crystal.band_structure import BandStructure
+    from koopnet.engine.bands.band_structure import BandStructure
 
 _NEAR = 0.02  # in units of the reciprocal lattice
 _BROADENING, _STEP = 0.1, 0.02  # eV
@@ -115,7 +115,7 @@ def edge_table(bands: "BandStructure", functional: str) -> Table:
 
 def wannier_frame(bands: "BandStructure") -> pd.DataFrame:
     record, numbers = bands.record, torch.arange(1, len(bands.record.alphas) + 1)
-    unscreened = HARTREE * (record.response.curvature + record.response.madelung) / 2
+    unscreened = HARTREE * record.response.unscreened / 2
     occupied = numbers <= record.n_occupied
     columns = {
         "orbital": numbers,

@@ -9,13 +9,14 @@ from koopnet.core.devices import pick_device
 from koopnet.core.errors import KoopnetError, blame, collected_warnings, warn
 from koopnet.core.files import write_json
 from koopnet.core.material import Material
-from koopnet.engine.crystal.band_structure import BandStructure
-from koopnet.engine.crystal.bands import limits_of, solve_bands
-from koopnet.engine.crystal.calculation import Crystal
-from koopnet.engine.crystal.path import BandPath
-from koopnet.engine.crystal.store import CrystalFolder
-from koopnet.engine.plausibility import check_lengths
+from koopnet.engine.bands.band_structure import BandStructure
+from koopnet.engine.bands.calculate import check_split, limits_of, solve_bands
+from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
+from koopnet.engine.storage.crystal_folder import CrystalFolder
+from koopnet.engine.system.band_path import BandPath
+from koopnet.engine.system.plausibility import check_lengths
+from koopnet.engine.system.system import System
 from koopnet.io.md.selection import Selection
 from koopnet.io.trajectory import read_trajectory
 from koopnet.report.bands import (
@@ -44,13 +45,16 @@ class Settings:
     elements: Sequence[str] | Mapping[str, str] | None
     length_unit: str | None
 
+    def __post_init__(self) -> None:
+        check_split(self.split_eV)
+
 
 def run(job: Job, settings: Settings) -> None:
     folder = CrystalFolder(job.folder)
     engine = folder.settle(settings.engine)
     with collected_warnings() as doubts:
         crystal = _checked_crystal(settings, engine)
-    atoms, supercell = crystal.system.atoms, crystal.supercell
+    atoms, supercell = crystal.atoms, crystal.supercell
     material = Material.of(atoms)
     setup = (
         f"The primitive cell is {material}, in space group {crystal.symmetry.name}. "
@@ -61,10 +65,13 @@ def run(job: Job, settings: Settings) -> None:
     doubts += limits_of(crystal)
     for doubt in doubts:
         warn(doubt)
-    folder.begin(crystal, engine)
+    folder.begin(crystal, engine, settings.split_eV)
     job.begin()
     with blame(settings.structure):
-        bands = solve_bands(crystal, engine, pick_device(job.resources.device), folder)
+        if not (bands := folder.bands()):
+            options = settings.split_eV, pick_device(job.resources.device)
+            bands = solve_bands(crystal, engine, *options, folder.record(), folder.save)
+            folder.save_bands(bands)
     for doubt in [*bands.record.doubts, *folder.doubts(bands.record)]:
         warn(doubt)
         doubts.append(doubt)
@@ -93,7 +100,7 @@ def run(job: Job, settings: Settings) -> None:
     job.publish(f"Band structure of {atoms.get_chemical_formula()}", answer, sections)
 
 
-def _checked_crystal(settings: Settings, engine: EngineSettings) -> Crystal:
+def _checked_crystal(settings: Settings, engine: EngineSettings) -> System:
     options = settings.frames, settings.elements, settings.length_unit
     images = read_trajectory(settings.structure, *options)
     with blame(settings.structure):
@@ -101,8 +108,7 @@ def _checked_crystal(settings: Settings, engine: EngineSettings) -> Crystal:
             raise KoopnetError(f"holds {len(images)} structures. Choose one, as with frames=-1.")
         if settings.length_unit is None:
             check_lengths(images)
-        choices = settings.supercell, settings.symprec, settings.split_eV
-        return Crystal.build(images[0], engine, *choices)
+        return prepare_crystal(images[0], engine, settings.supercell, settings.symprec)
 
 
 def _gap_sentence(bands: BandStructure) -> str:
@@ -112,8 +118,8 @@ def _gap_sentence(bands: BandStructure) -> str:
     return f"The KI gap is {bands.gap:.3f} eV ({where}), and the DFT gap {bands.dft_gap:.3f} eV."
 
 
-def _summary(crystal: Crystal, bands: BandStructure, doubts: list[str]) -> dict[str, Any]:
-    record, atoms = bands.record, crystal.system.atoms
+def _summary(crystal: System, bands: BandStructure, doubts: list[str]) -> dict[str, Any]:
+    record, atoms = bands.record, crystal.atoms
     tensor = record.response.dielectric
     return {
         "snapshots": 1,

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -15,7 +15,7 @@ from koopnet.data import Cluster
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.record import Record
 from koopnet.engine.settings import EngineSettings
-from koopnet.engine.store import RunFolder
+from koopnet.engine.storage.run_folder import RunFolder
 from koopnet.workflows.active_labelling import ActiveLabeller
 
 
@@ -48,9 +48,7 @@ class Computer:
         except (KoopnetError, np.linalg.LinAlgError, RuntimeError, MemoryError) as error:
             self.folder.fail(name, str(error) or "out of memory. Lower engine.memory_gb.")
             return False
-        self.folder.save(
-            name, replace(record, doubts=tuple(dict.fromkeys([*record.doubts, *doubts])))
-        )
+        self.folder.save(name, record.with_doubts(doubts))
         return True
 
 

@@ -13,10 +13,10 @@ from koopnet.core.material import Material, small_cell_doubts
 from koopnet.core.progress import timed
 from koopnet.data import featurize
 from koopnet.descriptors import Descriptor
-from koopnet.engine.plausibility import check_lengths, check_lost_cell
+from koopnet.engine.preparation import check_frames
 from koopnet.engine.settings import EngineSettings
-from koopnet.engine.store import RunFolder, frame_number, snapshot_name
-from koopnet.engine.system import check_frames
+from koopnet.engine.storage.run_folder import RunFolder, frame_number, snapshot_name
+from koopnet.engine.system.plausibility import check_lengths, check_lost_cell
 from koopnet.io.md.selection import Selection
 from koopnet.io.trajectory import read_trajectory
 from koopnet.models import Learner, Pretrained, train

@@ -8,7 +8,7 @@ import numpy as np
 import spglib
 
 from koopnet.core.errors import KoopnetError
-from koopnet.engine.symmetry import call_spglib
+from koopnet.engine.system.symmetry import call_spglib
 from koopnet.io.structures.cif_text import Block
 from koopnet.io.structures.sites import Sites
 from koopnet.io.structures.space_groups import (

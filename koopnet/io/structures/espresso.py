@@ -8,7 +8,7 @@ import numpy as np
 
 from koopnet.core.errors import KoopnetError
 from koopnet.core.units import BOHR
-from koopnet.engine.elements import group
+from koopnet.engine.system.elements import group
 from koopnet.io.md.frame import Frame, Frames, only
 from koopnet.io.structures import bravais
 from koopnet.io.structures.namelists import namelist

@@ -1,0 +1,1 @@
+"""A crystal's levels between the k-points of its mesh."""

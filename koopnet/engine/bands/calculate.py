@@ -1,0 +1,115 @@
+"""From a structure to its band structure, with the doubts that go with it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from ase import Atoms
+from ase.data import atomic_numbers
+
+from koopnet.core.devices import pick_device
+from koopnet.core.errors import KoopnetError, check_number, collected_warnings, warn
+from koopnet.core.grid import reciprocal, reduced
+from koopnet.core.material import is_settled, narrowness
+from koopnet.core.progress import progress, timed
+from koopnet.engine.bands.band_structure import BandStructure
+from koopnet.engine.bands.zone_scan import scan_zone
+from koopnet.engine.calculation import Calculation
+from koopnet.engine.preparation import SYMPREC, prepare_crystal
+from koopnet.engine.record import Record
+from koopnet.engine.settings import EngineSettings
+from koopnet.engine.system.elements import group
+from koopnet.engine.system.system import System
+
+SPLIT = 1.0  # eV
+_VACUUM = 7.0  # Å between two planes of atoms
+
+
+def calculate_bands(
+    atoms: Atoms,
+    supercell: int | Sequence[int] | None = None,
+    *,
+    symprec: float = SYMPREC,
+    split_eV: float | None = SPLIT,
+    device: torch.device | str = "cpu",
+    **settings: Any,
+) -> BandStructure:
+    """A crystal's KI and DFT band structure, from the built-in engine.
+
+    Args:
+        atoms: Any cell of the crystal. It is left as it is.
+        supercell: The repeats of the primitive cell, which are also the mesh of k-points. By
+            default, enough for the gap to settle.
+        symprec: How far an atom may be from its symmetric place, in Å.
+        split_eV: Valence bands that lie further apart get Wannier functions of their own.
+        device: Where the response is computed.
+        **settings: Any of the ``engine`` settings that ``koopnet bands --help`` lists.
+    """
+    if not isinstance(atoms, Atoms):
+        raise KoopnetError(f"calculate_bands takes one ase.Atoms, not a {type(atoms).__name__}")
+    engine = EngineSettings.named({"screening": "gradient"} | settings)
+    check_split(split_eV)
+    crystal = prepare_crystal(atoms, engine, supercell, symprec)
+    for doubt in limits_of(crystal):
+        warn(doubt)
+    bands = solve_bands(crystal, engine, split_eV, pick_device(str(device)))
+    for doubt in bands.record.doubts:
+        warn(doubt)
+    return bands
+
+
+def solve_bands(
+    crystal: System,
+    settings: EngineSettings,
+    split_eV: float | None,
+    device: torch.device,
+    earlier: Record | None = None,
+    save: Callable[[Record], None] = lambda record: None,
+) -> BandStructure:
+    """It goes on from an ``earlier`` record, and saves each step. Warnings go into the record."""
+
+    def keep(record: Record, doubts: Sequence[str]) -> Record:
+        calculation.record = replace(record.with_doubts(doubts), seconds=dict(calculation.seconds))
+        save(calculation.record)
+        return calculation.record
+
+    with collected_warnings() as doubts:
+        calculation = Calculation(crystal, settings, device, earlier, split_eV=split_eV)
+        record = calculation.run(label=False)
+    record = keep(record, doubts)
+    missing = record.representatives[record.alphas.isnan()].unique().tolist()
+    for orbital in progress(missing, "Screening"):
+        with collected_warnings() as doubts:
+            record = calculation.run([orbital])
+        record = keep(record, doubts)
+    with timed(calculation.seconds, "bands"):
+        bands = scan_zone(calculation.ground, calculation.orbitals, record)
+    return replace(bands, record=keep(record, []))
+
+
+def check_split(split_eV: float | None) -> None:
+    if split_eV is not None:
+        check_number("split_eV", split_eV, 0.3)
+
+
+def limits_of(crystal: System) -> list[str]:
+    """What keeps this calculation's gap from being the material's."""
+    atoms, doubts = crystal.atoms, []
+    if not is_settled(whole := crystal.whole.atoms):
+        doubts.append(f"{narrowness('supercell', whole)} Leave supercell unset.")
+    if heavy := sorted({s for s in atoms.symbols if atomic_numbers[s] > 48 and group(s) > 5}):
+        doubts.append(
+            f"there is no spin-orbit coupling. With {' and '.join(heavy)}, that can narrow the gap "
+            "by some tenths of an eV, and with Tl, Pb or Bi by over 1 eV."
+        )
+    normals = reciprocal(reduced(torch.tensor(atoms.cell.array))).numpy() / (2 * np.pi)
+    heights = np.sort(atoms.positions @ normals.T % 1, axis=0)
+    spaces = np.diff(heights, axis=0, append=heights[:1] + 1) / np.linalg.norm(normals, axis=1)
+    if spaces.max() > _VACUUM:
+        doubts.append(
+            f"the cell holds {spaces.max():.0f} Å of vacuum. The gap is that of this periodic "
+            "stack, and a lone layer's or wire's is wider."
+        )
+    return doubts

@@ -1,0 +1,1 @@
+"""The functions that orbitals are expanded in: Gaussians, as sums of plane waves."""

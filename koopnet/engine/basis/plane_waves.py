@@ -1,0 +1,155 @@
+"""Periodic functions as rows of plane-wave coefficients, and their values on a grid."""
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+
+import torch
+from ase import Atoms
+from torch import Tensor
+
+from koopnet.core.grid import reciprocal
+from koopnet.core.products import matmul
+from koopnet.core.units import BOHR
+
+_BATCH_POINTS = 2**20  # grid values transformed at once, so that they stay in cache
+
+
+class PlaneWaves:
+    """The waves with |k + G|²/2 ≤ ``cutoff``. Rows are orthonormal coordinates, in float32.
+
+    At Γ they are real: the coefficients of cos(G·r) + sin(G·r). Elsewhere they are those of
+    exp(i(k + G)·r). If −k is k again, the waves are ``mirrored``, and all functions are kept real.
+
+    Args:
+        cell: (3, 3) in bohr.
+        cutoff: In hartree.
+        k: (3,) in units of the reciprocal lattice vectors, or nothing for Γ.
+    """
+
+    def __init__(self, cell: Tensor, cutoff: float, k: Tensor | None = None) -> None:
+        self.cutoff, self.real = cutoff, k is None
+        shift = torch.zeros(3, dtype=cell.dtype) if k is None else k
+        self.k, self.mirrored = shift, bool((2 * shift % 1 == 0).all())
+        reach = (math.sqrt(2 * cutoff) * cell.norm(dim=1) / (2 * math.pi) + shift.abs()).floor()
+        self.axes = [torch.arange(-m, m + 1, dtype=cell.dtype) for m in reach.tolist()]
+        vectors = (torch.cartesian_prod(*self.axes) + shift) @ reciprocal(cell)
+        self.inside = (vectors.square().sum(1) <= 2 * cutoff).nonzero()[:, 0]
+        self.vectors = vectors[self.inside]
+        self.kinetic = self.vectors.square().sum(1) / 2
+        self.dtype = torch.float32 if self.real else torch.complex64
+
+    def __len__(self) -> int:
+        return len(self.inside)
+
+    def moved(self, step: Tensor) -> "PlaneWaves":
+        """The same G at k + ``step``, which is in bohr⁻¹."""
+        other = copy.copy(self)
+        other.vectors = self.vectors + step
+        other.kinetic = other.vectors.square().sum(1) / 2
+        return other
+
+    def shells(self, cutoffs: Sequence[float]) -> list[Tensor | slice]:
+        """Which waves lie between each of these ascending cutoffs and the one before."""
+        if len(cutoffs) == 1:
+            return [slice(None)]
+        shell = torch.bucketize(self.kinetic, self.kinetic.new_tensor(cutoffs[:-1]))
+        return [(shell == index).nonzero()[:, 0] for index in range(int(shell.max()) + 1)]
+
+    def only(self, members: Tensor | slice) -> "PlaneWaves":
+        """Some of the waves, in the same order. With each G, they must hold −G."""
+        other = copy.copy(self)
+        other.vectors, other.kinetic = self.vectors[members], self.kinetic[members]
+        indices = torch.cartesian_prod(*self.axes)[self.inside[members]].long()
+        reach = indices.abs().amax(0)
+        other.axes = [torch.arange(-m, m + 1).to(self.kinetic) for m in reach.tolist()]
+        (i, j, l), (_, n2, n3) = (indices + reach).T, map(len, other.axes)
+        other.inside = (i * n2 + j) * n3 + l
+        return other
+
+    def inner(self, left: Tensor, right: Tensor) -> Tensor:
+        """⟨left_i|right_j⟩."""
+        if self.mirrored and not self.real:
+            left, right = (torch.view_as_real(rows).flatten(1) for rows in (left, right))
+        return matmul(right.conj(), left.T).mH
+
+    def real_part(self, rows: Tensor) -> Tensor:
+        """That of the functions, if the waves are ``mirrored``. Other rows stay as they are."""
+        return (rows + rows.flip(1).conj()) / 2 if self.mirrored and not self.real else rows
+
+    def place(self, transforms: Mapping[str, Tensor], atoms: Atoms, free: float = 0) -> Tensor:
+        """Each element's functions on each of its atoms, and then each wave below ``free``.
+
+        ``transforms`` holds the functions' Fourier transforms, (functions, waves).
+        """
+        scale = math.sqrt(BOHR**3 / atoms.get_volume())
+        scaled = {s: (scale * values).to(torch.complex64) for s, values in transforms.items()}
+        sizes = [len(transforms[symbol]) for symbol in atoms.symbols]
+        slow = (self.kinetic < free).nonzero()
+        rows = torch.zeros(sum(sizes) + len(slow), len(self), dtype=self.dtype)
+        *parts, rest = rows.split([*sizes, len(slow)])
+        rest.scatter_(1, slow, 1)
+        if self.mirrored and not self.real:  # cos + sin, since the opposite waves come in reverse
+            rest.copy_(((1 - 1j) * rest + (1 + 1j) * rest.flip(0)) / 2)
+        for out, symbol, position in zip(
+            parts, atoms.symbols, torch.tensor(atoms.positions) / BOHR, strict=True
+        ):
+            phases = torch.exp(-1j * (self.vectors @ position)).to(torch.complex64)
+            values = scaled[symbol] * phases
+            out.copy_(values.real - values.imag if self.real else values)
+        return rows
+
+    def batches(self, rows: Tensor, shape: Sequence[int]) -> Sequence[Tensor]:
+        return rows.split(max(1, _BATCH_POINTS // math.prod(shape)))
+
+    def to_grid(self, rows: Tensor, shape: Sequence[int]) -> Tensor:
+        """(b, points), without the factor exp(ik·r). A fine enough grid keeps each row's norm."""
+        if len(batches := self.batches(rows, shape)) > 1:
+            values = rows.new_empty(len(rows), math.prod(shape))
+            for batch, out in zip(batches, self.batches(values, shape), strict=True):
+                out.copy_(self.to_grid(batch, shape))
+            return values
+        box = rows.new_zeros(len(rows), math.prod(map(len, self.axes)))
+        box = box.index_copy_(1, self.inside, rows).view(len(rows), *map(len, self.axes))
+        x, y, z = self._factors(shape)
+        box = matmul(x, self._separate(box).flatten(2)).unflatten(2, (y.shape[1], -1))
+        return matmul(y, matmul(box, z.T.contiguous())).flatten(1)
+
+    def orbitals(self, rows: Tensor, shape: Sequence[int]) -> Tensor:
+        """The same with the factor exp(ik·r). They are real if the waves are ``mirrored``."""
+        values = self.to_grid(rows, shape)
+        if self.real:
+            return values
+        x, y, z = (
+            torch.exp(2j * math.pi * k * torch.arange(n) / n)
+            for k, n in zip(self.k.tolist(), shape, strict=True)
+        )
+        values *= (x[:, None, None] * y[:, None] * z).flatten()
+        return values.real.contiguous() if self.mirrored else values
+
+    def from_grid(self, values: Tensor, shape: Sequence[int]) -> Tensor:
+        """The adjoint of :meth:`to_grid`."""
+        x, y, z = self._factors(shape)
+        x, y = x.mH.contiguous(), y.mH.contiguous()
+        box = matmul(x, matmul(matmul(y, values.view(-1, *shape)), z.conj()).flatten(2))
+        box = self._separate(box.unflatten(2, (len(y), -1)))
+        return box.flatten(1).index_select(1, self.inside)
+
+    def _factors(self, shape: Sequence[int]) -> list[Tensor]:
+        """The waves fill a small part of the grid's spectrum, so three products beat an FFT."""
+        return [_factor(len(a) // 2, n, self.real) for a, n in zip(self.axes, shape, strict=True)]
+
+    def _separate(self, box: Tensor) -> Tensor:
+        """Between cas(x + y + z) and cas(x) cas(y) cas(z), either way, where cas = cos + sin."""
+        if not self.real:
+            return box
+        return box.flip(1).add_(box.flip(2)).add_(box.flip(3)).sub_(box.flip(1, 2, 3)).div_(2)
+
+
+@lru_cache(maxsize=64)
+def _factor(reach: int, points: int, real: bool) -> Tensor:
+    """(points, 2 reach + 1), the waves along one axis."""
+    angles = torch.outer(torch.arange(points), torch.arange(-reach, reach + 1)).double()
+    waves = torch.exp(2j * math.pi / points * angles) / points**0.5
+    return (waves.real + waves.imag).float() if real else waves.to(torch.complex64)

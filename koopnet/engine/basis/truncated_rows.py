@@ -1,0 +1,126 @@
+"""Functions as rows of plane waves, without the waves that a smooth one does not reach."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from koopnet.core.products import gram, matmul
+from koopnet.engine.basis.plane_waves import PlaneWaves
+
+_DEPENDENT = 1e-6  # the overlap eigenvalue below which a combination is dropped
+_COLUMNS = 8192  # plane waves in double precision at once
+
+
+class TruncatedRows:
+    """The waves fall into shells of kinetic energy, and the functions come sharpest first.
+
+    Args:
+        waves: All of them.
+        cutoffs: In hartree, each shell's outer bound, from the inside.
+        blocks: For each shell, (the functions that reach it, its waves).
+    """
+
+    def __init__(self, waves: PlaneWaves, cutoffs: Sequence[float], blocks: list[Tensor]) -> None:
+        self.waves, self.cutoffs, self.blocks, self.dtype = waves, cutoffs, blocks, waves.dtype
+
+    def __len__(self) -> int:
+        return len(self.blocks[0])
+
+    def groups(self) -> list[tuple[range, float]]:
+        """The functions that end in the same shell, sharpest first, and that shell's cutoff."""
+        ends = [0, *(len(block) for block in reversed(self.blocks))]
+        spans = zip(ends, ends[1:], reversed(self.cutoffs), strict=False)
+        return [(range(start, stop), cutoff) for start, stop, cutoff in spans if stop > start]
+
+    def take(self, span: range, waves: PlaneWaves) -> Tensor:
+        """Some functions of one group, as rows of those ``waves`` that they reach."""
+        rows = torch.empty(len(span), len(waves), dtype=self.dtype)
+        for members, block in self._shells(waves):
+            rows[:, members] = block[span.start : span.stop]
+        return rows
+
+    def combine(self, coefficients: Tensor) -> Tensor:
+        """(k, waves) from (k, functions)."""
+        coefficients = coefficients.to(self.dtype)
+        rows = coefficients.new_empty(len(coefficients), len(self.waves))
+        for members, block in self._shells(self.waves):
+            rows[:, members] = matmul(coefficients[:, : len(block)], block)
+        return rows
+
+    def project(self, rows: Tensor, waves: PlaneWaves | None = None, start: int = 0) -> Tensor:
+        """⟨function|row⟩, (functions, k), for the functions from ``start`` on.
+
+        ``waves`` are those of the rows, if they end with some shell. Mirrored rows must be real
+        functions.
+        """
+        (members, block), *outer = self._shells(waves or self.waves)
+        total = self.waves.inner(block[start:], rows[:, members])
+        for members, block in outer:
+            total[: max(0, len(block) - start)] += self.waves.inner(block[start:], rows[:, members])
+        return total
+
+    def overlap(self, precision: torch.dtype) -> Tensor:
+        total, *outer = (_overlap(block, self.waves.mirrored, precision) for block in self.blocks)
+        for part in outer:
+            total[: len(part), : len(part)] += part
+        return total
+
+    def orthonormalize(self) -> tuple[Tensor, Tensor]:
+        """In place, perhaps to fewer functions. Returns the overlap, and the transform (old, new).
+
+        Each group is made orthogonal to the smoother ones, which leaves the zeros where they are.
+        """
+        overlap = self.overlap(torch.float64)
+        transform, kept = overlap[:, :0], {len(self): 0}
+        for span, _ in reversed(self.groups()):
+            own, rest = slice(span.start, span.stop), slice(span.stop, None)
+            shares = transform[rest].mH @ overlap[rest, own]
+            new = torch.eye(len(self), len(span), dtype=overlap.dtype).roll(span.start, 0)
+            new[rest] = -transform[rest] @ shares
+            new = _independent(overlap[own, own] - shares.mH @ shares, new)
+            transform = torch.cat([new, transform], dim=1)
+            kept[span.start] = transform.shape[1]
+        for block in self.blocks:
+            _transform(
+                block, transform[: len(block), : kept[0] - kept[len(block)]], self.waves.mirrored
+            )
+        return overlap, transform
+
+    def _shells(self, waves: PlaneWaves) -> list[tuple[Tensor | slice, Tensor]]:
+        return list(zip(waves.shells(self.cutoffs), self.blocks, strict=False))
+
+
+def orthonormalize(rows: Tensor, real: bool = True) -> None:
+    """In place, perhaps to fewer rows. ``real`` says that their overlap is, whatever they are."""
+    overlap = _overlap(rows, real, torch.float64)
+    _transform(rows, _independent(overlap, torch.eye(len(rows), dtype=overlap.dtype)), real)
+
+
+def _overlap(rows: Tensor, real: bool, precision: torch.dtype) -> Tensor:
+    parts = _columns(rows, real)
+    wide = torch.promote_types(parts[0].dtype, precision)
+    overlap = torch.zeros(len(rows), len(rows), dtype=wide)
+    for part in parts:
+        overlap += gram(part.to(wide)).T
+    return overlap
+
+
+def _transform(rows: Tensor, transform: Tensor, real: bool) -> None:
+    """In place, and in double precision. ``transform`` is (old, new)."""
+    for part in _columns(rows, real):
+        part[: transform.shape[1]] = matmul(transform.T, part.to(transform.dtype))
+    rows.resize_(transform.shape[1], rows.shape[1])
+
+
+def _columns(rows: Tensor, real: bool) -> Sequence[Tensor]:
+    columns = torch.view_as_real(rows).flatten(1) if real and rows.is_complex() else rows
+    return columns.split(_COLUMNS, dim=1)
+
+
+def _independent(overlap: Tensor, coefficients: Tensor) -> Tensor:
+    """Orthonormal combinations of the columns, but for those that would need huge coefficients."""
+    weights, vectors = torch.linalg.eigh(overlap)
+    combinations = coefficients @ (vectors / weights.clamp(min=_DEPENDENT / 2).sqrt())
+    kept: Tensor = combinations[:, combinations.norm(dim=0) < _DEPENDENT**-0.5]
+    return kept

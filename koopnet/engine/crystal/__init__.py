@@ -1,1 +1,0 @@
-"""A perfect crystal: k-points in its primitive cell, in place of Γ in a supercell."""

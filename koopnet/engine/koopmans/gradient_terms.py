@@ -1,0 +1,89 @@
+"""What a gradient functional adds to the LDA's energy of emptying or filling a frozen orbital."""
+
+import torch
+from pyscf.dft.numint import NumInt
+from torch import Tensor
+
+from koopnet.core.grid import frequencies, reciprocal
+from koopnet.engine.koopmans.frozen import within_reach
+from koopnet.engine.settings import FUNCTIONALS
+from koopnet.engine.system.system import System
+
+_LDA = FUNCTIONALS["lda"][0]
+_REMNANT = 0.03  # of one spin's density
+_NEGLIGIBLE = 1e-7  # bohr⁻³ of an orbital's density
+
+
+class Slopes:
+    """Gradients on a system's grid, by Fourier transform."""
+
+    def __init__(self, system: System) -> None:
+        self.shape, self.voxel = system.shape, system.voxel
+        axes = frequencies(system.shape, system.cell)
+        # The highest wave of an even grid has no slope at its points.
+        axes = [m * (2 * m.abs() < n) for m, n in zip(axes, system.shape, strict=True)]
+        indices = torch.stack(torch.meshgrid(*axes, indexing="ij"), dim=-1)
+        self.derivatives = 1j * (indices @ reciprocal(system.cell)).movedim(-1, 0).float()
+
+    def of(self, values: Tensor) -> Tensor:
+        """(4, points): the values, and then their gradient."""
+        spectrum = torch.fft.rfftn(values.view(self.shape))
+        slope = torch.fft.irfftn(self.derivatives * spectrum, self.shape).flatten(1)
+        return torch.cat([values[None], slope]).double()
+
+    def adjoint(self, terms: Tensor) -> Tensor:
+        """The potential (points,) that acts as ``terms`` (4, points) do on :meth:`of`."""
+        spectra = torch.fft.rfftn(terms[1:].float().view(3, *self.shape), dim=(1, 2, 3))
+        return (
+            terms[0] - torch.fft.irfftn((self.derivatives * spectra).sum(0), self.shape).flatten()
+        )
+
+    def of_square(self, orbital: Tensor) -> Tensor:
+        """The same for an orbital's density, of which the grid need not hold all waves."""
+        return self.of(orbital) * orbital * torch.tensor([[1], [2], [2], [2]]) / self.voxel
+
+
+class GradientTerms:
+    """Densities come with their gradient, as (4, points). ``half`` is one spin's total."""
+
+    def __init__(self, voxel: float, xc: str, half: Tensor) -> None:
+        self.voxel, self.xc, self.half = voxel, xc, half
+        if xc != _LDA:
+            self.energy, (self.potential, _) = self._evaluate(torch.stack([half, half]), 1)
+
+    def curvature(self, density: Tensor, occupied: bool) -> Tensor:
+        """The part of U, in hartree."""
+        if self.xc == _LDA:
+            return density.new_zeros(())
+        near, change, spins = self._changed(density, occupied)
+        linear = (self.potential[:, near] * change).sum(0)
+        return 2 * self.voxel * (self._evaluate(spins, 0)[0] - self.energy[near] - linear).sum()
+
+    def potentials(self, density: Tensor, occupied: bool) -> Tensor:
+        """The parts of Δv↑ and Δv↓, (2, 4, points), as they act on a density and its gradient."""
+        near, change, spins = self._changed(density, occupied)
+        if occupied:
+            # A GGA's correlation potential diverges as (1 − ζ)^(−1/3) in a spin that is emptied,
+            # although no electron is left there to feel it. So a little of the orbital stays.
+            left = spins[0, 0].clamp(min=0) / spins[1, 0]
+            spins[0] -= _REMNANT * torch.exp(-left / _REMNANT) * change
+        result = density.new_zeros(2, *density.shape)
+        result[..., near] = self._evaluate(spins, 1)[1] - self.potential[:, near]
+        return -result if occupied else result
+
+    def _changed(self, density: Tensor, occupied: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """The points that an orbital reaches, and there the change and the spins after it."""
+        near = within_reach(density[0] * (density[0] > _NEGLIGIBLE), self.half[0])
+        half, change = self.half[:, near], (-1 if occupied else 1) * density[:, near]
+        return near, change, torch.stack([half + change, half])
+
+    def _evaluate(self, spins: Tensor, order: int) -> tuple[Tensor, Tensor]:
+        """The energy density beyond the LDA's and, for ``order`` 1, its slopes in each spin."""
+        spins[:, 0].clamp_(min=0)
+        full = NumInt().eval_xc_eff(self.xc, spins.numpy(), order)
+        local = NumInt().eval_xc_eff(_LDA, spins[:, 0].numpy(), order)
+        energy = torch.from_numpy(full[0] - local[0]) * spins[:, 0].sum(0)
+        if not order:
+            return energy, torch.empty(0)
+        full[1][:, 0] -= local[1][:, 0]
+        return energy, torch.from_numpy(full[1])

@@ -1,0 +1,67 @@
+"""The Makov-Payne correction for the periodic images of an orbital's charge."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from koopnet.core.errors import KoopnetError, warn
+from koopnet.core.grid import madelung, shortest_vector
+from koopnet.core.response import Response
+from koopnet.core.units import BOHR, HARTREE
+from koopnet.engine.system.system import System
+
+_SMALL_CELL, _POLARIZABLE = 7.0, 2.0  # Å, and ε∞
+_MISMATCH = 0.1  # eV in the gap
+
+
+class ImageCorrection(NamedTuple):
+    """The last fields of a :class:`Response`."""
+
+    madelung: float
+    eps_inf: float
+    dielectric: Tensor | None = None
+    screened_madelung: float | None = None
+
+
+def image_correction(
+    system: System, eps_inf: float | None, dielectric: Callable[[], Tensor]
+) -> ImageCorrection:
+    """For the ε∞ that is given, or else for the cell's own, which ``dielectric`` computes."""
+    bare = madelung(system.cell) if system.periodic else 0.0
+    if not system.periodic or (eps_inf is not None and bare > 0):
+        return ImageCorrection(bare, eps_inf or 1.0)
+    tensor = dielectric()
+    screened = screened_madelung(system.cell, tensor)
+    if eps_inf is None:
+        mean, shortest = float(tensor.trace()) / 3, BOHR * shortest_vector(system.cell)
+        if mean > _POLARIZABLE and shortest < _SMALL_CELL:
+            warn(
+                f"a cell of {shortest:.1f} Å is too small for ε∞: {mean:.2f} is too low, and "
+                "widens the gap by up to an eV. Set engine.eps_inf, or use a supercell."
+            )
+        return ImageCorrection(bare, mean, tensor, screened)
+    # The images form sheets, whose energy grows with their distance. So does any error in ε∞.
+    if (error := HARTREE * abs(bare / eps_inf - screened)) > _MISMATCH:
+        values = ", ".join(f"{value:.2f}" for value in torch.linalg.eigvalsh(tensor))
+        raise KoopnetError(
+            f"the cell is elongated, so its image correction needs its own ε∞ along each axis "
+            f"({values}). engine.eps_inf={eps_inf:g} would put the gap {error:.1f} eV off. "
+            "Leave that unset, or use a rounder cell."
+        )
+    return ImageCorrection(bare, eps_inf)
+
+
+def check_image_correction(response: Response) -> None:
+    if response.madelung < 0 and response.unscreened.min() < -response.madelung / 20:
+        raise KoopnetError(
+            "the cell is elongated, and an orbital spreads so far along it that the image "
+            "correction for a point charge fails. Use a rounder cell."
+        )
+
+
+def screened_madelung(cell: Tensor, dielectric: Tensor) -> float:
+    """M in an anisotropic medium, which a change of scale along its axes makes isotropic."""
+    values, axes = torch.linalg.eigh(dielectric)
+    return madelung(cell @ axes / values.sqrt()) / float(values.prod().sqrt())

@@ -1,0 +1,1 @@
+"""Code that only earlier revisions run. Nothing here may change a result."""

@@ -1,0 +1,1 @@
+"""The engine's screening of orbitals that another code made."""

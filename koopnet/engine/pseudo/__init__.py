@@ -1,0 +1,1 @@
+"""Pseudopotentials, and the free atoms that they make."""

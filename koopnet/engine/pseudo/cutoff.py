@@ -1,0 +1,75 @@
+"""How many plane waves an element needs, and the first-order effect of those left out."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from scipy.special import spherical_jn
+
+from koopnet.core.units import BOHR
+from koopnet.engine.pseudo.free_atom import RADII, WEIGHTS, FreeAtom, Shell, solve_atom
+from koopnet.engine.pseudo.gth import Array, Channel, Pseudopotential
+
+DENSITY_RATIO = 3.0  # the density's cutoff over the orbitals'; 4 moves gaps by 0.01 eV
+
+_ALLOWED = {"standard": 0.025, "large": 0.012}  # hartree an electron
+_LOWEST = 20.0  # hartree
+_STEP = 0.05  # bohr⁻¹
+_WAVENUMBERS = np.arange(_STEP / 2, 50, _STEP)
+
+
+def default_cutoff(symbols: Iterable[str], pseudo: str, size: str = "standard") -> float:
+    """The orbitals' cutoff in hartree: 20 for silicon, 47 for water, 94 for MgO."""
+    return max(_LOWEST, *(_element_cutoff(pseudo, symbol, _ALLOWED[size]) for symbol in symbols))
+
+
+def default_spacing(symbols: Iterable[str], pseudo: str) -> float:
+    """The grid step in Å that holds all waves of the orbitals: 0.16 for water."""
+    return round(0.95 * BOHR * math.pi / math.sqrt(2 * default_cutoff(symbols, pseudo)), 3)
+
+
+@cache
+def _element_cutoff(pseudo: str, symbol: str, allowed: float) -> float:
+    """No shell has more kinetic energy beyond it than ``allowed``, or a deep one in proportion."""
+    g, needs = _WAVENUMBERS, []
+    for shell in solve_atom(pseudo, symbol).occupied:
+        beyond = np.cumsum((shell.transform(g) ** 2 * g**4 / 2)[::-1])[::-1] * _STEP
+        needs.append(g[np.argmax(beyond < allowed * max(1, -4 * shell.energy))] ** 2 / 2)
+    return float(math.ceil(max(needs)))
+
+
+@cache
+def pseudo_at_cutoff(pseudo: str, symbol: str, cutoff: float) -> Pseudopotential:
+    """The pseudopotential, with the couplings that keep the atom's levels at this cutoff.
+
+    The waves beyond the cutoff shape an orbital only at the nucleus, alike in any surroundings.
+    So a projector there can give back the energy that they would have gained.
+    """
+    atom = solve_atom(pseudo, symbol)
+    channels = dict(atom.pseudo.channels)
+    for l in {shell.l for shell in atom.occupied}:
+        radius, couplings = channels.setdefault(l, Channel(atom.pseudo.radius, np.zeros((1, 1))))
+        first = replace(atom.pseudo, channels=channels).projectors(l, RADII)[0][0]
+        orbital, loss = _truncate(atom, next(s for s in atom.shells if s.l == l), cutoff)
+        channels[l] = Channel(radius, couplings.copy())
+        channels[l].couplings[0, 0] -= loss / (first * WEIGHTS @ orbital) ** 2
+    return replace(atom.pseudo, channels=channels)
+
+
+def _truncate(atom: FreeAtom, shell: Shell, cutoff: float) -> tuple[Array, float]:
+    """The orbital without its tail t beyond the cutoff, and the rise of its level, ⟨t|H − ε|t⟩."""
+    g = _WAVENUMBERS
+    beyond = (g + _STEP / 2 - math.sqrt(2 * cutoff)).clip(0, _STEP) * g**2
+    spectrum = shell.transform(g)
+    bessel = math.sqrt(2 / math.pi) * spherical_jn(shell.l, np.outer(RADII, g))
+    tail = bessel @ (spectrum * beyond) * (RADII < 3)  # further out, the radii cannot resolve it
+    functions, couplings = atom.pseudo.projectors(shell.l, RADII)
+    projections = functions * WEIGHTS @ tail
+    loss = (
+        spectrum**2 * beyond @ (g**2 / 2 - shell.energy)
+        + tail**2 * WEIGHTS @ atom.potential
+        + projections @ couplings @ projections
+    )
+    return bessel @ (spectrum * g**2 * _STEP) * (RADII < 3) - tail, float(loss)

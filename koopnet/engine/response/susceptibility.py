@@ -1,0 +1,86 @@
+"""The response of independent electrons, whichever way their orbitals are held.
+
+    δρ = −χ₀ v = 2 f Σ_ja φ_j φ_a ⟨j|v|a⟩ / (ε_a − ε_j)
+
+Here j is an occupied orbital with f electrons, and a is a virtual one.
+"""
+
+import torch
+from torch import Tensor
+
+from koopnet.core.response import RESPONSE_SHIFTS
+from koopnet.engine.system.system import OCCUPATION
+
+_WEIGHT = 2 * OCCUPATION
+_PAIRS = 24  # of an electron and a hole, in the third order
+
+
+class Susceptibility:
+    """−χ₀ on a grid, in two halves. Matrix elements are real, (m, k, n) for k potentials.
+
+    A subclass gives the last three methods, for at most ``batch`` potentials at a time.
+
+    Attributes:
+        gaps: (m, 1, n), the transition energy of each element.
+        voxel: The volume of one grid point.
+    """
+
+    gaps: Tensor
+    voxel: float
+    batch = 1
+
+    def matrix_elements(self, potentials: Tensor) -> Tensor:
+        """⟨j|v|a⟩, of potentials (k, points)."""
+        return _joined([self._project(v) for v in potentials.split(self.batch)], dim=1)
+
+    def densities(self, elements: Tensor) -> Tensor:
+        """δρ (k, points) from :meth:`matrix_elements`."""
+        factors = _WEIGHT / self.voxel / self.gaps
+        return _joined([self._superpose(e * factors) for e in elements.split(self.batch, dim=1)])
+
+    def uncoupled(self, elements: Tensor) -> Tensor:
+        """∫ v δρ as (k, shifts), with the transition energies raised by each shift."""
+        squares = _WEIGHT * elements.square()
+        return torch.stack(
+            [(squares / (self.gaps + s)).sum((0, 2)) for s in RESPONSE_SHIFTS], dim=1
+        )
+
+    def products(self, elements: Tensor) -> Tensor:
+        """∫ v δρ′ as (k, k), between all the potentials."""
+        return torch.einsum("ixa,iya->xy", _WEIGHT * elements / self.gaps, elements).cpu().double()
+
+    def third_order(self, potentials: Tensor) -> Tensor:
+        """Twice the energy of third order, (k,), in self-consistent potentials (k, points).
+
+        It is the potential at the excited electrons less that at their holes. Only the strongest
+        electron-hole pairs count: in the far ones, the two see the same potential.
+        """
+        energies = []
+        for batch in potentials.split(max(1, self.batch // 4)):
+            amplitudes = self._amplitudes(batch)
+            strengths = (amplitudes @ amplitudes.mH).cpu()
+            strengths = strengths if strengths.is_complex() else strengths.double()
+            holes = torch.linalg.eigh(strengths).eigenvectors[..., -_PAIRS:].mH.to(amplitudes)
+            electrons = holes @ amplitudes
+            holes = holes * electrons.norm(dim=2, keepdim=True)
+            energies.append(self._excitation_energy(electrons, holes, batch))
+        return _WEIGHT * torch.cat(energies).cpu().double()
+
+    def _amplitudes(self, potentials: Tensor) -> Tensor:
+        """⟨j|v|a⟩ / (ε_a − ε_j) as (k, occupied, virtual)."""
+        return (self._project(potentials) / self.gaps).transpose(0, 1)
+
+    def _project(self, potentials: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _superpose(self, amplitudes: Tensor) -> Tensor:
+        """The adjoint of :meth:`_project`."""
+        raise NotImplementedError
+
+    def _excitation_energy(self, electrons: Tensor, holes: Tensor, potentials: Tensor) -> Tensor:
+        """(k,), for electrons (k, pairs, virtual) and holes (k, pairs, occupied)."""
+        raise NotImplementedError
+
+
+def _joined(parts: list[Tensor], dim: int = 0) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, dim)

@@ -1,0 +1,83 @@
+"""χ₀ of a crystal in a uniform field, which needs more k-points than its screening does."""
+
+import math
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from koopnet.core.progress import progress
+from koopnet.core.units import HARTREE
+from koopnet.engine.response.susceptibility import Susceptibility
+from koopnet.engine.scf.checks import check_gap
+from koopnet.engine.scf.eigensolver import Levels
+from koopnet.engine.scf.ground_state import GroundState
+from koopnet.engine.system.crystal import supercell_of_width
+from koopnet.engine.system.system import OCCUPATION
+from koopnet.engine.terms.kohn_sham import KohnSham
+
+_STEP = 2e-3  # bohr⁻¹, of the finite difference in k
+_WIDTH = 9.0  # Å, of the mesh for the widest gaps
+
+
+class UniformSusceptibility(Susceptibility):
+    """The response to three periodic potentials that turn like x, y and z.
+
+    Attributes:
+        dipoles: The matrix elements of x, y and z themselves.
+        density: (points,), the ground state's on this mesh.
+    """
+
+    batch = 3
+
+    def __init__(self, ground: GroundState) -> None:
+        system, n = ground.system, ground.n_occupied
+        self.symmetry, self.shape, self.voxel = system.symmetry, system.shape, system.voxel
+        mesh = supercell_of_width(self.symmetry, _WIDTH * (1 + max(ground.gap, 0.5) ** -0.5))
+        # Half a step off Γ, whose low transitions would count for far too much.
+        points = mesh.k_points + 0.5 / torch.tensor(mesh.repeats)
+        self.states: list[tuple[Tensor, Tensor]] = []
+        gaps, dipoles, total = [], [], torch.zeros(math.prod(system.shape))
+        for k, weight in progress(self.symmetry.irreducible(points), "ε∞"):
+            levels = ground.at(k)
+            rows, energies = levels.lowest(), levels.energies.float()
+            check_gap(system, HARTREE * float(energies[n] - energies[n - 1]))
+            gaps.append(energies[n:] - energies[:n, None])
+            dipoles.append(-1j * weight**0.5 * _velocities(ground, levels, rows) / gaps[-1])
+            values = levels.waves.to_grid(rows, system.shape)
+            self.states.append((weight**0.5 * values[:n], values[n:]))
+            total += OCCUPATION * weight * values[:n].abs().square().sum(0)
+        self.density = self.symmetry.scalar(total.view(self.shape)).flatten().double() / self.voxel
+        self.gaps = torch.cat(gaps, dim=1).repeat_interleave(2, dim=1)[:, None]
+        self.dipoles = _as_elements(dipoles)
+
+    def _symmetric(self, values: Tensor) -> Tensor:
+        return self.symmetry.vector(values.unflatten(1, self.shape)).flatten(1)
+
+    def _project(self, potentials: Tensor) -> Tensor:
+        potentials = self._symmetric(potentials)[:, None]
+        return _as_elements([(potentials * j) @ a.mH for j, a in self.states])
+
+    def _superpose(self, amplitudes: Tensor) -> Tensor:
+        blocks = torch.view_as_complex(
+            amplitudes.transpose(0, 1).contiguous().unflatten(2, (-1, 2))
+        )
+        parts = zip(blocks.split([len(a) for _, a in self.states], dim=2), self.states, strict=True)
+        terms = ((x @ a * j.conj()).real.sum(1) for x, (j, a) in parts)
+        return self._symmetric(reduce(torch.add, terms))
+
+
+def _velocities(ground: GroundState, levels: Levels, rows: Tensor) -> Tensor:
+    """⟨a|∂H/∂k|j⟩ as (3, occupied, virtual)."""
+    occupied, virtual = rows[: ground.n_occupied], rows[ground.n_occupied :]
+    start = levels.hamiltonian.add_fixed(occupied, torch.zeros_like(occupied))
+    moved = [
+        KohnSham(ground.system, levels.waves.moved(step), levels.hamiltonian.shape)
+        for step in _STEP * torch.eye(3)
+    ]
+    return torch.stack([h.add_fixed(occupied, -start) for h in moved]) @ virtual.mH / _STEP
+
+
+def _as_elements(blocks: list[Tensor]) -> Tensor:
+    """From (3, occupied, virtual) at each k-point to real numbers (occupied, 3, many)."""
+    return torch.view_as_real(torch.cat(blocks, dim=2)).flatten(2).transpose(0, 1)

@@ -1,0 +1,1 @@
+"""Step 1: the self-consistent ground state, or the reason why there is none."""

@@ -1,0 +1,83 @@
+"""A gap at the k-points of the SCF may close between them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from ase.geometry import minkowski_reduce
+from torch import Tensor
+
+from koopnet.core.errors import warn
+from koopnet.core.grid import shortest_vector
+from koopnet.core.units import BOHR, HARTREE
+from koopnet.engine.basis.expansion import expand, plane_waves
+from koopnet.engine.basis.plane_waves import PlaneWaves
+from koopnet.engine.scf.checks import check_gap, no_gap
+from koopnet.engine.scf.ground_state import GroundState
+from koopnet.engine.system.system import System
+from koopnet.engine.terms.kohn_sham import KohnSham
+from koopnet.engine.terms.position import spread_wavevectors
+
+_CONFINED = 0.55  # 0.6 to 0.8 in cubic cells of insulators, and 0 to 0.4 in those of metals
+_WIDE_GAP, _LARGE_CELL = 2.0, 7.0 / BOHR  # eV and bohr
+_TOUCHING = 0.1  # eV; more than at Γ, since the search only samples the zone
+_MISSED = 1.0  # eV
+
+
+def check_whole_zone(ground: GroundState, converged: bool = True) -> None:
+    """Refuse a metal whose bands happen to leave a gap at Γ, as sodium's do in a small cell."""
+    system = ground.system
+    if system.crystal:  # whose bands have been sampled already
+        check_gap(system, ground.gap)
+        return
+    top, bottom = ground.bands[0, -2:].tolist()
+    # The search costs several SCFs. Orbitals that localize well need it only in a small cell.
+    roomy = ground.gap > _WIDE_GAP or shortest_vector(system.cell) > _LARGE_CELL
+    if roomy and _confinement(ground) > _CONFINED:
+        return
+    for highest, lowest in _band_edges(ground):
+        top, bottom = max(top, highest), min(bottom, lowest)
+        if bottom - top < _TOUCHING:
+            raise no_gap(
+                system,
+                f"the DFT gap is {ground.gap:.2f} eV at Γ, but closes elsewhere in the zone",
+                "If the material is one, Γ alone is too little for this cell: use a supercell.",
+            )
+    if converged and ground.gap - (bottom - top) > _MISSED:
+        warn(
+            f"Γ of this cell misses the band edges: the DFT gap is {ground.gap:.1f} eV there, "
+            f"and {bottom - top:.1f} over the whole zone. Use a supercell."
+        )
+
+
+def _confinement(ground: GroundState) -> float:
+    """From 0 to 1: how much of the loosest occupied state stays occupied after the least kick.
+
+    An insulator's approaches 1 as the cell grows. A kick lifts a metal's off the Fermi surface.
+    """
+    kicks = torch.complex(*ground.positions.chunk(2))
+    weights = spread_wavevectors(ground.system.cell)[1]
+    return float((torch.linalg.svdvals(kicks).amin(1) / weights.sqrt()).min())
+
+
+def _band_edges(ground: GroundState) -> Iterator[tuple[float, float]]:
+    """The highest occupied and lowest empty level in eV, at some k-points other than Γ."""
+    system, potential = ground.system, ground.potential
+    assert potential is not None
+    # A loose tolerance, since the lattice only suggests where to look.
+    special = system.atoms.cell.bandpath(npoints=0, eps=0.02).special_points.values()
+    # The thirds are where graphite's bands touch, in a cell of right angles.
+    thirds = np.linalg.inv(minkowski_reduce(system.cell.numpy())[1]).T / 3
+    for point in (*special, *thirds):
+        if np.abs(k := point - point.round()).max() > 1e-3:
+            yield _edges(system, potential, plane_waves(system, torch.tensor(k)))
+
+
+def _edges(system: System, potential: Tensor, waves: PlaneWaves) -> tuple[float, float]:
+    hamiltonian, basis = KohnSham(system, waves, potential.shape), expand(system, waves)[0]
+    # Single precision will do here, with a bolder cut of the dependent combinations.
+    matrix = hamiltonian.local_matrix(basis, potential) + hamiltonian.nonlocal_matrix(basis)
+    weights, vectors = torch.linalg.eigh(basis.overlap(torch.float32).to(matrix))
+    kept = (vectors / weights.abs().sqrt())[:, weights > 1e-4]
+    levels, n = HARTREE * torch.linalg.eigvalsh(kept.mH @ matrix @ kept), system.n_occupied
+    return float(levels[n - 1]), float(levels[n])

@@ -1,0 +1,1 @@
+"""The folders in which `run` and `bands` keep their results, and resume."""

@@ -1,0 +1,95 @@
+"""A crystal's calculation on disk: ``crystal.json``, its snapshot, and its bands."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from koopnet.core.errors import warn
+from koopnet.core.files import reading
+from koopnet.core.resuming import Terms
+from koopnet.core.snapshot import Snapshot, Unfinished, geometry_id
+from koopnet.engine.bands.band_structure import BandStructure
+from koopnet.engine.record import Record
+from koopnet.engine.revisions import numerics_of
+from koopnet.engine.settings import EngineSettings
+from koopnet.engine.storage.folder import EngineFolder, resumed_settings
+from koopnet.engine.storage.record_file import load_record, save_record
+from koopnet.engine.system.system import System
+from koopnet.engine.wannier.checks import Fault, coupling_faults, localization_faults
+
+_FIRST_REVISION = 2  # with k-points, and that of a crystal which states none
+
+
+class CrystalFolder(EngineFolder):
+    kind, manifest = "crystal run", "crystal.json"
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._record, self._bands = path / "snapshot.safetensors", path / "bands.safetensors"
+
+    def begin(self, crystal: System, settings: EngineSettings, split_eV: float | None) -> None:
+        """Start a calculation, or resume one."""
+        chosen = resumed_settings(settings.physical())
+        chosen |= {"split_eV": split_eV, "supercell": crystal.supercell.repeats}
+        geometry = {"structure": geometry_id(crystal.atoms)}
+        self._claim(Terms(chosen, geometry, "structure file"), {"settings": geometry | chosen})
+        if not self._record.exists():
+            self._bands.unlink(missing_ok=True)
+
+    def terms(self) -> Terms:
+        if not self._record.exists():
+            return Terms()
+        settings = self._settings()
+        return Terms(settings, {"structure": settings.get("structure", "")})
+
+    def record(self) -> Record | None:
+        if not self._record.exists():
+            return None
+        stored = self._settings()
+        with reading(self.path / self.manifest, self.kind):
+            named = {key.removeprefix("engine."): stored[key] for key in stored if "." in key}
+            engine = EngineSettings(**named)
+            numerics = numerics_of(engine, stored["split_eV"])  # older records name fewer
+        return replace(load_record(self._record, crystal=True), numerics=numerics)
+
+    def doubts(self, record: Record) -> list[str]:
+        """About stored functions that are older than the checks of localization."""
+        if record.checked or not (fault := next(_faults(record), None)):
+            return []
+        return [
+            f"{self.path} is from an earlier koopnet, and {fault.cause}. Its gap can be wrong by "
+            "over 1 eV. Compute it again, with another output."
+        ]
+
+    def bands(self) -> BandStructure | None:
+        record = self.record() if self._bands.exists() else None
+        return BandStructure.load(self._bands, record) if record else None
+
+    def save(self, record: Record) -> None:
+        save_record(record, self._record)
+
+    def save_bands(self, bands: BandStructure) -> None:
+        bands.save(self._bands)
+
+    def snapshots(self) -> list[Snapshot | Unfinished]:
+        self._settings()
+        if bands := self.bands():
+            for doubt in self.doubts(bands.record):
+                warn(doubt)
+            return [bands.snapshot]
+        return [Unfinished("the crystal", "run koopnet bands again")]
+
+    def _settings(self) -> dict[str, Any]:
+        manifest = self._read_manifest()
+        with reading(self.path / self.manifest, self.kind):
+            settings = dict(manifest["settings"])
+            revision = settings["engine.revision"] or _FIRST_REVISION
+            return settings | {"engine.revision": revision}
+
+
+def _faults(record: Record) -> Iterator[Fault]:
+    sums, n = record.bloch_sums(), record.n_occupied
+    for filling, part in (("occupied", slice(n)), ("empty", slice(n, None))):
+        yield from localization_faults(record.system, filling, [values[part] for values in sums])
+    yield from coupling_faults(record.system, record.corrections()[1])

@@ -1,0 +1,124 @@
+"""A :class:`Record` as a safetensors file, in the layout of a snapshot or in that of a crystal."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from ase import Atoms
+from torch import Tensor
+
+from koopnet.core.errors import check_choice, check_number
+from koopnet.core.files import reading
+from koopnet.core.hamiltonian import KIHamiltonian
+from koopnet.core.limits import check_grid
+from koopnet.core.response import Response, out_of_reach
+from koopnet.core.supercell import Supercell
+from koopnet.core.tensor_files import load_tensors, save_tensors
+from koopnet.engine.record import Record
+from koopnet.engine.settings import FUNCTIONALS
+from koopnet.engine.system.system import System
+
+_SINCE_VERSION_1: dict[str, Any] = {
+    "screened_madelung": None,
+    "charge": 0,
+    "cutoff": None,
+    "free": 0,
+    "tail": 0,
+    "doubts": [],
+    "numerics": None,
+}
+_KINDS = {False: "engine snapshot", True: "crystal snapshot"}
+_OF_A_CRYSTAL = ("representatives", "dft", "couplings")
+
+
+def save_record(record: Record, path: Path) -> None:
+    system, response = record.system, record.response
+    header = {
+        "source": record.source,
+        "symbols": list(system.atoms.symbols),
+        "periodic": system.periodic,
+        "basis": system.basis,
+        "pseudo": system.pseudo,
+        "grid": system.shape,
+        "madelung": response.madelung,
+        "eps_inf": response.eps_inf,
+        "screened_madelung": response.screened_madelung,
+        "charge": system.charge,
+        "cutoff": system.cutoff,
+        "free": system.free,
+        "tail": system.tail,
+        "doubts": record.doubts,
+        "numerics": record.numerics,
+        "seconds": {step: round(value, 2) for step, value in record.seconds.items()},
+    }
+    tensors = {
+        "positions": torch.tensor(system.atoms.positions),
+        "cell": torch.tensor(system.atoms.cell.array),
+        "curvature": response.curvature,
+        "alphas": record.alphas,
+    }
+    if not response.deferred:
+        tensors["uncoupled"] = response.uncoupled
+    if response.dielectric is not None:
+        tensors["dielectric"] = response.dielectric
+    if system.crystal:
+        tensors |= {name: getattr(record, name) for name in _OF_A_CRYSTAL}
+        tensors["coefficients"] = torch.view_as_real(record.coefficients.to(torch.cfloat))
+        tensors["supercell"] = torch.tensor(system.supercell.repeats)
+        tensors["checked"] = torch.tensor(record.checked)
+    else:
+        tensors |= {"coefficients": record.coefficients[0], **record.hamiltonian.to_tensors()}
+    save_tensors(path, _KINDS[system.crystal], header, tensors)
+
+
+def load_record(path: Path, crystal: bool = False) -> Record:
+    with reading(path, _KINDS[crystal]):
+        header, tensors = load_tensors(path, _KINDS[crystal])
+        header = _SINCE_VERSION_1 | header
+        system, fields = _stored_system(header, tensors), dict[str, Any]()
+        if crystal:
+            mesh = Supercell(tuple(tensors["supercell"].tolist()))
+            system = replace(system, supercell=mesh, crystal=True)
+            coefficients = torch.view_as_complex(tensors["coefficients"])
+            fields["coefficients"] = coefficients.real if system.at_gamma else coefficients
+            fields["checked"] = bool(tensors.get("checked", False))
+            fields |= {name: tensors[name] for name in _OF_A_CRYSTAL}
+        else:
+            hamiltonian = KIHamiltonian.from_tensors(tensors)
+            fields["coefficients"] = tensors["coefficients"][None]
+            fields["dft"] = torch.block_diag(*hamiltonian.dft)[None]
+            fields["couplings"] = hamiltonian.correction[1][None]
+            fields["representatives"] = torch.arange(len(tensors["alphas"]))
+        image = float(header["madelung"]), float(header["eps_inf"])
+        medium = tensors.get("dielectric"), header["screened_madelung"]
+        uncoupled = tensors.get("uncoupled", out_of_reach)
+        return Record(
+            system=system,
+            source=header["source"],
+            numerics=header["numerics"],
+            response=Response.of(tensors["curvature"], uncoupled, *image, *medium),
+            alphas=tensors["alphas"],
+            seconds=header["seconds"],
+            doubts=tuple(map(str, header["doubts"])),
+            **fields,
+        )
+
+
+def _stored_system(header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> System:
+    check_grid(header["grid"])
+    positions, cell = tensors["positions"].numpy(), tensors["cell"].numpy()
+    atoms = Atoms(header["symbols"], positions, cell=cell, pbc=header["periodic"])
+    # Only numbers go to PySCF: it would take text for a file to parse, with eval().
+    basis = {
+        symbol: [[int(l), *([float(x) for x in row] for row in rows)] for l, *rows in shells]
+        for symbol, shells in header["basis"].items()
+    }
+    check_choice("pseudo", header["pseudo"], {pseudo for _, pseudo in FUNCTIONALS.values()})
+    charge, cutoff, free = int(header["charge"]), header["cutoff"], float(header["free"])
+    if cutoff is not None:
+        check_number("cutoff", cutoff, 1, 2000)
+    check_number("tail", tail := header["tail"], 0, 1e-3)
+    shape = tuple(header["grid"])
+    return System(atoms, basis, header["pseudo"], shape, charge, cutoff, free, tail)

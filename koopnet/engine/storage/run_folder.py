@@ -1,0 +1,109 @@
+"""An engine run on disk: ``run.json``, and one file for each finished snapshot."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+from ase import Atoms
+from torch import Tensor
+
+from koopnet.core.errors import KoopnetError, warn
+from koopnet.core.files import reading, write_atomically
+from koopnet.core.resuming import Terms
+from koopnet.core.snapshot import Snapshot, Unfinished, geometry_id, placement
+from koopnet.engine.calculation import Calculation
+from koopnet.engine.record import Record
+from koopnet.engine.revisions import numerics_of
+from koopnet.engine.settings import EngineSettings
+from koopnet.engine.storage.folder import EngineFolder, resumed_settings
+from koopnet.engine.storage.record_file import load_record, save_record
+from koopnet.engine.system.geometry import is_periodic
+
+_SINCE_VERSION_1 = {"revision": 1, "basis_size": "standard", "charge": None}
+
+
+class RunFolder(EngineFolder):
+    kind, manifest = "engine run", "run.json"
+
+    def begin(self, settings: EngineSettings, frames: Mapping[str, Atoms]) -> None:
+        """Start a run of these frames, or resume one."""
+        geometries = {name: placement(geometry_id(atoms)) for name, atoms in frames.items()}
+        chosen = resumed_settings(settings.physical())
+        chosen["periodic"] = is_periodic(next(iter(frames.values())), settings)
+        self._claim(
+            Terms(chosen, geometries), {"engine": settings.physical(), "snapshots": geometries}
+        )
+
+    def terms(self) -> Terms:
+        stored = self._manifest() if (self.path / self.manifest).exists() else {"snapshots": {}}
+        if not (done := {k: v for k, v in stored["snapshots"].items() if self.has(k)}):
+            return Terms()
+        periodic = load_record(self._file(next(iter(done)))).system.periodic
+        return Terms(resumed_settings(stored["engine"]) | {"periodic": periodic}, done)
+
+    def has(self, name: str) -> bool:
+        return self._file(name).exists()
+
+    def load(self, name: str) -> Record:
+        record = load_record(self._file(name))
+        if record.response.deferred:
+            response = record.response.completed(partial(_uncoupled, record, self._settings))
+            record = replace(record, response=response)
+        return replace(record, numerics=numerics_of(self._settings))  # older records name fewer
+
+    def save(self, name: str, record: Record) -> None:
+        save_record(record, self._file(name))
+        self._file(name, ".failed").unlink(missing_ok=True)
+
+    def fail(self, name: str, message: str) -> None:
+        write_atomically(self._file(name, ".failed"), message + "\n")
+
+    def failures(self, names: Iterable[str]) -> dict[str, str]:
+        notes = {name: self._file(name, ".failed") for name in names}
+        return {
+            name: note.read_text("utf-8").strip() for name, note in notes.items() if note.exists()
+        }
+
+    def snapshots(self) -> list[Snapshot | Unfinished]:
+        found: list[Snapshot | Unfinished] = []
+        for name in self._manifest()["snapshots"]:
+            if self.has(name):
+                found.append(self.load(name).snapshot(name))
+            elif (note := self._file(name, ".failed")).exists():
+                warn(f"{name} failed, and is left out. The cause is in {note}.")
+            else:
+                found.append(Unfinished(name, "not computed yet"))
+        return found
+
+    @cached_property
+    def _settings(self) -> EngineSettings:
+        """They are fixed once the run has a result."""
+        with reading(self.path / self.manifest, self.kind):
+            return EngineSettings(**self._manifest()["engine"])
+
+    def _file(self, name: str, suffix: str = ".safetensors") -> Path:
+        return self.path / "snapshots" / (name + suffix)
+
+    def _manifest(self) -> dict[str, Any]:
+        manifest = self._read_manifest()
+        with reading(self.path / self.manifest, self.kind):
+            if not all(re.fullmatch(r"snapshot-\d+", name) for name in dict(manifest["snapshots"])):
+                raise KoopnetError("damaged: snapshots must be named snapshot-N")
+            added = _SINCE_VERSION_1 if manifest["format_version"] == 1 else {}
+            return manifest | {"engine": added | dict(manifest["engine"])}
+
+
+def _uncoupled(record: Record, settings: EngineSettings) -> Tensor:
+    return Calculation(record.system, settings, earlier=record).uncoupled()
+
+
+def snapshot_name(index: int) -> str:
+    return f"snapshot-{index + 1:04d}"
+
+
+def frame_number(name: str) -> int:
+    """The frame of the trajectory, from 0, that a snapshot was made from."""
+    return int(name.rpartition("-")[2]) - 1

@@ -1,0 +1,1 @@
+"""What is computed: the atoms, their symmetry, the k-points and the grid."""

@@ -1,0 +1,65 @@
+"""A crystal's primitive cell, and the supercell that is also its mesh of k-points."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import spglib
+import torch
+from ase import Atoms
+from ase.geometry import minkowski_reduce
+
+from koopnet.core.errors import KoopnetError, check_number
+from koopnet.core.grid import shortest_vector
+from koopnet.core.supercell import Supercell
+from koopnet.engine.system.symmetry import Symmetry, call_spglib
+
+_SKEWED = 1.3  # the product of a cell's lengths over the least possible
+_MOST_REPEATS = 16
+
+
+def primitive_cell(atoms: Atoms, symprec: float) -> Atoms:
+    """With its atoms moved by up to ``symprec`` Å, to where the symmetry is exact.
+
+    It keeps the user's Cartesian axes, and the lattice vectors too if they are primitive and short.
+    """
+    check_number("symprec", symprec, 1e-6, 0.5)
+    found = call_spglib(spglib.get_symmetry_dataset, atoms, symprec=symprec)
+    vectors, positions, numbers = call_spglib(
+        spglib.standardize_cell, atoms, to_primitive=True, symprec=symprec
+    )
+    vectors = vectors @ found.std_rotation_matrix
+    primitive = Atoms(numbers, scaled_positions=positions, cell=vectors, pbc=True)
+    shortest = minkowski_reduce(vectors)[0]
+    choices = [vectors, shortest]
+    if len(primitive) == len(atoms):
+        choices.insert(0, (atoms.cell.array @ np.linalg.inv(vectors)).round() @ vectors)
+    limit = _SKEWED * np.linalg.norm(shortest, axis=1).prod()
+    primitive.set_cell(next(c for c in choices if np.linalg.norm(c, axis=1).prod() < limit))
+    primitive.wrap()
+    return primitive
+
+
+def supercell_of_width(symmetry: Symmetry, width: float) -> Supercell:
+    """The smallest that keeps the symmetry, and has no lattice vector shorter than ``width`` Å."""
+    least = [math.ceil(width / a - 1e-6) for a in symmetry.cell.norm(dim=1).tolist()]
+    sizes = itertools.product(*(range(n, max(least) + 4) for n in least))
+    for supercell in sorted(map(Supercell, sizes), key=len):
+        cell = torch.tensor(supercell.repeats)[:, None] * symmetry.cell
+        if shortest_vector(cell) > width - 1e-4 and len(symmetry.keeping(supercell)) == len(
+            symmetry
+        ):
+            return supercell
+    return Supercell((math.ceil(width / shortest_vector(symmetry.cell)),) * 3)
+
+
+def given_supercell(value: Any) -> Supercell:
+    """From one whole number or three."""
+    repeats = list(value) if isinstance(value, Sequence | np.ndarray) else [value] * 3
+    if isinstance(value, str) or len(repeats) != 3:
+        raise KoopnetError(f"supercell={value} must be a whole number or three, as in [4,4,2]")
+    for n in repeats:
+        check_number("supercell", n, 1, _MOST_REPEATS, whole=True)
+    return Supercell(tuple(map(int, repeats)))

@@ -1,0 +1,112 @@
+"""A checked geometry with its k-points, its basis and its grid."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import torch
+from ase import Atoms
+from torch import Tensor
+
+from koopnet.core.supercell import Supercell
+from koopnet.core.units import BOHR
+from koopnet.engine.pseudo.gth import load_pseudo
+from koopnet.engine.system.symmetry import Symmetry
+
+# In PySCF's form: for each element, a list of [l, [exponent, coefficient, ...], ...].
+Basis = dict[str, list[list[Any]]]
+
+OCCUPATION = 2  # electrons in an orbital: a closed shell is one spin channel that counts twice
+GAMMA = Supercell()
+_ROUGHLY = 1e-3  # Å, within which a snapshot counts as symmetric
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """A molecule, a periodic snapshot, or a perfect crystal. The first two have one k-point.
+
+    The basis is the Gaussians, atom by atom, and then any plane waves.
+
+    Attributes:
+        atoms: Their cell is the grid's box: the periodic cell, or vacuum around a molecule.
+        basis: Each element's Gaussians.
+        pseudo: The pseudopotentials' name in PySCF.
+        shape: The grid's.
+        charge: The total charge.
+        cutoff: In hartree. If there is one, the Gaussians hold only the plane waves below it.
+        free: In hartree. The plane waves below it are basis functions of their own.
+        tail: A Gaussian ends with the shell of waves beyond which it has only this weight.
+        supercell: The mesh of k-points, and the repeats of the cell that the orbitals live in.
+        crystal: Whether the cell is a perfect crystal's. Its symmetry is then exact, and its
+            levels matter between the k-points too.
+    """
+
+    atoms: Atoms
+    basis: Basis
+    pseudo: str
+    shape: tuple[int, ...]
+    charge: int = 0
+    cutoff: float | None = None
+    free: float = 0.0
+    tail: float = 0.0
+    supercell: Supercell = GAMMA
+    crystal: bool = False
+
+    @property
+    def periodic(self) -> bool:
+        return bool(self.atoms.pbc.all())
+
+    @property
+    def at_gamma(self) -> bool:
+        """Whether Γ is the only k-point, so that all orbitals are real."""
+        return self.supercell == GAMMA
+
+    @property
+    def k_points(self) -> Sequence[Tensor | None]:
+        """Those of half the zone, Γ first. Γ by itself is nothing, as for :class:`PlaneWaves`."""
+        return [None] if self.at_gamma else self.supercell.k_points[self.supercell.half].unbind()
+
+    @cached_property
+    def symmetry(self) -> Symmetry:
+        return Symmetry.of(self.atoms) if self.crystal else Symmetry.of(self.atoms, _ROUGHLY)
+
+    @cached_property
+    def whole(self) -> "System":
+        """The supercell, as one cell at Γ."""
+        repeats = self.supercell.repeats
+        shape = tuple(n * size for n, size in zip(repeats, self.shape, strict=True))
+        atoms = self.atoms.repeat(repeats)
+        return replace(self, atoms=atoms, shape=shape, supercell=GAMMA, crystal=False)
+
+    @property
+    def electrons(self) -> int:
+        """The valence electrons of one cell."""
+        return sum(load_pseudo(self.pseudo, s).charge for s in self.atoms.symbols) - self.charge
+
+    @property
+    def n_occupied(self) -> int:
+        return self.electrons // OCCUPATION
+
+    @cached_property
+    def cell(self) -> Tensor:
+        """(3, 3) in bohr."""
+        return torch.tensor(np.array(self.atoms.cell)) / BOHR
+
+    @property
+    def voxel(self) -> float:
+        """The volume of one grid point in bohr³."""
+        return float(self.atoms.get_volume()) / BOHR**3 / math.prod(self.shape)
+
+    def points(self) -> Tensor:
+        """(points, 3) in bohr."""
+        axes = (torch.arange(n, dtype=torch.float64) / n for n in self.shape)
+        return torch.cartesian_prod(*axes) @ self.cell
+
+    def density(self, occupied: Tensor) -> Tensor:
+        """(points of the supercell,) in bohr⁻³, from one cell's orbitals as rows of norm 1."""
+        own = reduce(torch.add, map(torch.square, occupied))
+        total = self.supercell.periodic_sum(own[None], self.whole.shape)[0]
+        return OCCUPATION * total.double() / self.voxel

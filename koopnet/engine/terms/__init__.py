@@ -1,0 +1,1 @@
+"""The operators: the terms of the Kohn-Sham Hamiltonian, and the position."""

@@ -1,0 +1,148 @@
+"""The variational orbitals: those whose occupations the KI functional corrects.
+
+Each filling, occupied or empty, offers two ways to its functions. ``descend()`` is the quick one at
+Γ, and returns a real rotation of the filling's states with the position matrices that result.
+``search(guess)`` tries many starts on any mesh, and returns a rotation for each k-point.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from koopnet.core.equivalence import look_alike
+from koopnet.core.grid import centers_of, shortest_vector
+from koopnet.core.limits import check_orbital_count
+from koopnet.core.units import BOHR
+from koopnet.engine.scf.ground_state import GroundState
+from koopnet.engine.settings import EngineSettings
+from koopnet.engine.system.system import System
+from koopnet.engine.wannier.checks import (
+    ROUGH,
+    SAME_PLACE,
+    Fault,
+    Soundness,
+    is_dilute,
+    localization_faults,
+)
+from koopnet.engine.wannier.empty_subspace import EmptySubspace, Localization
+from koopnet.engine.wannier.spread import Overlaps
+from koopnet.engine.wannier.valence_bands import ValenceBands
+
+_ROOMY = 7.0 / BOHR  # in a narrower cell, even the best orbitals are rough
+
+
+@dataclass(frozen=True, eq=False)
+class Orbitals:
+    """Those of one cell. The occupied ones come first.
+
+    Attributes:
+        system: Theirs.
+        rotations: (states, n) at each k-point, in terms of the canonical orbitals.
+        values: (n, points of the supercell), each row of norm 1.
+    """
+
+    system: System
+    rotations: list[Tensor]
+    values: Tensor
+
+    @classmethod
+    def of(cls, ground: GroundState, rotations: list[Tensor]) -> "Orbitals":
+        values = in_supercell(ground.system, ground.bloch_sums(rotations))
+        return cls(ground.system, rotations, values)
+
+    @classmethod
+    def restored(cls, ground: GroundState, coefficients: Tensor) -> "Orbitals":
+        """From the :meth:`coefficients` of an earlier solution."""
+        rotations = []
+        for states, stored in zip(ground.states, coefficients, strict=True):
+            stored = stored[: len(states.overlap)].to(
+                torch.promote_types(stored.dtype, torch.double)
+            )
+            rotations.append(
+                states.coefficients.mH.to(stored) @ (states.overlap.to(stored) @ stored)
+            )
+        return cls.of(ground, rotations)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @cached_property
+    def density(self) -> Tensor:
+        """The total, as :meth:`System.density` gives it."""
+        return self.system.density(self.values[: self.system.n_occupied])
+
+    def coefficients(self, ground: GroundState) -> Tensor:
+        """(K, basis, n) in single precision. A k-point with a smaller basis ends in zeros."""
+        pairs = zip(ground.states, self.rotations, strict=True)
+        rows = pad_sequence([s.coefficients.to(u) @ u for s, u in pairs], batch_first=True)
+        return rows.to(torch.cfloat if rows.is_complex() else torch.float32)
+
+    def representatives(self) -> Tensor:
+        """(n,), the first orbital of a crystal that looks like each, in an equivalent place."""
+        system, n = self.system, self.system.n_occupied
+        if not system.crystal:
+            return torch.arange(len(self))
+        densities = self.values.square()
+        alike = look_alike((d.double() for d in densities), self.density / BOHR**3)
+        lattice = torch.tensor(system.supercell.repeats).diag().float()
+        centers = centers_of(densities.view(-1, *system.whole.shape), lattice).double()
+        symmetry, chosen = system.symmetry.keeping(system.supercell), list[int]()
+        for i, center in enumerate(centers):
+            earlier = (j for j in sorted(set(chosen)) if alike[i, j] and (i < n) == (j < n))
+            chosen.append(
+                next((j for j in earlier if symmetry.maps(centers[j], center, SAME_PLACE)), i)
+            )
+        return torch.tensor(chosen)
+
+
+def variational_orbitals(
+    ground: GroundState,
+    settings: EngineSettings,
+    rules: Localization,
+    split_eV: float | None = None,
+) -> tuple[Orbitals, list[Fault]]:
+    """With what is wrong with their localization, and could not be repaired."""
+    count = rules.count_empty(ground, settings)
+    check_orbital_count(total := ground.n_occupied + count)
+    if settings.orbitals == "kohn_sham":
+        return Orbitals.of(ground, [torch.eye(len(ground.gamma.energies), total).double()]), []
+    occupied, faults = _localized(ValenceBands(ground, split_eV), rules.checked)
+    empty, more = _localized(EmptySubspace(ground, count, settings, rules), rules.checked)
+    return Orbitals.of(ground, list(map(torch.block_diag, occupied, empty))), [*faults, *more]
+
+
+def in_supercell(system: System, sums: Sequence[Tensor]) -> Tensor:
+    """The first cell's functions (n, points) as rows of norm 1, from their Bloch sums."""
+    mesh, values = system.supercell, sums[0]
+    if not system.at_gamma:
+        values = mesh.join(mesh.to_cells(mesh.whole_zone(sums)).real, system.whole.shape)
+    return values.div_(torch.stack([row.square().sum() for row in values]).sqrt()[:, None])
+
+
+def _localized(
+    filling: ValenceBands | EmptySubspace, checked: bool
+) -> tuple[list[Tensor], Iterable[Fault]]:
+    """A crystal always gets the search, and a snapshot only if the descent falls short."""
+    system, guess = filling.ground.system, None
+    if not system.crystal:
+        guess, positions = filling.descend()
+        if not (system.periodic and checked):
+            return [guess], []
+        soundness = Soundness.of(Overlaps.at_gamma(system, positions), system.symmetry)
+        if not _falls_short(soundness, system):
+            return [guess], soundness.faults(filling.name, system.atoms)
+    rotations = [u.real if system.at_gamma else u for u in filling.search(guess)]
+    sums = filling.ground.bloch_sums(rotations, filling.first)
+    return rotations, localization_faults(system, filling.name, sums)
+
+
+def _falls_short(soundness: Soundness, system: System) -> bool:
+    if is_dilute(system.atoms):
+        return False
+    if len(system.symmetry.shifts) > 1:  # a perfect crystal's supercell
+        return soundness.smoothness < ROUGH or not soundness.even
+    return soundness.smoothness < ROUGH and shortest_vector(system.cell) > _ROOMY
