@@ -33,7 +33,7 @@ oldest: install .venv/koopmans
 	$(WITH_KOOPMANS) .venv/oldest/bin/pytest --numprocesses 2
 
 pretrained: install
-	$(BIN)/python experiments/pretraining.py ship
+	$(BIN)/python -m experiments.pretraining.network ship
 
 .venv/koopmans: | install
 	$(PYTHON) -m venv $@

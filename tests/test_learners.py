@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 
 import koopnet
 from koopnet import KoopnetError, models
-from koopnet.models.evidence import Evidence
+from koopnet.models.learners.evidence import Evidence
 
 LEARNERS = {
     "oneshot": models.OneShot,

@@ -18,10 +18,10 @@ from koopnet import KoopnetError, KoopnetWarning, models
 from koopnet.core.convention import Convention
 from koopnet.core.units import BOHR
 from koopnet.descriptors import FrozenShifts, Polarization, pretrained_descriptor
-from koopnet.descriptors.continuum import Continuum
-from koopnet.descriptors.kirkwood import KirkwoodMedium
-from koopnet.descriptors.lanczos import STRENGTHS, screened_response
-from koopnet.descriptors.smooth_grid import SmoothGrid
+from koopnet.descriptors.polarization.continuum import Continuum
+from koopnet.descriptors.polarization.kirkwood import KirkwoodMedium
+from koopnet.descriptors.polarization.lanczos import STRENGTHS, screened_response
+from koopnet.descriptors.polarization.smooth_grid import SmoothGrid
 from koopnet.evaluation.metrics import score
 from koopnet.models.model import PRETRAINED
 

@@ -19,7 +19,7 @@ from koopnet import KoopnetWarning, models
 from koopnet.data import save_dataset
 from koopnet.descriptors import Monopoles
 from koopnet.io.kcp_output import delta_scf_fault
-from koopnet.models.suspects import without_suspects
+from koopnet.models.uncertainty.suspects import without_suspects
 
 FAILED = (DATA / "missed-minimum.cpo").read_text()
 SOUND = FAILED.replace("-67.6703993298", "-67.6793516357")

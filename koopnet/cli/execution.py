@@ -56,7 +56,7 @@ def _run(command: str, values: dict[str, Any], output: Path, inputs: list[Path])
     torch.manual_seed(values["seed"])
     import_allowed(values["allow"])
     resources = build_resources(values)
-    workflow = import_module(f"koopnet.workflows.{command}")
+    workflow = import_module(f"koopnet.workflows.commands.{command}")
     settings = build_settings(workflow.Settings, values, HydraConfig.get().overrides.task)
 
     marker = COMMANDS[command].resumes

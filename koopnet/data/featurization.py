@@ -31,11 +31,9 @@ from koopnet.data.storage import read_dataset
 from koopnet.descriptors import (
     Composite,
     Descriptor,
-    EngineResponse,
-    UncoupledResponse,
     default_descriptor,
 )
-from koopnet.descriptors.engine_response import EngineFailure
+from koopnet.descriptors.engine.response import EngineFailure
 
 
 @dataclass(frozen=True)
@@ -80,9 +78,9 @@ def featurize(
     parts = Composite([descriptor or default_descriptor()]).parts
     parts = [part for part in parts if all(map(part.fits, snapshots))] or parts
     if descriptor is None and any(s.response and s.response.deferred for s in snapshots):
-        parts = [part for part in parts if not isinstance(part, UncoupledResponse)]
+        parts = [part for part in parts if not part.reads_response]
     # The engine's response is cached by itself, so that it outlasts a change of the other parts.
-    runs = itertools.groupby(parts, lambda part: isinstance(part, EngineResponse))
+    runs = itertools.groupby(parts, lambda part: part.runs_engine)
     columns, kept = [], []
     for is_engine, group in runs:
         chosen = Composite(list(group))
@@ -160,9 +158,9 @@ def _stored(path: Path, descriptor: Descriptor | None) -> OrbitalDataset | None:
         data = replace(data, features=features, parts=[*data.parts, *extra.parts])
     parts = Composite([descriptor]).parts
     if "uncoupled" not in data.groups:
-        parts = [part for part in parts if not isinstance(part, UncoupledResponse)] or parts
+        parts = [part for part in parts if not part.reads_response] or parts
     if "estimate" not in data.groups and holds_only_features(path):
-        parts = [part for part in parts if not isinstance(part, EngineResponse)] or parts
+        parts = [part for part in parts if not part.runs_engine] or parts
     try:
         with blame(file):
             return data.with_parts(parts_of(parts))

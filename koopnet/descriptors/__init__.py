@@ -2,14 +2,14 @@
 
 from koopnet.descriptors.base import Batch, Descriptor, Feature
 from koopnet.descriptors.composite import Composite
-from koopnet.descriptors.engine_response import EngineResponse
-from koopnet.descriptors.field import FieldFeatures
-from koopnet.descriptors.medium import MediumFeatures
-from koopnet.descriptors.polarization import Polarization
-from koopnet.descriptors.power_spectrum import Monopoles, PowerSpectrum
-from koopnet.descriptors.self_hartree import SelfHartree
-from koopnet.descriptors.shifts import FrozenShifts
-from koopnet.descriptors.uncoupled import UncoupledResponse
+from koopnet.descriptors.electrostatic.field import FieldFeatures
+from koopnet.descriptors.electrostatic.medium import MediumFeatures
+from koopnet.descriptors.electrostatic.self_hartree import SelfHartree
+from koopnet.descriptors.engine.response import EngineResponse
+from koopnet.descriptors.engine.shifts import FrozenShifts
+from koopnet.descriptors.engine.uncoupled import UncoupledResponse
+from koopnet.descriptors.polarization.descriptor import Polarization
+from koopnet.descriptors.power_spectrum.descriptor import Monopoles, PowerSpectrum
 
 __all__ = [
     "Batch",

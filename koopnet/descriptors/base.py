@@ -79,6 +79,8 @@ class Descriptor(nn.Module, Plugin):
 
     features: list[Feature]
     float32_suffices = False  # under ``precision=mixed``
+    reads_response = False  # the uncoupled one, which a run may have spared itself
+    runs_engine = False  # if so, it is cached by itself, and its failure stops no other part
 
     def bind(self, total_density: Tensor, cell: Tensor) -> Kernel:
         """Do the work that all orbitals share, and return a function from a batch to its rows.

@@ -1,8 +1,9 @@
 """Active learning: which α to compute next."""
 
 import math
+import statistics
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +11,8 @@ from torch import Tensor
 from koopnet.data import OrbitalDataset
 from koopnet.models import Model, Prediction
 
+FIRST_LABELS = 4  # of each filling, before a model's error bars are believed
+_SHIFT = 10.0  # eV a unit of α, for data without a Hamiltonian
 _MAX_CANDIDATES = 4000  # their joint covariance is held in memory
 
 
@@ -89,6 +92,38 @@ def rank_orbitals(
                 share = reveal(place) / total
                 remaining = 1000 * math.sqrt(2 / math.pi) * float(variance.sqrt().mean())
                 yield Choice(*places[place], share, remaining)
+
+
+def expected_error(predictions: Sequence[Prediction]) -> float:
+    """The mean one of the eigenvalues, in meV."""
+    return _scale(predictions) * statistics.fmean(p.expected_error_meV for p in predictions)
+
+
+def labels_needed(
+    model: Model,
+    predictions: Sequence[Prediction],
+    tolerance_meV: float,
+    first: Sequence[tuple[int, int]] = (),
+    **options: Any,
+) -> Iterator[tuple[int, int]]:
+    """The snapshot and orbital of each, until the :func:`expected_error` is within the tolerance.
+
+    The ``predictions`` have taken their labels in. The rest is as for :func:`rank_orbitals`.
+    """
+    if expected_error(predictions) <= tolerance_meV and not first:
+        return
+    scale, waiting = _scale(predictions), set(first)
+    for snapshot, orbital, _, remaining in rank_orbitals(
+        model, predictions, first=first, **options
+    ):
+        yield snapshot, orbital
+        waiting.discard((snapshot, orbital))
+        if tolerance_meV and scale * remaining <= tolerance_meV and not waiting:
+            return
+
+
+def _scale(predictions: Sequence[Prediction]) -> float:
+    return 1 if all(p.info.hamiltonian for p in predictions) else _SHIFT
 
 
 def _most_uncertain(predictions: Sequence[Prediction]) -> list[int]:

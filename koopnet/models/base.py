@@ -10,6 +10,7 @@ from koopnet.core.errors import KoopnetError
 from koopnet.core.plugins import Plugin
 from koopnet.data import OrbitalDataset
 from koopnet.descriptors import Composite
+from koopnet.descriptors.base import Descriptor
 
 
 class Learner(Plugin):
@@ -25,6 +26,8 @@ class Learner(Plugin):
     can_save = True
     has_prior = False  # if so, `fit` also gets the unlabelled orbitals, and may get no other
     knows_common_errors = False  # if so, its covariance is taken as it is
+    is_pretrained = False  # if so, it needs no label whatever the data
+    needs_many_materials = False  # if so, `compare` tries it only on data that has them
 
     @property
     def name(self) -> str:
@@ -46,8 +49,12 @@ class Learner(Plugin):
         """The one that it is made for, if it can use no other."""
         return None
 
+    def extra_descriptors(self) -> list[Descriptor]:
+        """Those whose features it needs, whichever descriptor the user chose."""
+        return []
+
     def needs_labels(self, data: OrbitalDataset) -> bool:
-        return True
+        return not self.is_pretrained
 
     def novelty(self, data: OrbitalDataset) -> Tensor | None:
         """(n,), above 1 for an unfamiliar orbital, if it knows more than its labelled ones."""

@@ -19,13 +19,13 @@ from koopnet.data import OrbitalDataset, Resources, featurize
 from koopnet.data.dataset import Part, decode_parts, encode_parts, parts_of
 from koopnet.descriptors import Composite, Descriptor
 from koopnet.models.base import Learner, labelled
-from koopnet.models.bayesian import BayesianLinear
-from koopnet.models.error_model import State, error_covariance, fit_errors
 from koopnet.models.folds import CrossValidation, has_many_materials
-from koopnet.models.novelty import fit_novelty, novelty
-from koopnet.models.prediction import Prediction
-from koopnet.models.provenance import method_change, provenance_of
-from koopnet.models.suspects import Trust, without_suspects
+from koopnet.models.learners.bayesian import BayesianLinear
+from koopnet.models.uncertainty.error_model import State, error_covariance, fit_errors
+from koopnet.models.uncertainty.novelty import fit_novelty, novelty
+from koopnet.models.uncertainty.prediction import Prediction
+from koopnet.models.uncertainty.provenance import method_change, provenance_of
+from koopnet.models.uncertainty.suspects import Trust, without_suspects
 
 PRETRAINED = Path(__file__).with_name("pretrained.safetensors")
 

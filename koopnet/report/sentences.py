@@ -7,7 +7,7 @@ from typing import Any
 
 from koopnet.core.material import small_cell_doubts
 from koopnet.models import Model, Prediction
-from koopnet.models.suspects import Suspect
+from koopnet.models.uncertainty.suspects import Suspect
 
 
 def count(number: int, noun: str) -> str:

@@ -1,5 +1,6 @@
 """Labelling a trajectory one orbital at a time, until the expected error meets a tolerance."""
 
+import itertools
 from dataclasses import replace
 
 from koopnet.core.progress import timed
@@ -8,10 +9,13 @@ from koopnet.data.cluster import Cluster
 from koopnet.descriptors import Descriptor
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.record import Record
-from koopnet.evaluation.selection import diverse_orbitals, rank_orbitals
+from koopnet.evaluation.selection import (
+    FIRST_LABELS,
+    diverse_orbitals,
+    labels_needed,
+)
 from koopnet.models import Learner, Model, train
 
-_FIRST_LABELS = 4  # of each filling, before the model's error bars are believed
 _ROUND = 8  # labels between fits: at least this many, or a quarter of those so far
 
 
@@ -56,17 +60,11 @@ class ActiveLabeller:
         labels = sum(int(other.alphas.isfinite().sum()) for other in self.data.values())
         if len(unknown) == 0:
             return []
-        if labels < 2 * _FIRST_LABELS and self.learner.needs_labels(data):
-            return unknown[diverse_orbitals(data.rows(unknown), _FIRST_LABELS)].tolist()
+        if labels < 2 * FIRST_LABELS and self.learner.needs_labels(data):
+            return unknown[diverse_orbitals(data.rows(unknown), FIRST_LABELS)].tolist()
         (prediction,) = self.model().estimate(data)
-        if prediction.with_labels().expected_error_meV <= self.tolerance:
-            return []
-        orbitals = []
-        for choice in rank_orbitals(self.model(), [prediction]):
-            orbitals.append(choice.orbital)
-            if choice.remaining_meV <= self.tolerance or len(orbitals) >= max(_ROUND, labels // 4):
-                break
-        return orbitals
+        needed = labels_needed(self.model(), [prediction.with_labels()], self.tolerance)
+        return [orbital for _, orbital in itertools.islice(needed, max(_ROUND, labels // 4))]
 
     def first_unmet(self) -> str | None:
         return next((name for name in self.data if self.wanted(name)), None)

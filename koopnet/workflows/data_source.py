@@ -10,10 +10,10 @@ from koopnet.core.material import Material
 from koopnet.data import OrbitalDataset, Resources, featurize, load_dataset, read
 from koopnet.data.reading import holds_only_features, locate, stores_features
 from koopnet.data.several import joined
-from koopnet.descriptors import Composite, Descriptor, SelfHartree, default_descriptor
+from koopnet.descriptors import Composite, Descriptor, default_descriptor
 from koopnet.evaluation.metrics import leave_out, with_any_label
-from koopnet.models import FeatureGroups, Learner, Model, SelfHartreeLine, SplitByFilling
-from koopnet.models.suspects import Trust, named
+from koopnet.models import Learner, Model
+from koopnet.models.uncertainty.suspects import Trust, named
 
 
 @dataclass(frozen=True)
@@ -106,20 +106,15 @@ class DataSource:
 
 def descriptor_for(descriptor: Descriptor | None, learners: Iterable[Learner]) -> Descriptor | None:
     """The user's choice, with whatever a learner is made of. That alone, if it is all they use."""
-
-    def needs_energy(learner: Learner) -> bool:
-        if isinstance(learner, FeatureGroups | SplitByFilling):
-            return needs_energy(learner.learner)
-        return isinstance(learner, SelfHartreeLine)
-
     learners = list(learners)
     own = [found for learner in learners if (found := learner.descriptor()) is not None]
     if own and len(own) == len(learners):
         return own[0]
     given = descriptor or default_descriptor()
     extra: list[Descriptor] = [d for d in own[:1] if not {*d.features} <= {*given.features}]
-    if any(map(needs_energy, learners)) and all(f.name != "self_hartree" for f in given.features):
-        extra.append(SelfHartree())
+    for more in itertools.chain(*(learner.extra_descriptors() for learner in learners)):
+        if {f.name for f in more.features} - {f.name for d in (given, *extra) for f in d.features}:
+            extra.append(more)
     return Composite([given, *extra]) if extra else descriptor
 
 

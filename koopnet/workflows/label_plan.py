@@ -1,7 +1,6 @@
 """The labels that a tolerance takes, and the ``koopmans`` inputs that compute them."""
 
 import itertools
-import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,18 +10,21 @@ from torch import Tensor
 
 from koopnet.core.snapshot import Snapshot
 from koopnet.data import OrbitalDataset
-from koopnet.evaluation.selection import diverse_orbitals, rank_orbitals
+from koopnet.evaluation.selection import (
+    FIRST_LABELS,
+    diverse_orbitals,
+    expected_error,
+    labels_needed,
+)
 from koopnet.io.koopmans_input import always_computed, computable, labelling_input
 from koopnet.io.koopmans_settings import Input
 from koopnet.models import Model, Prediction
-from koopnet.models.suspects import Suspect
+from koopnet.models.uncertainty.suspects import Suspect
 from koopnet.report.sentences import count
 from koopnet.report.tables import Table, write_csv
 from koopnet.workflows.screen_folder import LABELS, ScreenFolder
 
 _OVERHEAD = 4.0  # a snapshot's steps before and after its ΔSCF take about as long as 4 labels
-_FIRST_LABELS = 4  # of each filling
-_SHIFT = 10.0  # eV a unit of α, for data without a Hamiltonian
 
 
 @dataclass(frozen=True)
@@ -72,25 +74,22 @@ class Planner:
 
     def plan(self, model: Model, predictions: Sequence[Prediction], tolerance: float) -> Plan:
         """The cheapest labels that bring the expected mean eigenvalue error within tolerance."""
-        scale = 1 if all(p.info.hamiltonian for p in predictions) else _SHIFT
-        error = scale * statistics.fmean(p.expected_error_meV for p in predictions)
-        choices: list[tuple[int, int]] = []
-        if error > tolerance or self.repeats:
-            companions = list(map(always_computed, self.snapshots)) if self.by_koopmans else None
-            candidates = list(map(self._candidates, range(len(predictions))))
-            options = _OVERHEAD * self.by_koopmans, companions, candidates, self.repeats
-            for choice in rank_orbitals(model, predictions, *options):
-                if (place := (choice.snapshot, choice.orbital)) not in self.hopeless:
-                    choices.append(place)
-                reached = tolerance and scale * choice.remaining_meV <= tolerance
-                if reached and {*self.repeats} <= {*choices}:
-                    break
-        return Plan(choices, error, tolerance)
+        needed = labels_needed(
+            model,
+            predictions,
+            tolerance,
+            self.repeats,
+            overhead=_OVERHEAD * self.by_koopmans,
+            companions=list(map(always_computed, self.snapshots)) if self.by_koopmans else None,
+            candidates=list(map(self._candidates, range(len(predictions)))),
+        )
+        choices = [place for place in needed if place not in self.hopeless]
+        return Plan(choices, expected_error(predictions), tolerance)
 
     def first_labels(self) -> Plan:
         """Orbitals of the first snapshot that are unlike one another."""
         first, rows = next(self.data.by_snapshot()), self._candidates(0).nonzero()[:, 0]
-        chosen = rows[diverse_orbitals(first.rows(rows), _FIRST_LABELS)].tolist()
+        chosen = rows[diverse_orbitals(first.rows(rows), FIRST_LABELS)].tolist()
         chosen += always_computed(self.snapshots[0]) if self.by_koopmans else []
         choices = {(0, orbital) for orbital in chosen if first.alphas[orbital].isnan()}
         return Plan(sorted({*choices, *self.repeats} - self.hopeless))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from koopnet.descriptors import Composite, Descriptor, UncoupledResponse, default_descriptor
+from koopnet.descriptors import Composite, Descriptor, default_descriptor
 from koopnet.models import BayesianLinear, Learner
 
 LABELLED = 3  # snapshots
@@ -21,7 +21,7 @@ class Route:
 
     @property
     def uncoupled(self) -> bool:
-        return any(isinstance(part, UncoupledResponse) for part in self.descriptor.parts)
+        return any(part.reads_response for part in self.descriptor.parts)
 
 
 def choose_route(
@@ -45,7 +45,7 @@ def choose_route(
     whole, size = Composite([descriptor or default_descriptor()]), f"{electrons} valence electrons"
     if free and electrons > SMALL:
         reason = f"With {size}, learning pays: predicted snapshots need no response."
-        lean = Composite([part for part in whole.parts if not isinstance(part, UncoupledResponse)])
+        lean = Composite([part for part in whole.parts if not part.reads_response])
         return Route(count, lean, reason * (count != "all"))
     if free and n_labelled == "auto" and not must_learn:
         return Route("all", whole, f"With {size}, learning would save little: every α is computed.")

@@ -1,0 +1,123 @@
+"""The gaps that ``koopnet bands`` gives with its defaults, and how they settle with the supercell.
+
+Usage: python -m experiments.validation.crystals [gaps] [meshes] [supercells] [perovskite]. It
+resumes. Lattice constants are experimental, most of them from Wyckoff, Crystal Structures (1963).
+"""
+
+import sys
+
+from ase import Atoms
+from ase.build import bulk
+from ase.spacegroup import crystal
+
+import koopnet
+from experiments.study import resumable, save
+from koopnet.core.errors import collected_warnings
+from koopnet.engine.preparation import prepare_crystal
+from koopnet.engine.settings import EngineSettings
+
+CRYSTALS = {
+    "Si": bulk("Si", a=5.431),
+    "C": bulk("C", a=3.567),
+    "BN": bulk("BN", "zincblende", 3.615),
+    "AlN": bulk("AlN", "zincblende", 4.38),
+    "SiC": bulk("SiC", "zincblende", 4.358),
+    "AlP": bulk("AlP", "zincblende", 5.463),
+    "LiH": bulk("LiH", "rocksalt", 4.083),
+    "hBN": crystal(
+        "BN", [(1 / 3, 2 / 3, 0.25), (2 / 3, 1 / 3, 0.25)], spacegroup=194,
+        cellpar=[2.504, 2.504, 6.661, 90, 90, 120],
+    ),
+    "PbS": bulk("PbS", "rocksalt", 5.936),
+    "CsI": bulk("CsI", "cesiumchloride", 4.567),
+    "KCl": bulk("KCl", "rocksalt", 6.293),
+    "Ar": bulk("Ar", "fcc", 5.26),
+    "LiCl": bulk("LiCl", "rocksalt", 5.106),
+    "LiF": bulk("LiF", "rocksalt", 4.035),
+    "MgO": bulk("MgO", "rocksalt", 4.213),
+    "Ge": bulk("Ge", a=5.658),
+    "CdS": bulk("CdS", "zincblende", 5.818),
+    "Ne": bulk("Ne", "fcc", 4.43),
+    "ZnSe": bulk("ZnSe", "zincblende", 5.668),
+    "CuCl": bulk("CuCl", "zincblende", 5.406),
+    "Cu2O": crystal("CuO", [(0.25, 0.25, 0.25), (0, 0, 0)], spacegroup=224, cellpar=[4.27] * 3),
+    "NaI": bulk("NaI", "rocksalt", 6.473),
+    "CaO": bulk("CaO", "rocksalt", 4.811),
+    "CaF2": bulk("CaF2", "fluorite", 5.463),
+    "ZnS": bulk("ZnS", "zincblende", 5.42),
+    "GaAs": bulk("GaAs", "zincblende", 5.648),
+    "ZnO": bulk("ZnO", "wurtzite", 3.249, c=5.206, u=0.382),
+    "TiO2": crystal(
+        "TiO", [(0, 0, 0), (0.305, 0.305, 0)], spacegroup=136, cellpar=[4.594, 4.594, 2.959]
+    ),
+}  # fmt: skip
+SIZES = {"Si": [2, 3, 4, 5, 6], "C": [2, 3, 4, 5, 6], "LiCl": [2, 3, 4, 5], "MgO": [2, 3, 4]}
+SITES = [(0, 0, 0), (0.5, 0.5, 0.5), (0.5, 0.5, 0), (0.5, 0, 0.5), (0, 0.5, 0.5)]
+
+
+def row(atoms: Atoms, supercell: int | list[int] | None = None, **settings: object) -> dict:
+    with collected_warnings() as doubts:
+        bands = koopnet.calculate_bands(atoms, supercell, **settings)
+    snapshot, response = bands.snapshot, bands.record.response
+    n, alphas = int(snapshot.occupied.sum()), snapshot.alphas
+    ki, dft = (
+        snapshot.hamiltonian.eigenvalues(a).diff()[n - 1].item() for a in (alphas, 0 * alphas)
+    )
+    return {
+        "supercell": str(bands.record.supercell),
+        "dft": bands.dft_gap,
+        "ki": bands.gap,
+        "valence_shift": (bands.edges[1, 0] - bands.edges[0, 0]).item(),
+        "dft_at_gamma": dft,
+        "ki_at_gamma": ki,
+        "eps_inf": bands.eps_inf,
+        "image_eV": 27.2114 * response.image,
+        "top_splitting": splitting(bands),
+        "warning": " ".join(doubts),
+    }
+
+
+def splitting(bands: koopnet.BandStructure) -> float:
+    """In eV, how far KI splits the highest valence level at Γ, which symmetry forbids."""
+    dft, ki = (
+        levels[bands.labels.index("Γ"), : bands.n_occupied] for levels in (bands.dft, bands.ki)
+    )
+    return float(ki[-1] - ki[dft > dft[-1] - 2e-3].min())
+
+
+def gaps() -> None:
+    save("crystals", resumable("crystals", CRYSTALS, lambda name: row(CRYSTALS[name])))
+
+
+def meshes() -> None:
+    """One repeat fewer than the default along each axis that has more than two."""
+
+    def compute(name: str) -> dict:
+        default = prepare_crystal(CRYSTALS[name], EngineSettings()).supercell.repeats
+        return row(CRYSTALS[name], [n - (n > 2) for n in default])
+
+    save("meshes", resumable("meshes", CRYSTALS, compute))
+
+
+def supercells() -> None:
+    known = resumable("crystals", SIZES, lambda name: row(CRYSTALS[name])).set_index("name")
+
+    def compute(name: str) -> dict:
+        material, size = name.split()
+        return row(CRYSTALS[material], int(size), eps_inf=known.eps_inf[material])
+
+    names = [f"{material} {size}" for material, sizes in SIZES.items() for size in sizes]
+    save("supercells", resumable("supercells", sorted(names, key=lambda name: name[-1]), compute))
+
+
+def perovskite() -> None:
+    """Cubic CsSnI₃, with the volume and the settings of the worked example."""
+    atoms = Atoms("CsSnI3", scaled_positions=SITES, cell=[6.175] * 3, pbc=True)
+    like_run = {"functional": "pbesol", "eps_inf": 6, "screening": "response", "split_eV": None}
+    sizes = resumable("cssni3_bands", [2, 3, 4], lambda size: row(atoms, size, **like_run))
+    save("cssni3_bands", sizes)
+
+
+if __name__ == "__main__":
+    for study in sys.argv[1:] or ["gaps", "meshes", "supercells", "perovskite"]:
+        globals()[study]()

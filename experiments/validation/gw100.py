@@ -1,0 +1,47 @@
+"""Ionization potentials of the GW100 molecules against CCSD(T).
+
+Usage: python -m experiments.validation.gw100 CLONE, where CLONE is a clone of
+github.com/setten/GW100. It resumes, and takes about an hour on one core. Only koopnet's own figures
+are stored.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import ase.io
+import pandas as pd
+
+from experiments.study import edges, resumable
+from koopnet.core.errors import collected_warnings
+from koopnet.engine.calculation import Calculation
+from koopnet.engine.settings import EngineSettings
+
+clone = Path(sys.argv[1])
+reference = json.loads((clone / "data/CCSD-T_HOMO_CFOUR_def2-TZVPP.json").read_text())["data"]
+# Two molecules have a second geometry, which is not part of the hundred.
+molecules = {
+    cas: ase.io.read(clone / f"structures/{cas}.xyz", format="xyz")
+    for cas in reference
+    if not cas.endswith("v2")
+}
+
+
+def ionize(cas: str) -> dict:
+    row, ground = {"formula": molecules[cas].get_chemical_formula()}, None
+    with collected_warnings() as doubts:
+        for orbitals in ("kohn_sham", "localized"):
+            calculation = Calculation(
+                molecules[cas], EngineSettings(orbitals=orbitals), ground=ground
+            )
+            ground, record = calculation.ground, calculation.run()
+            row |= {"pbe": -edges(record, 0)[0], orbitals: -edges(record)[0]}
+    return row | {"warning": "; ".join(doubts)}
+
+
+table = resumable("gw100", sorted(molecules, key=lambda cas: len(molecules[cas])), ionize)
+errors = table[["pbe", "kohn_sham", "localized"]].add(
+    table.name.map(reference).astype(float), axis=0
+)
+summary = {"mean": errors.mean(), "mae": errors.abs().mean(), "largest": errors.abs().max()}
+print(f"{errors.kohn_sham.count()} of {len(molecules)} molecules\n{pd.DataFrame(summary).round(3)}")

@@ -1,0 +1,216 @@
+"""The engine against kcp.x, kcw.x and ΔSCF, and against its own tighter settings.
+
+Usage: python -m experiments.validation.other_codes [NAME ...], to run only the functions of those
+names.
+"""
+
+import json
+import sys
+from dataclasses import replace
+
+import ase.io
+import numpy as np
+import pandas as pd
+from ase import Atoms
+from ase.build import bulk, molecule
+
+import koopnet
+from experiments.study import HERE, edges, save
+from koopnet.core.response import Response
+from koopnet.core.units import HARTREE
+from koopnet.engine.calculation import Calculation
+from koopnet.engine.preparation import prepare
+from koopnet.engine.record import Record
+from koopnet.engine.settings import EngineSettings
+
+DATA = HERE.parent / "tests/data"
+LIQUID = ase.io.read(HERE / "geometries/h2o-liquid.xyz", ":")
+
+
+def solve(atoms: Atoms, settings: EngineSettings) -> dict[str, np.ndarray]:
+    return summary(Calculation(atoms, settings).run())
+
+
+def summary(record: Record) -> dict[str, np.ndarray]:
+    n, alphas = record.n_occupied, record.alphas.numpy()
+    (top, bottom), (dft_top, dft_bottom) = edges(record), edges(record, 0)
+    return {
+        "occupied": np.sort(alphas[:n]),
+        "empty": np.sort(alphas[n:]),
+        "ip": -top,
+        "gap": bottom - top,
+        "dft_gap": dft_bottom - dft_top,
+        "valence_shift": top - dft_top,
+        "conduction_shift": bottom - dft_bottom,
+        "eps_inf": record.response.eps_inf,
+    }
+
+
+def gaps(result: dict) -> dict:
+    return {key: result[key] for key in ("dft_gap", "valence_shift", "conduction_shift", "gap")}
+
+
+def against_kcp(name: str, eps_inf: float) -> list[dict]:
+    rows = []
+    for atoms, theirs in zip(
+        ase.io.read(HERE / f"geometries/{name}.xyz", ":"),
+        json.loads((DATA / f"{name}.expected.json").read_text()).values(),
+        strict=True,
+    ):
+        ours, (n,) = solve(atoms, EngineSettings(eps_inf=eps_inf)), theirs["n_occupied"]
+        rows.append(
+            {
+                "occupied_alpha": np.abs(ours["occupied"] - np.sort(theirs["alphas"][:n])).max(),
+                "empty_alpha": np.abs(ours["empty"] - np.sort(theirs["alphas"][n:])).max(),
+                "gap": ours["gap"] - np.diff(theirs["eigenvalues_eV"])[n - 1],
+            }
+        )
+    return rows
+
+
+def kcp() -> list[dict]:
+    return against_kcp("h2o-trajectory", 1.15)
+
+
+def liquid() -> list[dict]:
+    return against_kcp("h2o-liquid", 1.78)
+
+
+def causes() -> list[dict]:
+    """From revision 1 to the defaults, one change at a time, for the liquid's first snapshot."""
+    new = EngineSettings(eps_inf=1.78)
+    old = replace(new, revision=1)
+    first = Calculation(LIQUID[0], old)
+    steps = {
+        "revision 1": first,
+        "empty subspace": Calculation(LIQUID[0], new, ground=first.ground),
+        **{name: Calculation(LIQUID[0], new) for name in ("basis", "PBE's U", "third order")},
+        "large basis": Calculation(LIQUID[0], replace(new, basis_size="large")),
+    }
+    for name in ("empty subspace", "basis"):
+        steps[name].screening.gradient_terms = None
+    for name in ("empty subspace", "basis", "PBE's U"):
+        steps[name].screening.follows_dscf = False
+    return [{"step": name, **gaps(summary(step.run()))} for name, step in steps.items()]
+
+
+def silicon() -> list[dict]:
+    """kcw.x's first example: 16 atoms, the LDA, second order, and no image correction. In Ry."""
+    atoms = bulk("Si", a=5.431).repeat(2)
+    new = EngineSettings("lda", eps_inf=1e4, screening="second_order")
+    small = Calculation(atoms, replace(new, revision=1, basis="gth-dzvp-molopt-sr"))
+    steps = {
+        "revision 1, gth-dzvp-molopt-sr": small,
+        "empty subspace": Calculation(atoms, new, ground=small.ground),
+        "basis": Calculation(atoms, new),
+        "large basis": Calculation(atoms, replace(new, basis_size="large")),
+    }
+    rows = []
+    for name, step in steps.items():
+        record = step.run()
+        response = record.response
+        screened = record.alphas * response.unscreened - response.image
+        row = {"step": name}
+        for filling, part in (("occupied", slice(32)), ("empty", slice(32, None))):
+            row[f"{filling}_unscreened"] = 2 * response.curvature[part].mean().item()
+            row[f"{filling}_screened"] = 2 * screened[part].mean().item()
+        rows.append(row | gaps(summary(record)))
+    return rows
+
+
+def molecules() -> list[dict]:
+    """The response less ΔSCF, for the shift of the highest occupied and lowest empty level."""
+    rows = []
+    for name in ("H2O", "NH3", "N2", "CO", "HF", "C2H4"):
+        settings = EngineSettings(orbitals="kohn_sham")
+        response = Calculation(molecule(name), settings)
+        dscf = Calculation(
+            molecule(name), replace(settings, screening="dscf"), ground=response.ground
+        )
+        pair = [response.ground.n_occupied - 1, response.ground.n_occupied]
+        first, second = response.run(pair), dscf.run(pair)
+        homo, lumo = (HARTREE / 2 * first.response.curvature * (first.alphas - second.alphas))[pair]
+        rows.append({"molecule": name, "homo": homo.item(), "lumo": lumo.item()})
+    return rows
+
+
+def basis() -> list[dict]:
+    solids = {atoms.info["name"]: atoms for atoms in ase.io.read(DATA / "solids.xyz", ":")}
+    systems = {name: solids[name] for name in ("Si", "C", "Ar", "LiF", "MgO")}
+    systems |= {"4 waters": LIQUID[0], "one water": molecule("H2O")}
+    rows = []
+    for name, atoms in systems.items():
+        usual, large = (solve(atoms, EngineSettings(basis_size=s)) for s in ("standard", "large"))
+        changes = {key: large[key] - usual[key] for key in ("dft_gap", "gap", "eps_inf")}
+        alphas = max(np.abs(large[key] - usual[key]).max() for key in ("occupied", "empty"))
+        rows.append({"system": name, **changes, "alpha": alphas})
+    return rows
+
+
+def empty() -> list[dict]:
+    """The three snapshots of water8 in which revision 1 leaves an empty orbital most diffuse."""
+
+    def evenness(response: Response) -> float:
+        shifts = response.unscreened[32:]
+        return (shifts.min() / shifts.median()).item()
+
+    rows = []
+    for s in sorted(koopnet.read("water8"), key=lambda s: evenness(s.response))[:3]:
+        new = Calculation(s.atoms, EngineSettings()).run(label=False).response
+        rows.append({"before": evenness(s.response), "now": evenness(new), "eps_inf": new.eps_inf})
+    return rows
+
+
+def elongated() -> list[dict]:
+    """One water in 5 × 5 × L Å."""
+    cells = {length: EngineSettings(cell=[5, 5, length]) for length in (15, 25, 35)}
+    return [{"L": length, **gaps(solve(molecule("H2O"), s))} for length, s in cells.items()]
+
+
+def convergence() -> list[dict]:
+    """The largest change in α of revision 1 when its numerical settings are tightened."""
+    sites = [(0, 0, 0), (0.5, 0.5, 0.5), (0.5, 0.5, 0), (0.5, 0, 0.5), (0, 0.5, 0.5)]
+    perovskite = Atoms("CsSnI3", scaled_positions=sites, cell=[6.175] * 3, pbc=True).repeat(
+        (2, 1, 1)
+    )
+    perovskite.rattle(0.15, seed=0)
+    cases = {
+        "water8": (
+            ase.io.read(HERE / "geometries/water8.xyz", 0),
+            EngineSettings(eps_inf=1.78, revision=1),
+            0.11,
+            264,
+        ),
+        "CsSnI3, 10 atoms": (
+            perovskite,
+            EngineSettings("pbesol", eps_inf=6, revision=1),
+            0.17,
+            150,
+        ),
+    }
+    rows = []
+    for name, (atoms, usual, spacing, cutoff) in cases.items():
+        tight = replace(
+            usual,
+            spacing=spacing,
+            ke_cutoff=cutoff,
+            tolerance=1e-6,
+            compression=0,
+            scf_tolerance=1e-10,
+        )
+        ours = Calculation(atoms, usual).run()
+        # Localization has several maxima, and a finer grid may find another one.
+        finer = replace(ours.system, shape=prepare(atoms, tight).shape)
+        unlabelled = replace(ours, system=finer, alphas=ours.alphas * np.nan)
+        same = Calculation(atoms, tight, earlier=unlabelled).run()
+        before, anew = summary(ours), solve(atoms, tight)
+        row = {"system": name, "same_orbitals": (same.alphas - ours.alphas).abs().max().item()}
+        rows.append(
+            row | {k: np.abs(before[k] - anew[k]).max() for k in ("occupied", "empty", "gap")}
+        )
+    return rows
+
+
+for check in (kcp, liquid, causes, silicon, molecules, basis, empty, elongated, convergence):
+    if check.__name__ in sys.argv or len(sys.argv) == 1:
+        save(f"validation_{check.__name__}", pd.DataFrame(check()))

@@ -1,0 +1,1 @@
+"""Features that the built-in engine computes. They need more than the densities."""

@@ -1,0 +1,54 @@
+"""The built-in engine's response to a snapshot's own orbitals, whichever code made them."""
+
+import torch
+from torch import Tensor
+
+from koopnet.core.errors import KoopnetError
+from koopnet.core.response import RESPONSE_SHIFTS
+from koopnet.core.snapshot import Snapshot
+from koopnet.descriptors.base import BATCH_BYTES, Feature, SnapshotDescriptor, convention_digest
+from koopnet.engine.settings import REVISION
+
+TERMS = ("hartree", "local", "gradient", "charge", "spin", "third_order", "image")
+
+
+class EngineFailure(KoopnetError):
+    """Lets ``featurize`` go on with the descriptor's other parts."""
+
+
+class EngineResponse(SnapshotDescriptor):
+    """α in the snapshot's own convention, from no label, and the terms that it is made of.
+
+    The terms are divided by the orbital's unscreened shift, whose inverse in eV⁻¹ comes last.
+    It costs one ground state and one response of the engine, and is not differentiable.
+    """
+
+    runs_engine = True
+
+    def __init__(self) -> None:
+        super().__init__()
+        names = [*TERMS, *(f"uncoupled[{shift}]" for shift in RESPONSE_SHIFTS), "1/unscreened"]
+        self.features = [Feature("estimate", "estimate"), *(Feature(n, "response") for n in names)]
+
+    def context(self, snapshot: Snapshot) -> str:
+        return convention_digest(snapshot, REVISION, snapshot.geometry_id)
+
+    def describe(
+        self,
+        snapshot: Snapshot,
+        device: torch.device | str = "cpu",
+        dtype: torch.dtype = torch.float64,
+        batch_bytes: float = BATCH_BYTES,
+    ) -> Tensor:
+        from koopnet.engine.other_codes.estimate import (
+            estimate_screening,  # PySCF is slow to import
+        )
+
+        try:
+            estimate = estimate_screening(snapshot, device)
+        except KoopnetError as error:
+            raise EngineFailure(f"The engine cannot follow {snapshot.name}: {error}") from None
+        terms = [getattr(estimate, name) for name in TERMS]
+        ratios = torch.column_stack([*terms, estimate.uncoupled, torch.ones_like(terms[0])])
+        columns = [estimate.alphas(), ratios / estimate.unscreened[:, None]]
+        return torch.column_stack(columns).to(dtype).to(device)

@@ -1,0 +1,1 @@
+"""The pretrained model's features, from model media that suit any material."""

@@ -1,0 +1,137 @@
+"""A screening medium with no parameter, from the occupied densities alone. Atomic units.
+
+The closure and the f-sum rule give the least that a potential v polarizes orbital j (Kirkwood):
+
+    δρ_j = w_j n_j (v − ⟨v⟩_j),    w_j = 8 Var_j(v) / ⟨|∇v|²⟩_j
+
+Summed over j, that is a susceptibility K. The medium solves δρ = cK(v − v_H δρ) for a few c.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from koopnet.core.grid import centers_of
+from koopnet.descriptors.polarization.lanczos import screened_response
+from koopnet.descriptors.polarization.smooth_grid import SmoothGrid
+
+
+class Extents(NamedTuple):
+    """Of m orbitals. Each has its own r, which jumps half a cell from its centre.
+
+    Attributes:
+        offsets: For each lattice vector, r along it in its units, (m, n_axis).
+        covariance: (m, 3, 3), of r.
+    """
+
+    offsets: list[Tensor]
+    covariance: Tensor
+
+    @classmethod
+    def of(cls, grid: SmoothGrid, densities: Tensor) -> "Extents":
+        boxes, cell = densities.unflatten(1, grid.shape), grid.cell.to(densities)
+        centers = centers_of(boxes, torch.eye(3).to(cell))
+        planes = [boxes.sum(axis) * grid.voxel for axis in (3, 1, 2)]  # 01, 12 and 02
+        planes[2] = planes[2].mT
+        offsets = []
+        for center, n, plane in zip(centers.T, grid.shape, planes, strict=True):
+            r = (torch.arange(n).to(cell) / n - center[:, None] + 0.5) % 1 - 0.5
+            r = r * ((0.5 - r.abs()) * n).clamp(max=1)  # or rounding would decide the jump's side
+            offsets.append(r - (r * plane.sum(2)).sum(1, keepdim=True))
+        moments = densities.new_zeros(len(densities), 3, 3)
+        for a, plane in enumerate(planes):
+            b = (a + 1) % 3
+            moments[:, a, a] = (offsets[a].square() * plane.sum(2)).sum(1)
+            cross = torch.einsum("jx,jxy,jy->j", offsets[a], plane, offsets[b])
+            moments[:, a, b] = moments[:, b, a] = cross
+        return cls(offsets, cell.T @ moments @ cell)
+
+    @property
+    def spreads(self) -> Tensor:
+        """(m,), the variance of r."""
+        return self.covariance.diagonal(dim1=1, dim2=2).sum(1)
+
+    @property
+    def field_weights(self) -> Tensor:
+        """(m,), w in a uniform field, on average over its directions."""
+        return 1.6 * (self.spreads + 2 * self.covariance.square().sum((1, 2)) / self.spreads)
+
+
+class Probe(NamedTuple):
+    """b potentials, and what each does to each of the m orbitals before any screening."""
+
+    values: Tensor  # (b, points)
+    means: Tensor  # (b, m)
+    variances: Tensor  # (b, m)
+    weights: Tensor  # (b, m)
+
+    @property
+    def responses(self) -> Tensor:
+        """(b, m), the terms of ∫vKv."""
+        return self.weights * self.variances
+
+
+class KirkwoodMedium:
+    """``densities`` (m, points) integrate to 1, and hold ``pairs`` (m,) of electrons."""
+
+    def __init__(self, grid: SmoothGrid, densities: Tensor, pairs: Tensor | float = 1.0) -> None:
+        self.grid, self.densities, self.extents = grid, densities, Extents.of(grid, densities)
+        self.pairs, self.field_weights = pairs, pairs * self.extents.field_weights
+        # Where a potential is flat, w is a ratio of rounding errors.
+        self._largest = 16 * self.extents.spreads
+
+    def without_tails(self) -> "KirkwoodMedium":
+        """The same electrons, with each point given mostly to the orbital that is densest there.
+
+        Tails on the neighbours keep the orbitals orthogonal, and do not polarize.
+        """
+        shares = self.densities.clamp(min=1e-9).square()
+        shares = shares * (self.densities.sum(0).clamp(min=0) / (shares.sum(0) + 1e-12))
+        pairs = shares.sum(1) * self.grid.voxel
+        return KirkwoodMedium(self.grid, shares / pairs[:, None], pairs)
+
+    def averages(self, fields: Tensor) -> Tensor:
+        """(b, m), over each orbital."""
+        return (self.densities @ fields.T).T * self.grid.voxel
+
+    def probe(self, spectra: Tensor) -> Probe:
+        values = self.grid.to_values(spectra)
+        means = self.averages(values)
+        variances = (self.averages(values.square()) - means.square()).clamp(min=1e-12)
+        slopes = self.averages(self.grid.squared_slope(spectra)).clamp(min=1e-12)
+        weights = self.pairs * (8 * variances / slopes).minimum(self._largest)
+        return Probe(values, means, variances, weights)
+
+    def induced(self, probe: Probe) -> Tensor:
+        """Kv, (b, points)."""
+        softness = probe.weights @ self.densities
+        return self._induce(probe.values, probe.means, probe.weights, softness)
+
+    def relax(self, probe: Probe) -> Tensor:
+        """∫v δρ in this cell, (b, strengths)."""
+        softness = probe.weights @ self.densities
+        induced = self._induce(probe.values, probe.means, probe.weights, softness)
+        return self._solve(induced, probe.responses.sum(1), probe.weights, softness)
+
+    def dielectric(self) -> Tensor:
+        """(strengths,), the medium's own ε∞, with local fields."""
+        grid, weights = self.grid, self.field_weights
+        boxes = self.densities.unflatten(1, grid.shape)
+        x, y, z = (weights[:, None] * r for r in self.extents.offsets)
+        dipoles = boxes.new_zeros(3, *grid.shape)
+        for box, *moments in zip(boxes, x[..., None, None], y[..., None], z, strict=True):
+            dipoles = dipoles + torch.stack([box * moment for moment in moments])
+        induced = grid.cell.T.to(dipoles) @ dipoles.flatten(1)
+        bare = weights @ self.extents.covariance.diagonal(dim1=1, dim2=2)
+        responses = self._solve(induced, bare, weights[None], (weights @ self.densities)[None])
+        return 1 + 4 * torch.pi / grid.volume * responses.mean(0)
+
+    def _induce(self, values: Tensor, means: Tensor, weights: Tensor, softness: Tensor) -> Tensor:
+        return torch.addmm(values * softness, means * weights, self.densities, alpha=-1)
+
+    def _solve(self, induced: Tensor, bare: Tensor, weights: Tensor, softness: Tensor) -> Tensor:
+        def induce(field: Tensor) -> Tensor:
+            return self._induce(field, self.averages(field), weights, softness)
+
+        return screened_response(induced, bare, induce, self.grid.potential, self.grid.integral)

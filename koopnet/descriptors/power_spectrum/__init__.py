@@ -1,0 +1,1 @@
+"""The paper's descriptor: each density, expanded about its orbital's centre."""

@@ -1,0 +1,1 @@
+"""Learners that are trained on the user's own labels, and their parts."""

@@ -1,0 +1,103 @@
+"""The algebra of a Gaussian process, whatever its kernel."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from koopnet.core.tensor_files import digest
+from koopnet.data import OrbitalDataset
+
+P = TypeVar("P", bound=Any)  # points: a named tuple of tensors, each with a row for each orbital
+State = Mapping[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Process(Generic[P]):
+    """A process with zero mean. What it has learned is a state, which a checkpoint can hold.
+
+    Attributes:
+        kernel: Of two sets of points, as a function of its scales.
+        noise: The variance of a label.
+        floor: The least variance of a prediction.
+    """
+
+    kernel: Callable[[P, P], Callable[[Tensor], Tensor]]
+    noise: float
+    floor: float
+
+    def conditioned(self, points: P, targets: Tensor, scales: Tensor) -> dict[str, Tensor]:
+        factor = self._factor(self.kernel(points, points)(scales))
+        weights = torch.cholesky_solve(targets[:, None], factor)[:, 0]
+        known = {f"known.{name}": value for name, value in points._asdict().items()}
+        return known | {"scales": scales, "factor": factor, "weights": weights}
+
+    def mean(self, state: State, points: P) -> Tensor:
+        return self._cross(state, points).T @ state["weights"]
+
+    def covariance(self, state: State, points: P) -> Tensor:
+        cross = self._cross(state, points)
+        explained = torch.linalg.solve_triangular(state["factor"], cross, upper=False)
+        own = self.kernel(points, points)(state["scales"]) - explained.T @ explained
+        return own + self.floor * torch.eye(len(own)).to(own)
+
+    @torch.enable_grad()
+    def tuned(
+        self,
+        blocks: Iterable[tuple[P, Tensor]],
+        medians: Tensor,
+        widths: Tensor | float,
+        bounds: Sequence[tuple[float, float]],
+        **options: float,
+    ) -> Tensor:
+        """The most probable scales, for independent blocks of points and their targets.
+
+        Their prior is log-normal, and ``bounds`` are in units of its widths.
+        """
+        kernels = [(self.kernel(points, points), targets[:, None]) for points, targets in blocks]
+
+        def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+            z = medians.new_tensor(point, requires_grad=True)
+            scales, value = medians * (widths * z).exp(), z @ z / 2
+            for kernel, targets in kernels:
+                factor = self._factor(kernel(scales))
+                whitened = torch.linalg.solve_triangular(factor, targets, upper=False)
+                value = value + whitened.square().sum() / 2 + factor.diag().log().sum()
+            return value.item(), torch.autograd.grad(value, z)[0].cpu().numpy()
+
+        start = np.zeros(len(medians))
+        best = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        return medians * (widths * medians.new_tensor(best.x)).exp()
+
+    def _factor(self, kernel: Tensor) -> Tensor:
+        return torch.linalg.cholesky(kernel + self.noise * torch.eye(len(kernel)).to(kernel))
+
+    def _cross(self, state: State, points: P) -> Tensor:
+        known = points._make(state[f"known.{name}"] for name in points._fields)
+        return self.kernel(known, points)(state["scales"])
+
+
+def rows_of(points: P, chosen: Tensor | slice) -> P:
+    return points._make(column[chosen] for column in points)
+
+
+def shuffled(indices: Tensor, most: int) -> Tensor:
+    """At most that many of them, the same each time."""
+    order = torch.randperm(len(indices), generator=torch.Generator().manual_seed(0))
+    return indices[order[:most].to(indices)]
+
+
+def matern(distance: Tensor) -> Tensor:
+    """Of order 5/2, for a distance in units of its length."""
+    r = math.sqrt(5) * distance
+    return (1 + r + r**2 / 3) * torch.exp(-r)
+
+
+def hashed(data: OrbitalDataset, texts: Iterable[str]) -> Tensor:
+    """(n,), a hash of one text for each snapshot, which a checkpoint can hold."""
+    return data.snapshot.new_tensor([int(digest(text)[:15], 16) for text in texts])[data.snapshot]

@@ -1,0 +1,72 @@
+"""From the strength of a model medium to an orbital's screened shift, in closed form."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from koopnet.core.errors import KoopnetError
+from koopnet.core.response import alpha_of
+from koopnet.data import OrbitalDataset
+from koopnet.descriptors.polarization.lanczos import STRENGTHS
+
+_OWN_SHELL = 0.02  # eV⁻¹; about this times the square of an orbital's unscreened shift
+
+
+class Orbitals(NamedTuple):
+    """What a network needs of n orbitals. Energies are shifts of an orbital's own level, in eV."""
+
+    features: Tensor  # (n, d), of which the last describe the bulk
+    media: Tensor  # (n, 2, strengths), the logarithm of the relaxation in each medium
+    susceptibility: Tensor  # the logarithm of one medium's ε∞ − 1
+    unscreened: Tensor
+    frozen: Tensor
+    madelung: Tensor
+    image: Tensor
+    image_per_eps: Tensor
+
+    @classmethod
+    def of(cls, data: OrbitalDataset) -> "Orbitals":
+        if not {"polarization", "bulk", "shifts"} <= set(data.groups):
+            raise KoopnetError("this learner needs the features of descriptor=pretrained")
+
+        def column(name: str) -> Tensor:
+            return data.column("polarization", name)
+
+        own, bulk = (data.with_groups([group]).features for group in ("polarization", "bulk"))
+        shifts = [data.column("shifts", name) for name in cls._fields[3:]]
+        # The smoothed densities do not tell how sharp an orbital is, but its curvature does.
+        curvature = (shifts[1] + shifts[2]).clamp(min=0.1).log()
+        sharpness = curvature - column("self-energy") + column("log radius")
+        media = [
+            column(f"log relaxation[{m},{c}]") for m in ("whole", "compact") for c in STRENGTHS
+        ]
+        return cls(
+            torch.column_stack([own, data.occupied.to(own), curvature, sharpness, bulk]),
+            torch.column_stack(media).unflatten(1, (2, len(STRENGTHS))),
+            data.column("bulk", f"log(eps-1)[whole,{STRENGTHS[1]}]"),
+            *shifts,
+        )
+
+    def relaxation(self, outputs: Tensor) -> Tensor:
+        """The infinite material's, (..., n), from a network's ``outputs`` (..., n, 4).
+
+        They set the media's strength, their shares, a common factor, and the relaxation of the
+        orbital's own shell. All are bounded, so that far from any training data the media decide.
+        """
+        strength, share, factor, shell = (outputs / 8).tanh().unbind(-1)
+        weak, middle, strong = self.media.unbind(-1)
+        t = 3 * strength[..., None]  # each step doubles it
+        both = (middle + t * (strong - weak) / 2 + t**2 * (weak + strong - 2 * middle) / 2).exp()
+        medium = both[..., 0].lerp(both[..., 1], torch.sigmoid(8 * share)) * (0.8 * factor).exp()
+        return medium + _OWN_SHELL * (self.frozen + self.madelung) ** 2 * (2.4 * shell).exp()
+
+    def inverse_eps(self, outputs: Tensor) -> Tensor:
+        """1/ε∞, (..., n), from ``outputs`` (..., n, 1)."""
+        return torch.sigmoid(0.5 - self.susceptibility - 2 * (outputs[..., 0] / 10).tanh())
+
+    def screened(self, relaxation: Tensor, inverse_eps: Tensor) -> Tensor:
+        """α times ``unscreened``. The cell holds all of the relaxation but that beyond it."""
+        inside = relaxation - self.madelung * (1 - inverse_eps)
+        image = self.image + self.image_per_eps * inverse_eps
+        return self.unscreened * alpha_of(self.frozen, inside, image, self.unscreened)

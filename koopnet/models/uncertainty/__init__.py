@@ -1,0 +1,1 @@
+"""How far a prediction, or a label, can be trusted."""

@@ -1,0 +1,150 @@
+"""``bands``: from a crystal structure to its Koopmans band structure."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from koopnet.core.devices import pick_device
+from koopnet.core.errors import KoopnetError, blame, collected_warnings, warn
+from koopnet.core.material import Material
+from koopnet.engine.bands.band_structure import BandStructure
+from koopnet.engine.bands.calculate import check_split, limits_of, solve_bands
+from koopnet.engine.preparation import prepare_crystal
+from koopnet.engine.settings import EngineSettings
+from koopnet.engine.storage.crystal_folder import CrystalFolder
+from koopnet.engine.system.band_path import BandPath
+from koopnet.engine.system.plausibility import check_lengths
+from koopnet.engine.system.system import System
+from koopnet.io.md.selection import Selection
+from koopnet.io.trajectory import read_trajectory
+from koopnet.report.bands import (
+    band_frame,
+    band_plots,
+    edge_table,
+    place_of,
+    wannier_frame,
+    wannier_table,
+)
+from koopnet.report.engine import dielectric_summary
+from koopnet.report.page import Sections
+from koopnet.report.tables import Table, write_csv
+from koopnet.report.tensorboard import tensorboard
+from koopnet.workflows.job import Job
+from koopnet.workflows.summary import Summary
+
+
+@dataclass(frozen=True)
+class Settings:
+    structure: Path
+    engine: EngineSettings
+    supercell: int | Sequence[int] | None
+    symprec: float
+    split_eV: float | None
+    frames: Selection
+    elements: Sequence[str] | Mapping[str, str] | None
+    length_unit: str | None
+
+    def __post_init__(self) -> None:
+        check_split(self.split_eV)
+
+
+def run(job: Job, settings: Settings) -> None:
+    folder = CrystalFolder(job.folder)
+    engine = folder.settle(settings.engine)
+    with collected_warnings() as doubts:
+        crystal = _checked_crystal(settings, engine)
+    atoms, supercell = crystal.atoms, crystal.supercell
+    material = Material.of(atoms)
+    setup = (
+        f"The primitive cell is {material}, in space group {crystal.symmetry.name}. "
+        f"The supercell and the mesh of k-points are {supercell} ({len(atoms) * len(supercell)} "
+        f"atoms), {'as given' if settings.supercell is not None else 'by default'}."
+    )
+    print(setup, flush=True)
+    doubts += limits_of(crystal)
+    for doubt in doubts:
+        warn(doubt)
+    folder.begin(crystal, engine, settings.split_eV)
+    job.begin()
+    with blame(settings.structure):
+        if not (bands := folder.bands()):
+            options = settings.split_eV, pick_device(job.resources.device)
+            bands = solve_bands(crystal, engine, *options, folder.record(), folder.save)
+            folder.save_bands(bands)
+    for doubt in [*bands.record.doubts, *folder.doubts(bands.record)]:
+        warn(doubt)
+        doubts.append(doubt)
+
+    write_csv(job.folder / "bands.csv", band_frame(bands))
+    write_csv(job.folder / "wannier.csv", wannier_frame(bands))
+    _summary(bands).write(job.folder, doubts, **_details(crystal, bands))
+    plots, edges = band_plots(bands, engine.functional), edge_table(bands, engine.functional)
+    with tensorboard(job.folder, job.hyperparameters) as log:
+        log.plots(plots)
+    edges.print()
+    seconds = [[step.replace("_", " "), f"{t:.1f}"] for step, t in bands.record.seconds.items()]
+    cell = [material.formula, material.cell_text, crystal.symmetry.name, str(supercell)]
+    sections: Sections = {
+        "System": [Table(setup, ["formula", "primitive cell", "space group", "supercell"], [cell])],
+        "Bands": [edges, *plots],
+        "Screening": [wannier_table(bands)],
+        "Time": [Table("Measured time", ["step", "seconds"], seconds)],
+    }
+    origin = "as given" if bands.record.response.dielectric is None else "as computed"
+    answer = [
+        _gap_sentence(bands),
+        f"The image correction uses ε∞ = {bands.eps_inf:.2f}, {origin}.",
+    ]
+    answer += [f"Warning: {doubt}" for doubt in doubts]
+    job.publish(f"Band structure of {atoms.get_chemical_formula()}", answer, sections)
+
+
+def _checked_crystal(settings: Settings, engine: EngineSettings) -> System:
+    options = settings.frames, settings.elements, settings.length_unit
+    images = read_trajectory(settings.structure, *options)
+    with blame(settings.structure):
+        if len(images) > 1:
+            raise KoopnetError(f"holds {len(images)} structures. Choose one, as with frames=-1.")
+        if settings.length_unit is None:
+            check_lengths(images)
+        return prepare_crystal(images[0], engine, settings.supercell, settings.symprec)
+
+
+def _gap_sentence(bands: BandStructure) -> str:
+    where = f"direct, at {place_of(bands, bands.edge_points[1, 0])}"
+    if bands.direct_gap > bands.gap + 0.005:
+        where = f"indirect, with a direct one of {bands.direct_gap:.3f} eV"
+    return f"The KI gap is {bands.gap:.3f} eV ({where}), and the DFT gap {bands.dft_gap:.3f} eV."
+
+
+def _summary(bands: BandStructure) -> Summary:
+    record = bands.record
+    counts = len(record.alphas) * len(record.supercell), len(record.representatives.unique())
+    gap = {"mean": bands.gap, "dft": bands.dft_gap, "model_error": 0.0, "direct": bands.direct_gap}
+    return Summary(1, *counts, gap)
+
+
+def _details(crystal: System, bands: BandStructure) -> dict[str, Any]:
+    record, atoms, tensor = bands.record, crystal.atoms, bands.record.response.dielectric
+    return {
+        "eps_inf": dielectric_summary([record.response])
+        | ({} if tensor is None else {"tensor": tensor.tolist()}),
+        "source": record.source,
+        "failed": {},
+        "seconds": {step: round(value, 2) for step, value in record.seconds.items()},
+        "supercell": record.supercell.repeats,
+        "edges": {
+            name: {"k": k.tolist(), "at": place_of(bands, k), "shift_eV": float(ki - dft)}
+            for name, k, dft, ki in zip(
+                ("vbm", "cbm"), bands.edge_points[1], *bands.edges, strict=True
+            )
+        },
+        "primitive_cell": {
+            "space_group": crystal.symmetry.name,
+            "bravais_lattice": BandPath.of(atoms).lattice,
+            "vectors": atoms.cell.array.tolist(),
+            "symbols": list(atoms.symbols),
+            "scaled_positions": atoms.get_scaled_positions().tolist(),
+        },
+    }

@@ -1,0 +1,186 @@
+"""``run``: from a trajectory file to Koopmans eigenvalues."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+from ase import Atoms
+
+from koopnet.core.errors import KoopnetError, blame, check_number, collected_warnings, warn
+from koopnet.core.material import Material, small_cell_doubts
+from koopnet.core.progress import timed
+from koopnet.data import featurize
+from koopnet.descriptors import Descriptor
+from koopnet.engine.preparation import check_frames
+from koopnet.engine.settings import EngineSettings
+from koopnet.engine.storage.run_folder import RunFolder, frame_number, snapshot_name
+from koopnet.engine.system.plausibility import check_lengths, check_lost_cell
+from koopnet.io.md.selection import Selection
+from koopnet.io.trajectory import read_trajectory
+from koopnet.models import Learner, train
+from koopnet.report.engine import dielectric_sentences, dielectric_summary, doubt_sentences
+from koopnet.report.page import Sections
+from koopnet.report.savings import saving_sentence, screening_sentence, seconds_saved
+from koopnet.report.sentences import count, flag_sentence, gap_sentence
+from koopnet.report.tables import Table, timing_table, write_csv
+from koopnet.workflows.active_labelling import ActiveLabeller
+from koopnet.workflows.data_source import descriptor_for
+from koopnet.workflows.engine_tasks import Computer, label_actively, label_first
+from koopnet.workflows.job import Job
+from koopnet.workflows.prediction_files import write_predictions
+from koopnet.workflows.route import LABELLED, choose_route
+from koopnet.workflows.summary import Summary
+
+
+@dataclass(frozen=True)
+class Settings:
+    trajectory: Path
+    engine: EngineSettings
+    descriptor: Descriptor | None
+    model: Learner
+    n_labelled: int | str
+    tolerance_meV: float | None
+    frames: Selection = None
+    elements: Sequence[str] | Mapping[str, str] | None = None
+    length_unit: str | None = None
+    cells: Path | None = None
+    topology: Path | None = None
+
+    def __post_init__(self) -> None:
+        if self.n_labelled not in ("all", "auto"):
+            least = 0 if self.model.is_pretrained else 1
+            check_number("n_labelled", self.n_labelled, least, whole=True)
+        if self.tolerance_meV is not None:
+            check_number("tolerance_meV", self.tolerance_meV, 0)
+
+
+def run(job: Job, settings: Settings) -> None:
+    learner, tolerance_meV = settings.model, settings.tolerance_meV
+    descriptor = descriptor_for(settings.descriptor, [learner])
+    folder = RunFolder(job.folder.absolute())
+    engine = folder.settle(settings.engine)
+    with collected_warnings() as doubts:
+        frames, electrons = _checked_frames(settings, engine)
+    for doubt in doubts:
+        warn(doubt)
+    folder.begin(engine, frames)
+    job.begin()
+    predicted = (folder.load(name).alphas.isnan().any() for name in frames if folder.has(name))
+    learns = tolerance_meV is not None or (settings.n_labelled == "auto" and any(predicted))
+    route = choose_route(settings.n_labelled, descriptor, learner, electrons, learns)
+    if route.reason and len(frames) > LABELLED:
+        print(route.reason, flush=True)
+    computer = Computer(folder, engine, job.resources.device, route.uncoupled)
+    seconds: dict[str, float] = {}
+    if tolerance_meV is None:
+        wanted = len(frames) if isinstance(route.n_labelled, str) else route.n_labelled
+        label_first(computer, frames, wanted, job.resources.cluster)
+    else:
+        labeller = ActiveLabeller(learner, route.descriptor, job.resources, tolerance_meV)
+        label_actively(computer, frames, labeller, job.resources.cluster)
+        descriptor, seconds = route.descriptor, labeller.seconds
+
+    failures = folder.failures(frames)
+    if finished := [name for name in frames if folder.has(name)]:
+        _analyse(job, folder, finished, failures, descriptor, learner, seconds, doubts)
+    if failures:
+        lines = [f"\n  {name}: {cause}" for name, cause in list(failures.items())[:10]]
+        raise KoopnetError(
+            f"{len(failures)} of {count(len(frames), 'snapshot')} failed:{''.join(lines)}"
+        )
+
+
+def _checked_frames(settings: Settings, engine: EngineSettings) -> tuple[dict[str, Atoms], int]:
+    """The frames by name, once they look like what the user means, and the first's electrons."""
+    options = settings.elements, settings.length_unit, settings.cells, settings.topology
+    images = read_trajectory(settings.trajectory, settings.frames, *options)
+    frames = {snapshot_name(atoms.info["frame"]): atoms for atoms in images}
+    with blame(settings.trajectory):
+        if settings.length_unit is None:
+            check_lengths(images)
+        system = check_frames(frames, engine)
+        if not system.periodic and engine.periodic is None:
+            check_lost_cell(images[0])
+    material = Material.of(system.atoms)
+    others = images if system.periodic and engine.cell is None else []
+    for doubt in small_cell_doubts(
+        [material, *(Material.of(a) for a in others if a.cell.rank == 3)]
+    ):
+        warn(doubt)
+    charge = f", charge {system.charge:+d}" * bool(system.charge)
+    print(f"{count(len(frames), 'frame')} of {material}{charge}", flush=True)
+    return frames, system.electrons
+
+
+def _analyse(
+    job: Job,
+    folder: RunFolder,
+    names: Sequence[str],
+    failures: Mapping[str, str],
+    descriptor: Descriptor | None,
+    learner: Learner,
+    shared: dict[str, float],
+    doubts: list[str],
+) -> None:
+    records = {name: folder.load(name) for name in names}
+    with timed(shared, "descriptors"):
+        data = featurize(
+            [r.snapshot(name) for name, r in records.items()], descriptor, job.resources
+        )
+    with timed(shared, "learning"):
+        model = train(data, learner, job.resources.device, trust="all")
+        predictions = [prediction.with_labels() for prediction in model.estimate(data)]
+    if learner.can_save:
+        model.save(job.folder / "model.safetensors")
+
+    each = {step: seconds / len(names) for step, seconds in shared.items()}
+    times = pd.DataFrame([record.seconds for record in records.values()], names).assign(**each)
+    write_csv(job.folder / "timings.csv", times.round(3).reset_index(names="snapshot"))
+    timings = timing_table(times)
+    shown = write_predictions(job, predictions, {name: frame_number(name) for name in names})
+    timings.print()
+
+    labels = len(data.labelled())
+    saved = seconds_saved(times, [record.alphas for record in records.values()])
+    dielectric = dielectric_summary([record.response for record in records.values()])
+    for doubt in doubt_sentences({name: record.doubts for name, record in records.items()}):
+        warn(doubt)
+        doubts.append(doubt)
+    Summary.of(predictions).write(
+        job.folder,
+        doubts,
+        eps_inf=dielectric,
+        source=records[names[0]].source,
+        failed=failures,
+        seconds_saved=saved,
+        seconds=times.sum().round(2).to_dict(),
+    )
+    answer = [
+        gap_sentence(predictions),
+        f"{labels} of {len(data)} screening parameters were computed ab initio.",
+    ]
+    if labels < len(data):
+        worst = max(p.expected_error_meV for p in predictions)
+        answer[-1] += (
+            f" {learner.name} predicted the rest, and expects a mean eigenvalue error "
+            f"of at most {worst:.1f} meV in any snapshot."
+        )
+        answer.append(flag_sentence(predictions))
+        answer.append(saving_sentence(saved, times))
+    elif len(names) > LABELLED:
+        answer[-1] += f" {screening_sentence(times)}"
+    answer += [*dielectric_sentences(dielectric), *(f"Warning: {doubt}" for doubt in doubts)]
+    sections: Sections = {"Snapshots": shown, "Time": [timings]}
+    if failures:
+        answer.append(
+            f"{count(len(failures), 'snapshot')} failed: {', '.join(list(failures)[:10])}."
+        )
+        sections["Failures"] = [
+            Table(
+                "Run the command again to retry them.",
+                ["snapshot", "cause"],
+                list(map(list, failures.items())),
+            )
+        ]
+    job.report("Koopmans calculation", answer, sections, model, data)

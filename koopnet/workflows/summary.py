@@ -1,0 +1,30 @@
+"""``summary.json``, which has the same first keys for every command that writes one."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from koopnet.core.files import write_json
+from koopnet.models.uncertainty.prediction import Prediction
+from koopnet.report.sentences import mean_gap
+
+
+class Summary(NamedTuple):
+    """``flagged`` names the snapshots that are outside the training distribution."""
+
+    snapshots: int
+    orbitals: int
+    labels: int
+    gap_eV: Mapping[str, float]
+    flagged: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, predictions: Sequence[Prediction]) -> "Summary":
+        alphas = torch.cat([p.data.alphas for p in predictions])
+        counts = len(predictions), len(alphas), int(alphas.isfinite().sum())
+        return cls(*counts, mean_gap(predictions), [p.info.name for p in predictions if p.flagged])
+
+    def write(self, folder: Path, warnings: Sequence[str], **more: Any) -> None:
+        write_json(folder / "summary.json", {**self._asdict(), "warnings": warnings, **more})
