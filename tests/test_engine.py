@@ -128,10 +128,7 @@ def test_the_block_solver_matches_a_dense_solution():
     ours, _ = coupled_response(chi, kernel.mul, potentials, elements, tolerance)
     torch.testing.assert_close(ours, dense, rtol=1e-4, atol=0)
     torch.testing.assert_close(
-        chi.uncoupled(elements)[:, 0].double(),
-        4 * (b.T**2 / gaps).sum(1),
-        rtol=1e-5,
-        atol=0,
+        chi.uncoupled(elements)[:, 0].double(), 4 * (b.T**2 / gaps).sum(1), rtol=1e-5, atol=0
     )
 
 

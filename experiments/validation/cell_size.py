@@ -15,12 +15,7 @@ CRYSTALS = {
 }
 CUBE = np.array([[-1, 1, 1], [1, -1, 1], [1, 1, -1]])
 # By the number of primitive cells: simple, face-centred and body-centred cubic supercells.
-SUPERCELLS = {
-    4: CUBE,
-    8: 2 * np.eye(3),
-    16: CUBE @ CUBE,
-    32: 2 * CUBE,
-}
+SUPERCELLS = {4: CUBE, 8: 2 * np.eye(3), 16: CUBE @ CUBE, 32: 2 * CUBE}
 SIZES = {"Ar": [4, 8, 16, 32], "MgO": [4, 8, 16], "C": [4, 32]}
 
 

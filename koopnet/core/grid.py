@@ -40,10 +40,14 @@ def frequencies(shape: Sequence[int], like: Tensor) -> list[Tensor]:
     return [(m1 + n1 // 2) % n1 - n1 // 2, (m2 + n2 // 2) % n2 - n2 // 2, m3[: n3 // 2 + 1]]
 
 
+def wave_indices(shape: Sequence[int], like: Tensor) -> Tensor:
+    """(n1, n2, n3 // 2 + 1, 3), all :func:`frequencies` of each point of an ``rfftn``."""
+    return torch.stack(torch.meshgrid(*frequencies(shape, like), indexing="ij"), dim=-1)
+
+
 def squared_wavenumbers(cell: Tensor, shape: Sequence[int]) -> Tensor:
-    """|G|² at the points of an ``rfftn``, (n1, n2, n3 // 2 + 1)."""
-    indices = torch.stack(torch.meshgrid(*frequencies(shape, cell), indexing="ij"), dim=-1)
-    return (indices @ reciprocal(cell)).square().sum(-1)
+    """|G|² at those points."""
+    return (wave_indices(shape, cell) @ reciprocal(cell)).square().sum(-1)
 
 
 def coulomb_kernel(g2: Tensor) -> Tensor:

@@ -28,11 +28,7 @@ from koopnet.data.dataset import OrbitalDataset, SnapshotInfo, parts_of
 from koopnet.data.reading import BUNDLED, holds_only_features, locate, read, stores_features
 from koopnet.data.several import joined
 from koopnet.data.storage import read_dataset
-from koopnet.descriptors import (
-    Composite,
-    Descriptor,
-    default_descriptor,
-)
+from koopnet.descriptors import Composite, Descriptor, default_descriptor
 from koopnet.descriptors.engine.response import EngineFailure
 
 

@@ -136,10 +136,22 @@ class Descriptor(nn.Module, Plugin):
 
 
 class SnapshotDescriptor(Descriptor):
-    """One that needs more of a snapshot than its densities, and so defines :meth:`describe`."""
+    """One that needs more of a snapshot than its densities."""
 
     def bind(self, total_density: Tensor, cell: Tensor) -> Kernel:
         raise KoopnetError(f"{type(self).__name__} needs a whole snapshot: use describe()")
+
+    def describe(
+        self,
+        snapshot: Snapshot,
+        device: torch.device | str = "cpu",
+        dtype: torch.dtype = torch.float64,
+        batch_bytes: float = BATCH_BYTES,
+    ) -> Tensor:
+        return self._of_snapshot(snapshot, device).to(dtype).to(device)
+
+    def _of_snapshot(self, snapshot: Snapshot, device: torch.device | str) -> Tensor:
+        raise NotImplementedError
 
 
 def convention_digest(snapshot: Snapshot, *more: object) -> str:

@@ -196,7 +196,10 @@ class Calculation:
             # Just short of an instability the response diverges, and outgrows U itself.
             if (found.relaxation < found.frozen).all():
                 return found
-        warn("the closed shell is unstable to spin polarization, or nearly, so α is from ΔSCF")
+        warn(
+            "the closed shell is unstable to spin polarization, or nearly so. Linear response "
+            "fails there, so α is from ΔSCF (differences of total energies)."
+        )
         return None
 
     def _by_dscf(self, indices: Tensor) -> Tensor:

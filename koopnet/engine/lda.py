@@ -3,6 +3,7 @@
 import math
 
 import torch
+from pyscf.dft import libxc
 from torch import Tensor
 
 # A, α₁, β₁ to β₄ of Phys. Rev. B 45, 13244 (1992).
@@ -41,10 +42,8 @@ def energy_and_potentials(up: Tensor, down: Tensor) -> tuple[Tensor, Tensor, Ten
 
 
 def kernels(total: Tensor) -> tuple[Tensor, Tensor]:
-    """f↑↑ and f↑↓ of an unpolarized density."""
-    with torch.enable_grad():
-        spins = [(total / 2).clamp(min=_EMPTY).requires_grad_() for _ in range(2)]
-        (v_up,) = torch.autograd.grad(_energy_density(*spins).sum(), spins[0], create_graph=True)
-        same, opposite = torch.autograd.grad(v_up.sum(), spins)
+    """f↑↑ and f↑↓ of an unpolarized density, (points,)."""
+    spins = (total / 2).clamp(min=_EMPTY).expand(2, -1).contiguous().numpy()
+    same, opposite, _ = torch.from_numpy(libxc.eval_xc1("slater,pw", spins, spin=1, deriv=2)[3:])
     dense = total > _KERNEL_THRESHOLD
     return same * dense, opposite * dense

@@ -46,7 +46,7 @@ def prepare_crystal(
 ) -> System:
     """The primitive cell, by default with enough k-points for the gap to settle."""
     if not revision_of(settings).plane_waves:
-        raise KoopnetError(f"engine.revision={settings.revision} has no k-points")
+        raise KoopnetError(f"engine.revision={settings.revision} has no k-points, which bands need")
     if settings.periodic is False or not (atoms.cell.rank == 3 or settings.cell):
         raise KoopnetError("bands need a crystal, and this has no cell. For a molecule, use run.")
     plain = checked_geometry(atoms, replace(settings, periodic=settings.periodic or None))

@@ -72,6 +72,21 @@ class Learner(Plugin):
         self.state = state
 
 
+class Wrapper(Learner):
+    """One that passes a part of the data on to another ``learner``."""
+
+    def __init__(self, learner: Learner) -> None:
+        self.learner = learner
+        self.needs_float64, self.can_save = learner.needs_float64, learner.can_save
+
+    @property
+    def name(self) -> str:
+        return self.learner.name
+
+    def extra_descriptors(self) -> list[Descriptor]:
+        return self.learner.extra_descriptors()
+
+
 def labelled(data: OrbitalDataset) -> OrbitalDataset:
     if len(known := data.labelled()) == 0:
         raise KoopnetError("no orbital has an ab initio screening parameter to train on")
@@ -89,14 +104,23 @@ def standardize(features: Tensor, state: dict[str, Tensor]) -> Tensor:
     return (features - state["mean"]).div_(state["scale"])
 
 
-def scales_by_filling(data: OrbitalDataset) -> dict[str, Tensor]:
-    """``mean`` and ``gain``, (2, d), which give all groups together a variance of 1."""
-    groups = [feature.group for feature in data.columns]
-    counts = Counter(groups)
-    sizes = data.features.new_tensor([counts[group] * len(counts) for group in groups])
-    masks = [mask | ~mask.any() for mask in (data.occupied, ~data.occupied)]
-    pairs = [torch.std_mean(data.features[mask], dim=0, correction=0) for mask in masks]
-    spread, mean = map(torch.stack, zip(*pairs, strict=True))
+def balanced_scales(data: OrbitalDataset, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Each feature's mean in these rows, and a gain that gives all groups a total variance of 1."""
+    counts, features = Counter(feature.group for feature in data.columns), data.features[rows]
+    sizes = features.new_tensor([counts[feature.group] * len(counts) for feature in data.columns])
+    spread, mean = torch.std_mean(features, dim=0, correction=0)
     # Equivalent orbitals have no spread, and their rounding errors must not count as one.
-    spread = spread + 0.01 * mean.abs() + 1e-9 * data.features.abs().max() + 1e-30
-    return {"mean": mean, "gain": 1 / (spread * sizes.sqrt())}
+    spread = spread + 0.01 * mean.abs() + 1e-9 * features.abs().max() + 1e-30
+    return mean, 1 / (spread * sizes.sqrt())
+
+
+def scales_by_filling(data: OrbitalDataset) -> dict[str, Tensor]:
+    """Those as ``mean`` and ``gain``, (2, d), of the occupied and of the empty orbitals."""
+    scales = (balanced_scales(data, mask | ~mask.any()) for mask in (data.occupied, ~data.occupied))
+    return dict(zip(("mean", "gain"), map(torch.stack, zip(*scales, strict=True)), strict=True))
+
+
+def shuffled(indices: Tensor, most: int, seed: int = 0) -> Tensor:
+    """At most that many of them."""
+    order = torch.randperm(len(indices), generator=torch.Generator().manual_seed(seed))
+    return indices[order[:most].to(indices)]

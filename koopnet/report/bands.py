@@ -57,7 +57,9 @@ def band_plots(bands: "BandStructure", functional: str) -> list[Plot]:
     ax.set_xticks(list(ticks), ["\n".join(labels) for labels in ticks.values()], fontsize=8)
     ax.set(xlim=(0, x[-1]), ylim=limits, ylabel="energy from the valence band's top (eV)")
     legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
-    caption = f"The bands. Of the empty ones, the lowest {bands.ki.shape[1] - bands.n_occupied}."
+    caption = (
+        f"The occupied bands and the lowest {bands.ki.shape[1] - bands.n_occupied} empty ones."
+    )
     plots = [Plot("bands", caption, figure, band_frame(bands))]
 
     frame = density_of_states(bands)
@@ -110,7 +112,7 @@ def edge_table(bands: "BandStructure", functional: str) -> Table:
         at_top, at_low = (place_of(bands, k) for k in ks)
         rows.append([name, f"{top:.3f}", at_top, f"{low:.3f}", at_low, f"{low - top:.3f}"])
     caption = f"Band edges in eV, from the top of {names[0]}'s valence band"
-    return Table(caption, ["", "VBM", "at", "CBM", "at", "gap"], rows)
+    return Table(caption, ["functional", "VBM", "at", "CBM", "at", "gap"], rows)
 
 
 def wannier_frame(bands: "BandStructure") -> pd.DataFrame:
@@ -137,5 +139,7 @@ def wannier_table(bands: "BandStructure") -> Table:
     ]
     header = ["orbitals", "filling", "DFT level (eV)", "α", "shift (eV)"]
     return Table(
-        "The primitive cell's Wannier functions. One of each row was screened.", header, rows
+        "The primitive cell's Wannier functions. Those in one row are equivalent, and share their α.",
+        header,
+        rows,
     )

@@ -26,9 +26,11 @@ def dielectric_sentences(summary: Mapping[str, Any]) -> list[str]:
         return []
     low, high = (f"{summary[key]:.2f}" for key in ("min", "max"))
     if summary["origin"] == "given":
-        return [f"The image correction uses ε∞ = {summary['min']:g}, as given."]
+        return [f"The correction for periodic images uses ε∞ = {summary['min']:g}, as given."]
     value = low if low == high else f"{low} to {high}"
-    return [f"The image correction uses ε∞ = {value}, computed for each snapshot's own cell."]
+    return [
+        f"The correction for periodic images uses ε∞ = {value}, computed for each snapshot's own cell."
+    ]
 
 
 def doubt_sentences(doubts: Mapping[str, Sequence[str]]) -> list[str]:

@@ -84,7 +84,7 @@ def gap_sentence(predictions: Sequence[Prediction]) -> str:
             "A gap needs a Hamiltonian with occupied and empty states."
         )
     errors = "".join(
-        f" ± {gap[key]:.3f} ({key.removesuffix('_error')})"
+        f" ± {gap[key]:.3f} ({key.replace('_', ' ')})"
         for key in ("sampling_error", "model_error")
         if gap.get(key)
     )
@@ -99,4 +99,4 @@ def gap_sentence(predictions: Sequence[Prediction]) -> str:
 def cell_sentences(predictions: Sequence[Prediction]) -> list[str]:
     """One if a gap was given for a cell that is too small."""
     materials = (p.info.material for p in predictions if p.info.hamiltonian)
-    return [f"Mind that {doubt}" for doubt in small_cell_doubts(filter(None, materials))]
+    return [f"Note that {doubt}" for doubt in small_cell_doubts(filter(None, materials))]

@@ -106,7 +106,7 @@ def novelty_plot(predictions: Sequence[Prediction]) -> Plot:
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     legend(ax, loc="lower center", bbox_to_anchor=(0.45, 1), ncols=3)
     caption = (
-        "Distance from the training orbitals. "
+        "An orbital's novelty is its distance from the training orbitals. "
         "A snapshot is flagged if over a tenth of its orbitals pass the limit."
     )
     return Plot("novelty", caption, figure, frame)

@@ -74,7 +74,7 @@ def edge_table(predictions: Sequence[Prediction], limit: int) -> Table:
     more = f" (the first {limit}; snapshots.csv has all)" * (len(predictions) > limit)
     return Table(
         f"Band edges in eV ± one standard deviation{more}",
-        ["snapshot", "α", "VBM", "CBM", "KI gap", "DFT gap", ""],
+        ["snapshot", "its α", "VBM", "CBM", "KI gap", "DFT gap", "flag"],
         rows,
     )
 
@@ -101,7 +101,7 @@ def timing_table(seconds: pd.DataFrame) -> Table:
         [str(step).replace("_", " "), str(t.count()), f"{t.mean():.2f}", f"{t.sum():.1f}"]
         for step, t in seconds.items()
     ]
-    return Table("Measured time in seconds", ["step", "snapshots", "each", "in all"], rows)
+    return Table("Measured time in seconds", ["step", "snapshots", "for each", "in all"], rows)
 
 
 def origin(prediction: Prediction) -> str:

@@ -9,11 +9,7 @@ from koopnet.data.cluster import Cluster
 from koopnet.descriptors import Descriptor
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.record import Record
-from koopnet.evaluation.selection import (
-    FIRST_LABELS,
-    diverse_orbitals,
-    labels_needed,
-)
+from koopnet.evaluation.selection import FIRST_LABELS, diverse_orbitals, labels_needed
 from koopnet.models import Learner, Model, train
 
 _ROUND = 8  # labels between fits: at least this many, or a quarter of those so far

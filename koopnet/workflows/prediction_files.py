@@ -47,8 +47,8 @@ def write_predictions(
     """
     if odd := [p.info.name for p in predictions if (p.alphas <= 0).any() or (p.alphas > 1.1).any()]:
         warn(
-            f"{count(len(odd), 'snapshot')}, first {odd[0]}, got an α outside (0, 1]. "
-            "Do not use it."
+            f"{count(len(odd), 'snapshot')} got an α outside (0, 1], and the first is {odd[0]}. "
+            "Do not use those results."
         )
     for name, build in _TABLES.items():
         if not (table := build(predictions)).empty:

@@ -61,10 +61,7 @@ class Grid:
 
     def to_spectrum(self, values: Tensor) -> Tensor:
         """From (..., points)."""
-        spectrum: Tensor = torch.fft.rfftn(
-            values.unflatten(-1, self.shape), self.shape, norm="forward"
-        )
-        return spectrum
+        return torch.fft.rfftn(values.unflatten(-1, self.shape), self.shape, norm="forward")
 
     def to_values(self, spectrum: Tensor) -> Tensor:
         """To (..., points)."""

@@ -6,7 +6,7 @@ from torch import Tensor
 from koopnet.core.errors import KoopnetError
 from koopnet.core.response import RESPONSE_SHIFTS
 from koopnet.core.snapshot import Snapshot
-from koopnet.descriptors.base import BATCH_BYTES, Feature, SnapshotDescriptor, convention_digest
+from koopnet.descriptors.base import Feature, SnapshotDescriptor, convention_digest
 from koopnet.engine.settings import REVISION
 
 TERMS = ("hartree", "local", "gradient", "charge", "spin", "third_order", "image")
@@ -33,13 +33,7 @@ class EngineResponse(SnapshotDescriptor):
     def context(self, snapshot: Snapshot) -> str:
         return convention_digest(snapshot, REVISION, snapshot.geometry_id)
 
-    def describe(
-        self,
-        snapshot: Snapshot,
-        device: torch.device | str = "cpu",
-        dtype: torch.dtype = torch.float64,
-        batch_bytes: float = BATCH_BYTES,
-    ) -> Tensor:
+    def _of_snapshot(self, snapshot: Snapshot, device: torch.device | str) -> Tensor:
         from koopnet.engine.other_codes.estimate import (
             estimate_screening,  # PySCF is slow to import
         )
@@ -51,4 +45,4 @@ class EngineResponse(SnapshotDescriptor):
         terms = [getattr(estimate, name) for name in TERMS]
         ratios = torch.column_stack([*terms, estimate.uncoupled, torch.ones_like(terms[0])])
         columns = [estimate.alphas(), ratios / estimate.unscreened[:, None]]
-        return torch.column_stack(columns).to(dtype).to(device)
+        return torch.column_stack(columns)

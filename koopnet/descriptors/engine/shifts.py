@@ -5,7 +5,7 @@ from torch import Tensor
 
 from koopnet.core.snapshot import Snapshot
 from koopnet.core.units import HARTREE
-from koopnet.descriptors.base import BATCH_BYTES, Feature, SnapshotDescriptor, convention_digest
+from koopnet.descriptors.base import Feature, SnapshotDescriptor, convention_digest
 
 _NAMES = ("unscreened", "frozen", "madelung", "image", "image_per_eps")
 
@@ -26,13 +26,7 @@ class FrozenShifts(SnapshotDescriptor):
     def context(self, snapshot: Snapshot) -> str:
         return convention_digest(snapshot, snapshot.response is None)
 
-    def describe(
-        self,
-        snapshot: Snapshot,
-        device: torch.device | str = "cpu",
-        dtype: torch.dtype = torch.float64,
-        batch_bytes: float = BATCH_BYTES,
-    ) -> Tensor:
+    def _of_snapshot(self, snapshot: Snapshot, device: torch.device | str) -> Tensor:
         convention, unstated = snapshot.convention, 0.0
         if response := snapshot.response:
             frozen, madelung, image = response.curvature, response.madelung, response.image
@@ -51,4 +45,4 @@ class FrozenShifts(SnapshotDescriptor):
             else:
                 image /= convention.eps_inf
         common = frozen.new_tensor([madelung, image, unstated]).expand(len(frozen), -1)
-        return (HARTREE / 2 * torch.column_stack([unscreened, frozen, common])).to(dtype).to(device)
+        return HARTREE / 2 * torch.column_stack([unscreened, frozen, common])

@@ -6,12 +6,12 @@ from torch import Tensor
 from koopnet.core.errors import KoopnetError
 from koopnet.core.response import RESPONSE_SHIFTS
 from koopnet.core.snapshot import Snapshot
-from koopnet.descriptors.base import BATCH_BYTES, Descriptor, Feature, Kernel
+from koopnet.descriptors.base import Feature, Kernel, SnapshotDescriptor
 
 _NEEDS_ENGINE = "the uncoupled response does not follow from densities: only `koopnet run` gives it"
 
 
-class UncoupledResponse(Descriptor):
+class UncoupledResponse(SnapshotDescriptor):
     """u = R₀/(U + M) in both channels, with the transition energies raised by several shifts."""
 
     reads_response = True
@@ -29,16 +29,10 @@ class UncoupledResponse(Descriptor):
     def bind(self, total_density: Tensor, cell: Tensor) -> Kernel:
         raise KoopnetError(_NEEDS_ENGINE)
 
-    def describe(
-        self,
-        snapshot: Snapshot,
-        device: torch.device | str = "cpu",
-        dtype: torch.dtype = torch.float64,
-        batch_bytes: float = BATCH_BYTES,
-    ) -> Tensor:
+    def _of_snapshot(self, snapshot: Snapshot, device: torch.device | str) -> Tensor:
         if snapshot.response is None:
             raise KoopnetError(_NEEDS_ENGINE)
         curvature = snapshot.response.unscreened[:, None]
         charge, spin = (snapshot.response.uncoupled / curvature[:, None]).unbind(1)
         columns = [charge, 1 / (1 + charge), spin, 1 / curvature, curvature]
-        return torch.cat(columns, dim=1).to(dtype).to(device)
+        return torch.cat(columns, dim=1)

@@ -6,7 +6,7 @@ from torch import Tensor
 from koopnet.core.errors import KoopnetError
 from koopnet.core.snapshot import Snapshot
 from koopnet.core.tensor_files import digest
-from koopnet.descriptors.base import BATCH_BYTES, Feature, SnapshotDescriptor
+from koopnet.descriptors.base import Feature, SnapshotDescriptor
 from koopnet.descriptors.polarization.kirkwood import KirkwoodMedium
 from koopnet.descriptors.polarization.smooth_grid import SmoothGrid
 from koopnet.descriptors.polarization.surroundings import BULK, CHUNK, OWN, Surroundings
@@ -29,13 +29,7 @@ class Polarization(SnapshotDescriptor):
     def context(self, snapshot: Snapshot) -> str:
         return digest(str(snapshot.convention.periodic), snapshot.occupied, snapshot.spin)
 
-    def describe(
-        self,
-        snapshot: Snapshot,
-        device: torch.device | str = "cpu",
-        dtype: torch.dtype = torch.float64,
-        batch_bytes: float = BATCH_BYTES,
-    ) -> Tensor:
+    def _of_snapshot(self, snapshot: Snapshot, device: torch.device | str) -> Tensor:
         total, (originals, kinds, shifts) = snapshot.total_density, snapshot.translations
         _check_closed_shell(snapshot, total)
         periodic, occupied = snapshot.convention.periodic, snapshot.occupied
@@ -54,7 +48,7 @@ class Polarization(SnapshotDescriptor):
         surroundings = Surroundings(medium, spectra, kinds[occupied], periodic)
         chunks = torch.arange(len(originals)).split(CHUNK)
         rows = [surroundings.rows(chunk, occupied[originals[chunk]]) for chunk in chunks]
-        return torch.cat(rows)[kinds].to(dtype)
+        return torch.cat(rows)[kinds]
 
 
 def _check_closed_shell(snapshot: Snapshot, total: Tensor) -> None:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from koopnet.core.grid import frequencies, reciprocal, reduced
+from koopnet.core.grid import reciprocal, reduced, wave_indices
 from koopnet.core.minimum_image import minimum_image_kernel
 from koopnet.core.units import BOHR
 from koopnet.descriptors.electrostatic.grid import Grid, fast_size
@@ -29,7 +29,7 @@ class SmoothGrid(Grid):
         super().__init__(lattice, shape, like)
         # In a frame of its own, so that turning the cell changes nothing.
         self.cell = torch.linalg.cholesky(lattice @ lattice.T) / BOHR
-        own = torch.stack(torch.meshgrid(*frequencies(shape, cell), indexing="ij"), dim=-1)
+        own = wave_indices(shape, cell)
         inside = (2 * own.abs() < torch.tensor(shape)).all(-1)  # an even grid's last has no slope
         self.slopes = 1j * (inside * (own @ reciprocal(self.cell)).movedim(-1, 0)).to(like)
         if not periodic:

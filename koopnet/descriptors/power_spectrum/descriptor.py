@@ -113,8 +113,7 @@ class PowerSpectrum(_Expansion):
             create_graph=any(x.requires_grad for x in (coefficients, cell, center)),
         )
         voxel = float(volume(cell)) / math.prod(shape)
-        density: Tensor = pulled / (voxel * _UNITS[self.length_unit] ** 3)
-        return density
+        return pulled / (voxel * _UNITS[self.length_unit] ** 3)
 
 
 class Monopoles(_Expansion):

@@ -60,18 +60,14 @@ class TruncatedRows:
             total[: max(0, len(block) - start)] += self.waves.inner(block[start:], rows[:, members])
         return total
 
-    def overlap(self, precision: torch.dtype) -> Tensor:
-        total, *outer = (_overlap(block, self.waves.mirrored, precision) for block in self.blocks)
-        for part in outer:
-            total[: len(part), : len(part)] += part
-        return total
-
     def orthonormalize(self) -> tuple[Tensor, Tensor]:
         """In place, perhaps to fewer functions. Returns the overlap, and the transform (old, new).
 
         Each group is made orthogonal to the smoother ones, which leaves the zeros where they are.
         """
-        overlap = self.overlap(torch.float64)
+        overlap, *outer = (_overlap(block, self.waves.mirrored) for block in self.blocks)
+        for part in outer:
+            overlap[: len(part), : len(part)] += part
         transform, kept = overlap[:, :0], {len(self): 0}
         for span, _ in reversed(self.groups()):
             own, rest = slice(span.start, span.stop), slice(span.stop, None)
@@ -91,15 +87,9 @@ class TruncatedRows:
         return list(zip(waves.shells(self.cutoffs), self.blocks, strict=False))
 
 
-def orthonormalize(rows: Tensor, real: bool = True) -> None:
-    """In place, perhaps to fewer rows. ``real`` says that their overlap is, whatever they are."""
-    overlap = _overlap(rows, real, torch.float64)
-    _transform(rows, _independent(overlap, torch.eye(len(rows), dtype=overlap.dtype)), real)
-
-
-def _overlap(rows: Tensor, real: bool, precision: torch.dtype) -> Tensor:
+def _overlap(rows: Tensor, real: bool) -> Tensor:
     parts = _columns(rows, real)
-    wide = torch.promote_types(parts[0].dtype, precision)
+    wide = torch.promote_types(parts[0].dtype, torch.float64)
     overlap = torch.zeros(len(rows), len(rows), dtype=wide)
     for part in parts:
         overlap += gram(part.to(wide)).T
@@ -122,5 +112,4 @@ def _independent(overlap: Tensor, coefficients: Tensor) -> Tensor:
     """Orthonormal combinations of the columns, but for those that would need huge coefficients."""
     weights, vectors = torch.linalg.eigh(overlap)
     combinations = coefficients @ (vectors / weights.clamp(min=_DEPENDENT / 2).sqrt())
-    kept: Tensor = combinations[:, combinations.norm(dim=0) < _DEPENDENT**-0.5]
-    return kept
+    return combinations[:, combinations.norm(dim=0) < _DEPENDENT**-0.5]

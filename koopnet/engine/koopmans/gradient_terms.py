@@ -4,7 +4,7 @@ import torch
 from pyscf.dft.numint import NumInt
 from torch import Tensor
 
-from koopnet.core.grid import frequencies, reciprocal
+from koopnet.core.grid import reciprocal, wave_indices
 from koopnet.engine.koopmans.frozen import within_reach
 from koopnet.engine.settings import FUNCTIONALS
 from koopnet.engine.system.system import System
@@ -19,10 +19,9 @@ class Slopes:
 
     def __init__(self, system: System) -> None:
         self.shape, self.voxel = system.shape, system.voxel
-        axes = frequencies(system.shape, system.cell)
+        indices = wave_indices(system.shape, system.cell)
         # The highest wave of an even grid has no slope at its points.
-        axes = [m * (2 * m.abs() < n) for m, n in zip(axes, system.shape, strict=True)]
-        indices = torch.stack(torch.meshgrid(*axes, indexing="ij"), dim=-1)
+        indices *= 2 * indices.abs() < torch.tensor(system.shape)
         self.derivatives = 1j * (indices @ reciprocal(system.cell)).movedim(-1, 0).float()
 
     def of(self, values: Tensor) -> Tensor:

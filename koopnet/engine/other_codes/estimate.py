@@ -78,7 +78,8 @@ def estimate_screening(snapshot: Snapshot, device: torch.device | str = "cpu") -
         orbitals = variational_orbitals(ground, settings, Localization())[0]
         image = screened_madelung(system.cell, dielectric_tensor(ground, orbitals, medium))
         warn(
-            "the data states no ε∞, so its image correction takes the one that the engine computes"
+            "the data states no ε∞ (optical dielectric constant), so the correction for periodic "
+            "images takes the one that the engine computes"
         )
 
     rows = []

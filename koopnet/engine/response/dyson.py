@@ -61,7 +61,7 @@ def coupled_response(
         trials = _combine(-weights, images).add_(potentials)
         elements = chi.matrix_elements(trials)
     raise KoopnetError(
-        f"the response did not converge in {_MAX_STEPS} steps. Raise engine.tolerance."
+        f"the electrons' response did not converge in {_MAX_STEPS} steps. Raise engine.tolerance."
     )
 
 

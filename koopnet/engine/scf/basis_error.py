@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from koopnet.engine.basis.truncated_rows import orthonormalize
+from koopnet.engine.basis.truncated_rows import TruncatedRows
 from koopnet.engine.scf.eigensolver import Levels
 
 _REFINEMENTS = 6
@@ -35,7 +35,7 @@ def basis_error(levels: Levels, potential: Tensor, n: int) -> float:
             # Rounding adds i times a real function, which no real overlap would take out again.
             new = waves.real_part(new / new.norm(dim=1, keepdim=True))
             new = new - basis.combine(basis.project(new).T) - new @ extra.mH @ extra
-            orthonormalize(new, waves.mirrored)
+            TruncatedRows(waves, [waves.cutoff], [new]).orthonormalize()
         extra, trials = torch.cat([extra, new]), trials[:0]
         images = levels.hamiltonian(new, potential)
         column = [start.mH @ basis.project(images).to(start), waves.inner(extra, images).to(start)]

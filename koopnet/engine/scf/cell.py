@@ -12,10 +12,9 @@ from koopnet.engine.pseudo.cutoff import DENSITY_RATIO
 from koopnet.engine.scf.basis_error import basis_error
 from koopnet.engine.scf.checks import GOOD_BASIS, check_basis, check_levels, check_size
 from koopnet.engine.scf.eigensolver import Levels
-from koopnet.engine.scf.ground_state import GroundState
+from koopnet.engine.scf.ground_state import GroundState, states_of
 from koopnet.engine.scf.metals import check_whole_zone
 from koopnet.engine.scf.self_consistency import PeriodicSCF
-from koopnet.engine.scf.states import states_of
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.system import System
 

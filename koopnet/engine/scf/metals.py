@@ -5,17 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 from ase.geometry import minkowski_reduce
-from torch import Tensor
 
 from koopnet.core.errors import warn
 from koopnet.core.grid import shortest_vector
 from koopnet.core.units import BOHR, HARTREE
-from koopnet.engine.basis.expansion import expand, plane_waves
-from koopnet.engine.basis.plane_waves import PlaneWaves
 from koopnet.engine.scf.checks import check_gap, no_gap
 from koopnet.engine.scf.ground_state import GroundState
-from koopnet.engine.system.system import System
-from koopnet.engine.terms.kohn_sham import KohnSham
 from koopnet.engine.terms.position import spread_wavevectors
 
 _CONFINED = 0.55  # 0.6 to 0.8 in cubic cells of insulators, and 0 to 0.4 in those of metals
@@ -62,22 +57,12 @@ def _confinement(ground: GroundState) -> float:
 
 def _band_edges(ground: GroundState) -> Iterator[tuple[float, float]]:
     """The highest occupied and lowest empty level in eV, at some k-points other than Γ."""
-    system, potential = ground.system, ground.potential
-    assert potential is not None
+    system, n = ground.system, ground.n_occupied
     # A loose tolerance, since the lattice only suggests where to look.
     special = system.atoms.cell.bandpath(npoints=0, eps=0.02).special_points.values()
     # The thirds are where graphite's bands touch, in a cell of right angles.
     thirds = np.linalg.inv(minkowski_reduce(system.cell.numpy())[1]).T / 3
     for point in (*special, *thirds):
         if np.abs(k := point - point.round()).max() > 1e-3:
-            yield _edges(system, potential, plane_waves(system, torch.tensor(k)))
-
-
-def _edges(system: System, potential: Tensor, waves: PlaneWaves) -> tuple[float, float]:
-    hamiltonian, basis = KohnSham(system, waves, potential.shape), expand(system, waves)[0]
-    # Single precision will do here, with a bolder cut of the dependent combinations.
-    matrix = hamiltonian.local_matrix(basis, potential) + hamiltonian.nonlocal_matrix(basis)
-    weights, vectors = torch.linalg.eigh(basis.overlap(torch.float32).to(matrix))
-    kept = (vectors / weights.abs().sqrt())[:, weights > 1e-4]
-    levels, n = HARTREE * torch.linalg.eigvalsh(kept.mH @ matrix @ kept), system.n_occupied
-    return float(levels[n - 1]), float(levels[n])
+            top, bottom = HARTREE * ground.at(torch.tensor(k)).energies[n - 1 : n + 1]
+            yield float(top), float(bottom)

@@ -13,8 +13,7 @@ from koopnet.core.units import HARTREE
 from koopnet.engine.basis.gaussians import to_pyscf
 from koopnet.engine.basis.real_space import sample
 from koopnet.engine.scf.checks import check_levels, check_size
-from koopnet.engine.scf.ground_state import GroundState
-from koopnet.engine.scf.states import GridStates
+from koopnet.engine.scf.ground_state import GridStates, GroundState
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.system import OCCUPATION, System
 

@@ -20,39 +20,21 @@ from koopnet.engine.record import Record
 from koopnet.engine.settings import FUNCTIONALS
 from koopnet.engine.system.system import System
 
-_SINCE_VERSION_1: dict[str, Any] = {
-    "screened_madelung": None,
-    "charge": 0,
-    "cutoff": None,
-    "free": 0,
-    "tail": 0,
-    "doubts": [],
-    "numerics": None,
-}
+_SINCE_VERSION_1: dict[str, Any] = {"charge": 0, "free": 0, "tail": 0, "doubts": []}
+_SINCE_VERSION_1 |= dict.fromkeys(["screened_madelung", "cutoff", "numerics"])
+_OF_THE_SYSTEM = ("periodic", "basis", "pseudo", "charge", "cutoff", "free", "tail")
+_OF_THE_IMAGES = ("madelung", "eps_inf", "screened_madelung")
 _KINDS = {False: "engine snapshot", True: "crystal snapshot"}
 _OF_A_CRYSTAL = ("representatives", "dft", "couplings")
 
 
 def save_record(record: Record, path: Path) -> None:
     system, response = record.system, record.response
-    header = {
-        "source": record.source,
-        "symbols": list(system.atoms.symbols),
-        "periodic": system.periodic,
-        "basis": system.basis,
-        "pseudo": system.pseudo,
-        "grid": system.shape,
-        "madelung": response.madelung,
-        "eps_inf": response.eps_inf,
-        "screened_madelung": response.screened_madelung,
-        "charge": system.charge,
-        "cutoff": system.cutoff,
-        "free": system.free,
-        "tail": system.tail,
-        "doubts": record.doubts,
-        "numerics": record.numerics,
-        "seconds": {step: round(value, 2) for step, value in record.seconds.items()},
-    }
+    header = {name: getattr(system, name) for name in _OF_THE_SYSTEM}
+    header |= {name: getattr(response, name) for name in _OF_THE_IMAGES}
+    header |= {name: getattr(record, name) for name in ("source", "numerics", "doubts")}
+    header |= {"symbols": list(system.atoms.symbols), "grid": system.shape}
+    header["seconds"] = {step: round(value, 2) for step, value in record.seconds.items()}
     tensors = {
         "positions": torch.tensor(system.atoms.positions),
         "cell": torch.tensor(system.atoms.cell.array),

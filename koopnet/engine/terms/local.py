@@ -9,7 +9,7 @@ from pyscf.dft.numint import NumInt
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from koopnet.core.grid import coulomb_kernel, frequencies, reciprocal, volume
+from koopnet.core.grid import coulomb_kernel, frequencies, reciprocal, volume, wave_indices
 from koopnet.core.limits import check_grid
 from koopnet.engine.pseudo.free_atom import FreeAtom, solve_atom
 from koopnet.engine.system.system import System
@@ -26,8 +26,9 @@ class LocalPotential:
         self.shape = tuple(next_fast_len(math.ceil(n)) for n in points.tolist())
         check_grid(self.shape)
         self.axes = frequencies(self.shape, system.cell)
-        indices = torch.stack(torch.meshgrid(*self.axes, indexing="ij"), dim=-1)
-        self.vectors = (indices @ reciprocal(system.cell)).movedim(-1, 0)
+        self.vectors = (wave_indices(self.shape, system.cell) @ reciprocal(system.cell)).movedim(
+            -1, 0
+        )
         self.g2 = self.vectors.square().sum(0)
         self.coulomb = coulomb_kernel(self.g2)
         # A sphere, so that the result does not depend on the cell's axes.

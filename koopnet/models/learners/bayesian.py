@@ -120,8 +120,7 @@ class BayesianLinear(Learner):
         if len(chosen) <= width:
             return whitened(slice(None))
         values, vectors = torch.linalg.eigh(accumulate(whitened, len(chosen)))
-        compressed: Tensor = values.clamp(min=0).sqrt()[:, None] * vectors.T  # has the same moments
-        return compressed
+        return values.clamp(min=0).sqrt()[:, None] * vectors.T  # has the same moments
 
 
 def _filling(data: OrbitalDataset) -> Tensor:

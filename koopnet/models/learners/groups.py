@@ -7,11 +7,10 @@ from torch import Tensor
 
 from koopnet.core.errors import KoopnetError
 from koopnet.data import OrbitalDataset
-from koopnet.descriptors.base import Descriptor
-from koopnet.models.base import Learner
+from koopnet.models.base import Learner, Wrapper
 
 
-class FeatureGroups(Learner):
+class FeatureGroups(Wrapper):
     """Hides from ``learner`` every feature outside ``groups``, as for an ablation."""
 
     def __init__(self, learner: Learner, groups: Sequence[str]) -> None:
@@ -19,16 +18,9 @@ class FeatureGroups(Learner):
             raise KoopnetError(
                 f"model.groups={groups} must be a list, such as [power_spectrum,field]"
             )
-        self.learner, self.groups = learner, list(groups)
-        self.needs_float64, self.can_save = learner.needs_float64, learner.can_save
+        super().__init__(learner)
+        self.groups = list(groups)
         self.has_prior, self.knows_common_errors = learner.has_prior, learner.knows_common_errors
-
-    @property
-    def name(self) -> str:
-        return self.learner.name
-
-    def extra_descriptors(self) -> list[Descriptor]:
-        return self.learner.extra_descriptors()
 
     def fit(self, data: OrbitalDataset) -> Self:
         self.state = self.learner.fit(data.with_groups(self.groups)).state

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from koopnet.core.errors import check_choice, check_number
 from koopnet.data import OrbitalDataset
-from koopnet.models.base import Learner, labelled, standardize, standardizer
+from koopnet.models.base import Learner, labelled, shuffled, standardize, standardizer
 from koopnet.models.learners.moments import accumulate, shifted_solutions
 
 
@@ -42,15 +42,13 @@ class KernelRidge(Learner):
 
     def fit(self, data: OrbitalDataset) -> Self:
         data = labelled(data)
-        order = torch.randperm(len(data), generator=torch.Generator().manual_seed(self.seed))
-        landmarks = data.features[order[: self.max_rank].sort().values]
+        landmarks = data.features[
+            shuffled(torch.arange(len(data)), self.max_rank, self.seed).sort()[0]
+        ]
         self.state = standardizer(data.features) | {"intercept": data.alphas.mean()}
         self.state["landmarks"] = standardize(landmarks, self.state)
-        targets, shift = (
-            data.alphas - self.state["intercept"],
-            data.alphas.new_tensor([self.regularization]),
-        )
-
+        targets = data.alphas - self.state["intercept"]
+        shift = targets.new_tensor([self.regularization])
         if len(data) <= self.max_rank:
             self.state["weights"] = shifted_solutions(self._kernel(landmarks), targets, shift)[:, 0]
             return self

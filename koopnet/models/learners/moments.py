@@ -23,5 +23,4 @@ def shifted_solutions(matrix: Tensor, right: Tensor, shifts: Tensor) -> Tensor:
     floor = torch.finfo(values.dtype).eps * values[-1]
     denominators = values[:, None] + shifts
     inverse = torch.where(denominators > floor, 1 / denominators, 0)
-    solutions: Tensor = vectors @ (inverse * (vectors.T @ right)[:, None])
-    return solutions
+    return vectors @ (inverse * (vectors.T @ right)[:, None])

@@ -86,12 +86,6 @@ def rows_of(points: P, chosen: Tensor | slice) -> P:
     return points._make(column[chosen] for column in points)
 
 
-def shuffled(indices: Tensor, most: int) -> Tensor:
-    """At most that many of them, the same each time."""
-    order = torch.randperm(len(indices), generator=torch.Generator().manual_seed(0))
-    return indices[order[:most].to(indices)]
-
-
 def matern(distance: Tensor) -> Tensor:
     """Of order 5/2, for a distance in units of its length."""
     r = math.sqrt(5) * distance

@@ -8,24 +8,15 @@ from torch import Tensor
 
 from koopnet.core.errors import KoopnetError
 from koopnet.data import OrbitalDataset
-from koopnet.descriptors.base import Descriptor
-from koopnet.models.base import Learner, labelled
+from koopnet.models.base import Learner, Wrapper, labelled
 
 
-class SplitByFilling(Learner):
+class SplitByFilling(Wrapper):
     """Fits one copy of ``learner`` to the occupied orbitals, and one to the empty ones."""
 
     def __init__(self, learner: Learner) -> None:
-        self.learner = learner
-        self.needs_float64, self.can_save = learner.needs_float64, learner.can_save
+        super().__init__(learner)
         self._halves: dict[str, Learner] = {}
-
-    @property
-    def name(self) -> str:
-        return self.learner.name
-
-    def extra_descriptors(self) -> list[Descriptor]:
-        return self.learner.extra_descriptors()
 
     def fit(self, data: OrbitalDataset) -> Self:
         data = labelled(data)

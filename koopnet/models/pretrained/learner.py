@@ -8,8 +8,7 @@ from torch import Tensor
 from koopnet.core.errors import KoopnetError
 from koopnet.data import OrbitalDataset
 from koopnet.descriptors import Composite, pretrained_descriptor
-from koopnet.models.base import Learner
-from koopnet.models.learners.process import shuffled
+from koopnet.models.base import Learner, shuffled
 from koopnet.models.model import load_model
 from koopnet.models.pretrained.network import RelaxationNetwork
 from koopnet.models.pretrained.residuals import PROCESS, refine_scales

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from koopnet.data import OrbitalDataset
-from koopnet.models.learners.process import Process, hashed, matern, rows_of, shuffled
+from koopnet.models.base import shuffled
+from koopnet.models.learners.process import Process, hashed, matern, rows_of
 
 # The median and the width of each scale's log-normal prior. An orbital's amplitude is made of the
 # first three, and the next ones are in units of that.

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from koopnet.data import OrbitalDataset
+from koopnet.models.base import balanced_scales, shuffled
 
 _MAX_REFERENCES = 1000  # for each filling
 _QUANTILE = 0.99
@@ -16,20 +17,10 @@ def fit_novelty(data: OrbitalDataset) -> dict[str, Tensor]:
     Features are standardized, and every group counts the same. The unit is a margin beyond the
     distance that training orbitals keep from the nearest one in another snapshot.
     """
-    groups = [feature.group for feature in data.columns]
-    sizes = torch.tensor([groups.count(group) for group in groups]).double()
     state: dict[str, Tensor] = {}
     for name, rows in data.fillings().items():
-        rows = rows[
-            torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[:_MAX_REFERENCES]
-        ]
-        features, snapshot = data.features[rows], data.snapshot[rows]
-        spread, mean = torch.std_mean(features, dim=0, correction=0)
-        # A percent of each feature is the least that counts, as equivalent orbitals have no spread.
-        spread = spread + 0.01 * mean.abs() + 1e-9 * features.abs().max() + 1e-30
-        gain = 1 / (spread * (sizes * len(data.groups)).sqrt())
-        points = (features - mean) * gain
-
+        mean, gain = balanced_scales(data, rows := shuffled(rows, _MAX_REFERENCES))
+        points, snapshot = (data.features[rows] - mean) * gain, data.snapshot[rows]
         units = snapshot if len(snapshot.unique()) > 1 else rows
         distances = torch.cdist(points, points).masked_fill(units[:, None] == units, torch.inf)
         typical = distances.amin(1).nan_to_num(posinf=1).quantile(_QUANTILE)

@@ -94,7 +94,7 @@ def run(job: Job, settings: Settings) -> None:
     origin = "as given" if bands.record.response.dielectric is None else "as computed"
     answer = [
         _gap_sentence(bands),
-        f"The image correction uses ε∞ = {bands.eps_inf:.2f}, {origin}.",
+        f"The correction for periodic images uses ε∞ = {bands.eps_inf:.2f}, {origin}.",
     ]
     answer += [f"Warning: {doubt}" for doubt in doubts]
     job.publish(f"Band structure of {atoms.get_chemical_formula()}", answer, sections)
