@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 WITH_KOOPMANS := KOOPMANS_PYTHON=.venv/koopmans/bin/python
+PYTEST := $(WITH_KOOPMANS) $(BIN)/pytest --numprocesses 2 --dist worksteal
 
-.PHONY: install demo test lint package oldest bench pretrained
+.PHONY: install demo test test-all docs lint package oldest bench pretrained
 
 install: .venv/installed
 
@@ -15,7 +16,13 @@ demo: install
 	$(BIN)/koopnet
 
 test: install .venv/koopmans
-	$(WITH_KOOPMANS) $(BIN)/pytest --numprocesses 2
+	$(PYTEST) -m "not slow"
+
+test-all: test
+	$(PYTEST) -m slow
+
+docs: install
+	$(BIN)/mkdocs build --strict
 
 lint: install
 	$(BIN)/ruff check .

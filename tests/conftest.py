@@ -14,7 +14,8 @@ from hypothesis import HealthCheck, settings
 import koopnet
 from koopnet.cli.main import main
 
-DATA = Path(__file__).with_name("data")
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests/data"
 
 settings.register_profile(
     "seeded",
@@ -99,7 +100,7 @@ def cli(capsys):
 def koopmans_reads():
     """What koopmans 1.2 itself makes of some input files. `make test` installs it."""
     given = os.environ.get("KOOPMANS_PYTHON")
-    python = Path(__file__).parents[1] / (given or ".venv/koopmans/bin/python")
+    python = ROOT / (given or ".venv/koopmans/bin/python")
     if not given and not python.exists():
         pytest.skip("koopmans is not installed: use `make test`")
 

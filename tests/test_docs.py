@@ -1,11 +1,10 @@
 import re
-from pathlib import Path
 
 import nbclient
 import nbformat
 import pytest
+from conftest import ROOT
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -13,6 +12,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run_and_draw(path):
     notebook = nbclient.NotebookClient(nbformat.read(path, 4), timeout=300).execute()
@@ -26,6 +26,7 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.slow
 def test_the_python_examples_run():
     names = {}
     exec("\n".join(blocks("docs/python.md", "python")), names)

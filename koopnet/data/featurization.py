@@ -91,31 +91,15 @@ def featurize(
         else:
             kept += chosen.parts
 
-    ones = [torch.ones(len(s.occupied), dtype=torch.float64) for s in snapshots]
-    pairs = list(zip(snapshots, ones, strict=True))
+    sizes = [len(snapshot.occupied) for snapshot in snapshots]
     return OrbitalDataset(
         features=torch.cat(columns, dim=1),
         alphas=torch.cat([s.labels for s in snapshots]),
-        unrelaxed=torch.cat(
-            [s.response.unrelaxed_alphas() if s.response else one for s, one in pairs]
-        ),
+        unrelaxed=torch.cat(list(map(_unrelaxed, snapshots))),
         occupied=torch.cat([s.occupied for s in snapshots]),
         spin=torch.cat([s.spin for s in snapshots]),
-        snapshot=torch.repeat_interleave(torch.tensor([len(one) for one in ones])),
-        snapshots=[
-            SnapshotInfo(
-                s.name,
-                s.geometry_id,
-                s.source,
-                len(one),
-                s.hamiltonian,
-                _with_copies(s),
-                Material.of(s.atoms),
-                s.convention.numerics,
-                origins=s.origins,
-            )
-            for s, one in pairs
-        ],
+        snapshot=torch.repeat_interleave(torch.tensor(sizes)),
+        snapshots=list(map(_info, snapshots)),
         parts=parts_of(kept),
     )
 
@@ -166,9 +150,14 @@ def _stored(path: Path, descriptor: Descriptor | None) -> OrbitalDataset | None:
     return None
 
 
-def _with_copies(snapshot: Snapshot) -> Tensor | None:
-    exact = snapshot.exact_alphas
-    return exact if exact.isfinite().sum() > snapshot.computed.sum() else None
+def _unrelaxed(s: Snapshot) -> Tensor:
+    return s.response.unrelaxed_alphas() if s.response else torch.ones(len(s.occupied)).double()
+
+
+def _info(s: Snapshot) -> SnapshotInfo:
+    copies = s.exact_alphas if s.exact_alphas.isfinite().sum() > s.computed.sum() else None
+    identity = s.name, s.geometry_id, s.source, len(s.occupied), s.hamiltonian, copies
+    return SnapshotInfo(*identity, Material.of(s.atoms), s.convention.numerics, origins=s.origins)
 
 
 def _describe(

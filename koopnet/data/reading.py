@@ -33,11 +33,9 @@ def stores_features(path: Path) -> bool:
 def holds_only_features(path: Path) -> bool:
     if not (path / "features.h5").exists():
         return path.is_file()
+    stored = any((path / name).exists() for name in ("run.json", "crystal.json"))
     return not (
-        (path / "run.json").exists()
-        or (path / "crystal.json").exists()
-        or koopmans_layout.snapshot_folders(path)
-        or grid_folder.is_grid_folder(path)
+        stored or koopmans_layout.snapshot_folders(path) or grid_folder.is_grid_folder(path)
     )
 
 
@@ -59,9 +57,8 @@ def read(path: PathLike, *, skip_unfinished: bool = False) -> Sequence[Snapshot]
     if unfinished := [
         f"{item.name} ({item.reason})" for item in found if isinstance(item, Unfinished)
     ]:
-        names = ", ".join(unfinished[:5]) + f" and {len(unfinished) - 5} more" * (
-            len(unfinished) > 5
-        )
+        more = f" and {len(unfinished) - 5} more" * (len(unfinished) > 5)
+        names = ", ".join(unfinished[:5]) + more
         if not (skip_unfinished and snapshots):
             hint = " Set data.skip_unfinished=true to go on with the rest." * bool(snapshots)
             raise KoopnetError(f"{path} is unfinished: {names}.{hint}")

@@ -1,5 +1,6 @@
 """Several descriptors side by side, computed from one reading of the densities."""
 
+import itertools
 from collections.abc import Sequence
 
 import torch
@@ -17,11 +18,8 @@ class Composite(Descriptor):
         super().__init__()
         if not parts or not all(isinstance(part, Descriptor) for part in parts):
             raise KoopnetError("a descriptor must be a subclass of koopnet.Descriptor")
-        self.parts: list[Descriptor] = [
-            inner
-            for part in parts
-            for inner in (part.parts if isinstance(part, Composite) else [part])
-        ]
+        lists = (part.parts if isinstance(part, Composite) else [part] for part in parts)
+        self.parts: list[Descriptor] = list(itertools.chain(*lists))
         self._registered = nn.ModuleList(self.parts)
         self.features = [feature for part in self.parts for feature in part.features]
 

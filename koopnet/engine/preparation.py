@@ -80,11 +80,8 @@ def _check_closed_shell(system: System) -> None:
     if system.electrons < OCCUPATION:
         raise KoopnetError(f"a charge of {system.charge:+d} leaves no pair of valence electrons")
     if system.electrons % OCCUPATION:
-        advice = (
-            "A crystal with such a cell is a metal or a magnet."
-            if system.periodic
-            else "For an ion, set engine.charge."
-        )
+        solid = "A crystal with such a cell is a metal or a magnet."
+        advice = solid if system.periodic else "For an ion, set engine.charge."
         raise KoopnetError(
             f"an odd number of valence electrons ({system.electrons}) makes an open shell, and "
             f"the engine has no spin polarization. {advice} Check for a missing atom, too."

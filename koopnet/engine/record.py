@@ -129,11 +129,8 @@ class Record:
         screened = (cell == 0) & (self.representatives[orbital] == orbital)
         response = self.response
         if not self.system.at_gamma:
-            response = replace(
-                response,
-                curvature=response.curvature[orbital],
-                uncoupled=response.uncoupled[orbital],
-            )
+            curvature, uncoupled = response.curvature[orbital], response.uncoupled[orbital]
+            response = replace(response, curvature=curvature, uncoupled=uncoupled)
         return Snapshot(
             name,
             atoms,

@@ -97,9 +97,8 @@ class Model:
 
     def method_changes(self, data: OrbitalDataset) -> list[str]:
         """One sentence for each code, functional or cutoff that the model was not trained on."""
-        trained = self.provenance["snapshots"] or self.provenance.get("prior", {}).get(
-            "methods", []
-        )
+        prior = self.provenance.get("prior", {})
+        trained = self.provenance["snapshots"] or prior.get("methods", [])
         distinct = {(info.source, info.numerics): info for info in data.snapshots}.values()
         return [change for info in distinct if (change := method_change(trained, info))]
 
@@ -173,9 +172,8 @@ def fit_model(data: OrbitalDataset, learner: Learner, device: str) -> tuple[Mode
     references = fit_novelty(familiar) if fitted.novelty(local.rows(slice(1))) is None else {}
     errors = next((s["errors"] for s in error_models.values()), torch.zeros(2).double())
     provenance |= fitted.provenance()
-    return Model(
-        fitted, data.parts, provenance, references, errors, where, error_models
-    ), validation
+    model = Model(fitted, data.parts, provenance, references, errors, where, error_models)
+    return model, validation
 
 
 def load_model(path: PathLike, device: str = "cpu") -> Model:
@@ -216,8 +214,5 @@ def load_model(path: PathLike, device: str = "cpu") -> Model:
 
 def device_for(learner: Learner, name: str) -> torch.device:
     device = pick_device(name)
-    return (
-        torch.device("cpu")
-        if learner.needs_float64 and widest_float(device) != torch.float64
-        else device
-    )
+    too_narrow = learner.needs_float64 and widest_float(device) != torch.float64
+    return torch.device("cpu") if too_narrow else device

@@ -38,15 +38,8 @@ def parity(predictions: Sequence[Prediction]) -> list[Plot]:
         figure, (ax,) = canvas()
         x, y = part.alpha_ab_initio, part.alpha
         ax.axline((x.mean(), x.mean()), slope=1, color=GREY, linewidth=0.8)
-        ax.errorbar(
-            x,
-            y,
-            part.alpha_std,
-            linestyle="",
-            elinewidth=0.5,
-            alpha=0.6,
-            **style(index) | {"markersize": 3},
-        )
+        bars = {"linestyle": "", "elinewidth": 0.5, "alpha": 0.6, "markersize": 3}
+        ax.errorbar(x, y, part.alpha_std, **style(index) | bars)
         ax.set(xlabel="ab initio α", ylabel="predicted α", title=f"{filling.capitalize()} orbitals")
         ax.xaxis.set_major_locator(MaxNLocator(5))
         caption = (
@@ -63,12 +56,8 @@ def error_histogram(predictions: Sequence[Prediction]) -> Plot:
     counts, edges = np.histogram(values, bins=30, range=(0, max(values.max(), 1e-9)))
     figure, (ax,) = canvas()
     ax.stairs(counts, edges, fill=True, color=COLORS[0], alpha=0.7)
-    ax.set(
-        xlabel=f"absolute error in {LABELS[name]}",
-        ylabel="count (bars)",
-        yscale="log",
-        title="Errors",
-    )
+    ax.set(xlabel=f"absolute error in {LABELS[name]}", title="Errors")
+    ax.set(ylabel="count (bars)", yscale="log")
     ax.set_ylim(0.7, max(12, 1.3 * counts.max()))
     ax.yaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
     right = ax.twinx()
@@ -77,12 +66,8 @@ def error_histogram(predictions: Sequence[Prediction]) -> Plot:
     right.spines["top"].set_visible(False)
     numbers = {f"{name}_from": edges[:-1], f"{name}_to": edges[1:], "count": counts}
     frame = pd.DataFrame(numbers).assign(cumulative=counts.cumsum() / len(values))
-    return Plot(
-        "errors",
-        "The distribution of the absolute errors, and its cumulative curve.",
-        figure,
-        frame,
-    )
+    caption = "The distribution of the absolute errors, and its cumulative curve."
+    return Plot("errors", caption, figure, frame)
 
 
 def calibration_plot(predictions: Sequence[Prediction]) -> Plot:

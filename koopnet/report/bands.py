@@ -138,8 +138,5 @@ def wannier_table(bands: "BandStructure") -> Table:
         for _, group in groups
     ]
     header = ["orbitals", "filling", "DFT level (eV)", "α", "shift (eV)"]
-    return Table(
-        "The primitive cell's Wannier functions. Those in one row are equivalent, and share their α.",
-        header,
-        rows,
-    )
+    caption = "The primitive cell's Wannier functions. Those in one row are equivalent."
+    return Table(caption, header, rows)

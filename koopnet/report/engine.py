@@ -7,6 +7,8 @@ from typing import Any
 
 from koopnet.core.response import Response
 
+_USES = "The correction for periodic images uses ε∞ ="
+
 
 def dielectric_summary(responses: Sequence[Response]) -> dict[str, Any]:
     """The ε∞ behind the image correction. Empty for molecules, which need none."""
@@ -26,11 +28,9 @@ def dielectric_sentences(summary: Mapping[str, Any]) -> list[str]:
         return []
     low, high = (f"{summary[key]:.2f}" for key in ("min", "max"))
     if summary["origin"] == "given":
-        return [f"The correction for periodic images uses ε∞ = {summary['min']:g}, as given."]
+        return [f"{_USES} {summary['min']:g}, as given."]
     value = low if low == high else f"{low} to {high}"
-    return [
-        f"The correction for periodic images uses ε∞ = {value}, computed for each snapshot's own cell."
-    ]
+    return [f"{_USES} {value}, computed for each snapshot's own cell."]
 
 
 def doubt_sentences(doubts: Mapping[str, Sequence[str]]) -> list[str]:

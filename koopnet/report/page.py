@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,16 +31,10 @@ def write_report(
             parts.append((heading, [item for item in items if isinstance(item, Table)], images))
 
     source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
+    dump = partial(yaml.safe_dump, allow_unicode=True, sort_keys=False)
+    texts = {name: dump(record) for name, record in records.items() if record}
     page = jinja2.Template(source, autoescape=True, trim_blocks=True).render(
-        title=title,
-        answer=answer,
-        sections=parts,
-        records={
-            k: yaml.safe_dump(v, allow_unicode=True, sort_keys=False)
-            for k, v in records.items()
-            if v
-        },
-        version=__version__,
+        title=title, answer=answer, sections=parts, records=texts, version=__version__
     )
     write_atomically(folder / "report.html", page)
     return folder / "report.html"

@@ -37,15 +37,8 @@ def gap_plot(predictions: Sequence[Prediction]) -> Plot:
     figure, (ax,) = canvas()
     ax.axhline(frame.gap_eV.mean(), color=GREY, linewidth=0.8, label="mean")
     if not (part := frame[frame.origin != "computed"]).empty:
-        ax.errorbar(
-            part.index,
-            part.gap_eV,
-            1.96 * part.gap_std_eV,
-            linestyle="",
-            capsize=2,
-            label="predicted",
-            **style(0),
-        )
+        bars = {"linestyle": "", "capsize": 2, "label": "predicted", **style(0)}
+        ax.errorbar(part.index, part.gap_eV, 1.96 * part.gap_std_eV, **bars)
     if not (part := frame.ab_initio_gap_eV.dropna()).empty:
         ax.plot(part, "s", color=COLORS[1], markerfacecolor="none", markersize=7, label="ab initio")
     if frame.flagged.any():
@@ -69,15 +62,8 @@ def density_of_states(predictions: Sequence[Prediction]) -> Plot:
             frame[filling] += weight * np.exp(-np.minimum(offsets**2 / 2, 50)).sum(1)
     figure, (ax,) = canvas()
     for color, hatch, filling in zip(COLORS, [None, "////"], ["occupied", "empty"], strict=False):
-        ax.fill_between(
-            energies,
-            frame[filling],
-            facecolor=color,
-            edgecolor="white",
-            linewidth=0,
-            hatch=hatch,
-            label=filling,
-        )
+        look = {"facecolor": color, "edgecolor": "white", "linewidth": 0, "hatch": hatch}
+        ax.fill_between(energies, frame[filling], label=filling, **look)
     ax.set(xlabel="energy (eV)", ylabel="states per eV and cell", ylim=(0, None))
     legend(ax, loc="lower center", bbox_to_anchor=(0.45, 1), ncols=2)
     caption = (
@@ -98,11 +84,8 @@ def novelty_plot(predictions: Sequence[Prediction]) -> Plot:
     ax.axhline(1, color=GREY, linestyle="--", linewidth=1, label="limit")
     for index, name in enumerate(["median", "largest"]):
         ax.plot(frame.number, frame[name], linestyle="", label=name, **style(index))
-    ax.set(
-        xlabel="snapshot, in the order of the table",
-        ylabel="novelty of the orbitals",
-        ylim=(0, None),
-    )
+    ax.set(xlabel="snapshot, in the order of the table")
+    ax.set(ylabel="novelty of the orbitals", ylim=(0, None))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     legend(ax, loc="lower center", bbox_to_anchor=(0.45, 1), ncols=3)
     caption = (

@@ -1,6 +1,5 @@
 """Tables for the terminal, for the report and for CSV files."""
 
-import csv
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -43,12 +42,8 @@ class Table:
 def error_table(rows: Sequence[tuple[str, int, Mapping[str, Any]]], where: str) -> Table:
     """The layout of the paper's Table 1, from (model, training snapshots, metrics)."""
     names = [name for name in _HEADINGS if any(name in metrics for *_, metrics in rows)]
-    header = [
-        "model",
-        "n",
-        "α\nmean",
-        *(f"{_HEADINGS[n]}\n{s}" for n in names for s in ("mean", "max")),
-    ]
+    energies = (f"{_HEADINGS[n]}\n{s}" for n in names for s in ("mean", "max"))
+    header = ["model", "n", "α\nmean", *energies]
     body = [
         [model, str(size), f"{metrics['alpha']['mae']:.4f}"]
         + [f"{metrics[n][s]:.1f}" if n in metrics else "" for n in names for s in ("mae", "max")]
@@ -72,11 +67,8 @@ def edge_table(predictions: Sequence[Prediction], limit: int) -> Table:
         dft = "" if p.dft_gap is None else f"{p.dft_gap:.3f}"
         rows.append([p.info.name, origin(p), *energies, dft, "FLAGGED" * p.flagged])
     more = f" (the first {limit}; snapshots.csv has all)" * (len(predictions) > limit)
-    return Table(
-        f"Band edges in eV ± one standard deviation{more}",
-        ["snapshot", "its α", "VBM", "CBM", "KI gap", "DFT gap", "flag"],
-        rows,
-    )
+    header = ["snapshot", "its α", "VBM", "CBM", "KI gap", "DFT gap", "flag"]
+    return Table(f"Band edges in eV ± one standard deviation{more}", header, rows)
 
 
 def material_tables(snapshots: Sequence[SnapshotInfo]) -> list[Table]:
@@ -105,20 +97,13 @@ def timing_table(seconds: pd.DataFrame) -> Table:
 
 
 def origin(prediction: Prediction) -> str:
-    return (
-        "computed"
-        if prediction.computed.all()
-        else "mixed"
-        if prediction.computed.any()
-        else "predicted"
-    )
+    if prediction.computed.all():
+        return "computed"
+    return "mixed" if prediction.computed.any() else "predicted"
 
 
 def write_csv(path: Path, frame: pd.DataFrame) -> None:
-    write_atomically(
-        path,
-        frame.map(_as_text).to_csv(index=False, quoting=csv.QUOTE_MINIMAL, lineterminator="\n"),
-    )
+    write_atomically(path, frame.map(_as_text).to_csv(index=False, lineterminator="\n"))
 
 
 def _as_text(cell: object) -> object:
@@ -126,11 +111,8 @@ def _as_text(cell: object) -> object:
     if not isinstance(cell, str):
         return cell
     cell = cell.replace("\r", " ")
-    return (
-        "'" + cell
-        if cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith("\t")
-        else cell
-    )
+    formula = cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith("\t")
+    return "'" * formula + cell
 
 
 def alpha_frame(predictions: Sequence[Prediction]) -> pd.DataFrame:
@@ -164,11 +146,8 @@ def eigenvalue_frame(predictions: Sequence[Prediction]) -> pd.DataFrame:
 def snapshot_frame(predictions: Sequence[Prediction]) -> pd.DataFrame:
     rows = []
     for p in predictions:
-        row: dict[str, object] = {
-            "snapshot": p.info.name,
-            "origin": origin(p),
-            "labels": int(p.computed.sum()),
-        }
+        row: dict[str, object] = {"snapshot": p.info.name, "origin": origin(p)}
+        row["labels"] = int(p.computed.sum())
         for name, edge in p.edges().items():
             row |= {f"{name}_eV": edge.value, f"{name}_std_eV": edge.std}
         if p.dft_gap is not None:
@@ -181,11 +160,5 @@ def snapshot_frame(predictions: Sequence[Prediction]) -> pd.DataFrame:
 
 def _orbitals(prediction: Prediction, counter: str) -> pd.DataFrame:
     data = prediction.data
-    return pd.DataFrame(
-        {
-            "snapshot": prediction.info.name,
-            counter: range(1, len(data) + 1),
-            "spin": data.spin.numpy(),
-            "occupied": data.occupied.numpy(),
-        }
-    )
+    numbers = {"snapshot": prediction.info.name, counter: range(1, len(data) + 1)}
+    return pd.DataFrame(numbers).assign(spin=data.spin.numpy(), occupied=data.occupied.numpy())

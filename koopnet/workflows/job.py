@@ -61,13 +61,11 @@ class Job:
         data: OrbitalDataset,
     ) -> None:
         """:meth:`publish`, with what the model and the data are."""
-        records = {
-            "Model": {
-                "learner": model.learner.settings(),
-                "descriptor": [p.settings for p in model.parts],
-            },
-            "Training data": model.provenance,
+        recipe = {
+            "learner": model.learner.settings(),
+            "descriptor": [p.settings for p in model.parts],
         }
+        records = {"Model": recipe, "Training data": model.provenance}
         changes = [f"Warning: {change}" for change in model.method_changes(data)]
         sections = {"System": material_tables(data.snapshots), **sections}
         self.publish(title, [*answer, *changes], sections, **records)
@@ -85,9 +83,6 @@ class Job:
 def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in settings.items():
-        flat |= (
-            flatten(value, f"{prefix}{key}.")
-            if isinstance(value, dict)
-            else {f"{prefix}{key}": value}
-        )
+        name = f"{prefix}{key}"
+        flat |= flatten(value, f"{name}.") if isinstance(value, dict) else {name: value}
     return flat

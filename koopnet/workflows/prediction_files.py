@@ -52,16 +52,12 @@ def write_predictions(
         )
     for name, build in _TABLES.items():
         if not (table := build(predictions)).empty:
-            write_csv(
-                job.folder / name,
-                table.assign(frame=table.snapshot.map(frames)) if frames else table,
-            )
+            table = table.assign(frame=table.snapshot.map(frames)) if frames else table
+            write_csv(job.folder / name, table)
     plots = trajectory_plots(predictions)
     with tensorboard(job.folder, job.hyperparameters) as log:
-        log.curves(
-            "trajectory",
-            {"gap_eV": [e["gap"].value for p in predictions if "gap" in (e := p.edges())]},
-        )
+        gaps = [edges["gap"].value for p in predictions if "gap" in (edges := p.edges())]
+        log.curves("trajectory", {"gap_eV": gaps})
         log.plots(plots)
     edge_table(predictions, 30).print()
     return [edge_table(predictions, 100), *plots]

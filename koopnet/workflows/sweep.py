@@ -1,6 +1,7 @@
 """Reading a finished sweep."""
 
 import json
+import math
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
@@ -36,15 +37,12 @@ def _row(folder: Path) -> dict[str, Any]:
         "job": folder.name,
         "status": "done",
         "error": None,
-        "objective": float("nan"),
+        "objective": math.nan,
     }
     with reading(folder / SETTINGS_FILE, "settings file"):
         row |= flatten(load_yaml(folder / SETTINGS_FILE))
-    row |= {
-        key.removeprefix("choices."): row.pop(key)
-        for key in list(row)
-        if key.startswith("choices.")
-    }
+    choices = [key for key in row if key.startswith("choices.")]
+    row |= {key.removeprefix("choices."): row.pop(key) for key in choices}
     if (folder / FAILURE_FILE).exists():
         return row | {
             "status": "failed",
@@ -55,9 +53,7 @@ def _row(folder: Path) -> dict[str, Any]:
             metrics = json.loads((folder / "metrics.json").read_bytes())
         test = {name: metrics[name] for name in QUANTITIES if name in metrics}
         row |= flatten({"validation": metrics.get("validation", {}), "test": test})
-        row["objective"] = (
-            objective(metrics["validation"]) if "validation" in metrics else float("nan")
-        )
+        row["objective"] = objective(metrics["validation"]) if "validation" in metrics else math.nan
     return row
 
 
@@ -68,21 +64,14 @@ def summarize_sweep(path: Path, swept: Sequence[str]) -> int:
     done, failed = frame[frame.status == "done"], frame[frame.status == "failed"]
     keys = [key for key in swept if key in frame]
     quantity = "eigenvalues_meV" if "validation.eigenvalues_meV.mae" in frame else "alpha"
-    errors = [
-        column
-        for column in (f"validation.{quantity}.mae", f"test.{quantity}.mae")
-        if column in frame
-    ]
+    errors = [c for c in (f"validation.{quantity}.mae", f"test.{quantity}.mae") if c in frame]
     rows = [
         [job["job"], *(str(job[k]) for k in keys), *(f"{job[e]:.4g}" for e in errors)]
         for job in done.head(30).to_dict("records")
     ]
     header = ["job", *keys, *(column.partition(".")[0] for column in errors)]
-    caption = (
-        f"Jobs ranked by validation error in {quantity.replace('_meV', ' (meV)')}"
-        if errors
-        else "Jobs"
-    )
+    ranked = f" ranked by validation error in {quantity.replace('_meV', ' (meV)')}"
+    caption = "Jobs" + ranked * bool(errors)
     Table(caption, header, rows).print()
     for job in failed.to_dict("records"):
         print(

@@ -40,49 +40,37 @@ class Dispersion:
         self.orbitals = orbitals.view(-1, *ground.system.whole.shape)
         centers = centers_of(self.orbitals.square(), repeats.diag().float()).double()
         # Along each axis, the image of every point that is nearest to each function's centre.
-        self.coordinates = [
-            (torch.arange(count * size) / size - c[:, None] + count / 2) % count
-            + c[:, None]
-            - count / 2
-            for count, size, c in zip(self.supercell.repeats, shape, centers.T, strict=True)
-        ]
-        fillings = (
-            record.corrections(),
-            record.alphas.tensor_split([n]),
-            self.orbitals.tensor_split([n]),
-        )
+        self.coordinates = []
+        for count, size, center in zip(self.supercell.repeats, shape, centers.T, strict=True):
+            start = center[:, None] - count / 2
+            self.coordinates.append((torch.arange(count * size) / size - start) % count + start)
+        alphas, functions = record.alphas.tensor_split([n]), self.orbitals.tensor_split([n])
         self.corrections = [
-            star_average(
-                blocks.double() * alphas, functions, self.supercell, ground.system.symmetry
-            )
-            for blocks, alphas, functions in zip(*fillings, strict=True)
+            star_average(blocks.double() * alpha, own, ground.system)
+            for blocks, alpha, own in zip(record.corrections(), alphas, functions, strict=True)
         ]
         self.images = [self._nearest_images(part) for part in centers.tensor_split([n])]
 
     def at(self, k: Tensor) -> Spectrum:
         levels, n, shape = self.ground.at(k), self.ground.n_occupied, self.ground.system.shape
         rows, energies = levels.lowest(), HARTREE * levels.energies
-        overlaps = (levels.waves.from_grid(self._bloch_sums(k), shape) @ rows.mH).T.to(
-            torch.cdouble
-        )
+        sums = levels.waves.from_grid(self._bloch_sums(k), shape)
+        overlaps = (sums @ rows.mH).T.to(torch.cdouble)
         blocks = []
         for part, correction, (cells, weights) in zip(
             (slice(n), slice(n, None)), self.corrections, self.images, strict=True
         ):
-            matrix = (correction * (weights * torch.exp(-2j * math.pi * (cells @ k))).sum(-1)).sum(
-                0
-            )
+            phases = (weights * torch.exp(-2j * math.pi * (cells @ k))).sum(-1)
+            matrix = (correction * phases).sum(0)
             # States beyond the Wannier functions get their mean shift.
             mean = correction[0].diag().mean()
             matrix = (matrix + matrix.mH) / 2 - mean * torch.eye(len(matrix))
             frame = nearest_unitary(overlaps[part, part])
-            blocks.append(
-                torch.linalg.eigh((energies[part] + mean).diag() + frame @ matrix @ frame.mH)
-            )
+            hamiltonian = (energies[part] + mean).diag() + frame @ matrix @ frame.mH
+            blocks.append(torch.linalg.eigh(hamiltonian))
         count = min(self.n_bands + _SPARE, len(rows))
-        corrected = (
-            torch.block_diag(*(b.eigenvectors for b in blocks))[:, :count].T.to(torch.cfloat) @ rows
-        )
+        vectors = torch.block_diag(*(block.eigenvectors for block in blocks))
+        corrected = vectors[:, :count].T.to(torch.cfloat) @ rows
         return Spectrum(
             torch.stack([energies[:count], torch.cat([b.eigenvalues for b in blocks])[:count]]),
             torch.stack([levels.waves.to_grid(r, shape) for r in (rows[:count], corrected)]),

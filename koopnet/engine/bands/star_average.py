@@ -14,23 +14,22 @@ from torch.nn.utils.rnn import pad_sequence
 from koopnet.core.grid import reciprocal
 from koopnet.core.supercell import Supercell
 from koopnet.engine.system.symmetry import Symmetry
+from koopnet.engine.system.system import System
 from koopnet.engine.wannier.descent import nearest_unitary
 
 _LARGEST_WAVE = 8.0  # Å⁻¹; slower waves suffice to tell how functions turn into one another
 
 
-def star_average(
-    blocks: Tensor, functions: Tensor, supercell: Supercell, symmetry: Symmetry
-) -> Tensor:
+def star_average(blocks: Tensor, functions: Tensor, system: System) -> Tensor:
     """The symmetric part of an operator.
 
     Args:
         blocks: (N, n, n), its elements ⟨i in cell R|…|j⟩.
         functions: (n, n1, n2, n3), the first cell's functions on the supercell's grid.
-        supercell: Their mesh.
-        symmetry: The crystal's.
+        system: The crystal.
     """
-    symmetry, repeats = symmetry.keeping(supercell), torch.tensor(supercell.repeats)
+    supercell = system.supercell
+    symmetry, repeats = system.symmetry.keeping(supercell), torch.tensor(supercell.repeats)
     if len(symmetry) == 1:
         return blocks
     waves, filled, box = _waves(supercell, symmetry, functions.shape[1:])

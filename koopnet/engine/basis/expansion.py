@@ -54,10 +54,8 @@ def expand(system: System, waves: PlaneWaves) -> tuple[TruncatedRows, Tensor]:
     blocks = []
     for shell, members in enumerate(waves.shells(cutoffs)):
         part = waves.only(members)
-        transforms = {
-            symbol: torch.from_numpy(ft_ao(atom, part.vectors.numpy()).T)[reach[symbol] >= shell]
-            for symbol, atom in atoms.items()
-        }
+        whole = {s: torch.from_numpy(ft_ao(a, part.vectors.numpy()).T) for s, a in atoms.items()}
+        transforms = {symbol: values[reach[symbol] >= shell] for symbol, values in whole.items()}
         rows = part.place(transforms, system.atoms, system.free)
         blocks.append(rows[_sharpest_first(last[last >= shell])] if system.tail else rows)
     return TruncatedRows(waves, cutoffs, blocks), _sharpest_first(last)

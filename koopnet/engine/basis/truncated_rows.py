@@ -78,9 +78,8 @@ class TruncatedRows:
             transform = torch.cat([new, transform], dim=1)
             kept[span.start] = transform.shape[1]
         for block in self.blocks:
-            _transform(
-                block, transform[: len(block), : kept[0] - kept[len(block)]], self.waves.mirrored
-            )
+            size = kept[0] - kept[len(block)]
+            _transform(block, transform[: len(block), :size], self.waves.mirrored)
         return overlap, transform
 
     def _shells(self, waves: PlaneWaves) -> list[tuple[Tensor | slice, Tensor]]:

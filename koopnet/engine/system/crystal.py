@@ -48,9 +48,8 @@ def supercell_of_width(symmetry: Symmetry, width: float) -> Supercell:
     sizes = itertools.product(*(range(n, max(least) + 4) for n in least))
     for supercell in sorted(map(Supercell, sizes), key=len):
         cell = torch.tensor(supercell.repeats)[:, None] * symmetry.cell
-        if shortest_vector(cell) > width - 1e-4 and len(symmetry.keeping(supercell)) == len(
-            symmetry
-        ):
+        symmetric = len(symmetry.keeping(supercell)) == len(symmetry)
+        if symmetric and shortest_vector(cell) > width - 1e-4:
             return supercell
     return Supercell((math.ceil(width / shortest_vector(symmetry.cell)),) * 3)
 

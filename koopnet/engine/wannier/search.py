@@ -78,9 +78,8 @@ class Manifold:
         hamiltonian = (space.mH * self.energies[:, None]) @ space
         basis = space @ at_each_k(self.overlaps.supercell, _eigenvectors, hamiltonian)
         levels = (basis.abs().square() * self.energies[..., None]).sum(1)
-        samples = (basis.mT.to(self.samples) @ self.samples.flatten(2)).unflatten(
-            2, self.samples.shape[2:]
-        )
+        flat = basis.mT.to(self.samples) @ self.samples.flatten(2)
+        samples = flat.unflatten(2, self.samples.shape[2:])
         return self.whole(self.overlaps.between(basis), self.symmetry, levels, samples), basis
 
     def soundness(self, functions: Tensor) -> Soundness:
@@ -89,9 +88,8 @@ class Manifold:
     def spread(self, functions: Tensor) -> Tensor:
         """In bohr², of all functions together and with their costs."""
         weights = torch.view_as_real(functions).square().sum((2, 3))
-        return (
-            self.overlaps.between(functions).spreads().sum() + (self.costs * weights).sum(1).mean()
-        )
+        spreads = self.overlaps.between(functions).spreads()
+        return spreads.sum() + (self.costs * weights).sum(1).mean()
 
     def nearest(self, trials: Tensor) -> Tensor:
         """The functions that are most like the ``trials`` (N, m, count)."""

@@ -97,9 +97,8 @@ class BayesianLinear(Learner):
         """Rows (design, target) with independent noise. There are never more rows than columns."""
         chosen = (_filling(data) == filling).nonzero()[:, 0]
         snapshot, state = data.snapshot[chosen], self.state
-        targets = ((data.alphas - data.unrelaxed)[chosen] - state["offset"][filling]) / state[
-            "spread"
-        ][filling]
+        targets = (data.alphas - data.unrelaxed)[chosen] - state["offset"][filling]
+        targets = targets / state["spread"][filling]
 
         def plain(rows: slice | Tensor) -> Tensor:
             return torch.column_stack(

@@ -55,12 +55,11 @@ class KernelRidge(Learner):
         values, vectors = torch.linalg.eigh(self._kernel(landmarks))
         kept = values > 1e-10 * values[-1]
         whiten = vectors[:, kept] * values[kept].rsqrt()
-        moments = accumulate(
-            lambda rows: torch.column_stack(
-                [self._kernel(data.features[rows]) @ whiten, targets[rows]]
-            ),
-            len(data),
-        )
+
+        def design(rows: slice) -> Tensor:
+            return torch.column_stack([self._kernel(data.features[rows]) @ whiten, targets[rows]])
+
+        moments = accumulate(design, len(data))
         self.state["weights"] = (
             whiten @ shifted_solutions(moments[:-1, :-1], moments[:-1, -1], shift)[:, 0]
         )

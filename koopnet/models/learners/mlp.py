@@ -122,10 +122,7 @@ class MLP(Learner):
                 self._curves["train"].append(float(torch.stack(losses).mean()))
                 self._curves["validation"].append(float(self._loss(validation)))
             if self._curves["validation"][-1] <= self._curves["validation"][best_epoch]:
-                best, best_epoch = (
-                    {name: value.detach().clone() for name, value in layers.items()},
-                    epoch,
-                )
+                best, best_epoch = {k: value.detach().clone() for k, value in layers.items()}, epoch
             elif epoch - best_epoch >= self.patience:
                 break
         return best

@@ -24,11 +24,8 @@ class SplitByFilling(Wrapper):
             name: copy.deepcopy(self.learner).fit(data.rows(rows))
             for name, rows in data.fillings().items()
         }
-        self.state = {
-            f"{name}.{key}": value
-            for name, half in self._halves.items()
-            for key, value in half.state.items()
-        }
+        halves = self._halves.items()
+        self.state = {f"{name}.{k}": v for name, half in halves for k, v in half.state.items()}
         return self
 
     def predict(self, data: OrbitalDataset) -> Tensor:
@@ -47,11 +44,7 @@ class SplitByFilling(Wrapper):
 
     def loss_curves(self) -> dict[str, list[float]]:
         halves = self._halves.items()
-        return {
-            f"{key}_{name}": curve
-            for name, half in halves
-            for key, curve in half.loss_curves().items()
-        }
+        return {f"{k}_{name}": v for name, half in halves for k, v in half.loss_curves().items()}
 
     def load_state(self, state: dict[str, Tensor]) -> None:
         self.state = state

@@ -176,11 +176,7 @@ def _analyse(
         answer.append(
             f"{count(len(failures), 'snapshot')} failed: {', '.join(list(failures)[:10])}."
         )
-        sections["Failures"] = [
-            Table(
-                "Run the command again to retry them.",
-                ["snapshot", "cause"],
-                list(map(list, failures.items())),
-            )
-        ]
+        rows = [[name, cause] for name, cause in failures.items()]
+        caption = "Run the command again to retry them."
+        sections["Failures"] = [Table(caption, ["snapshot", "cause"], rows)]
     job.report("Koopmans calculation", answer, sections, model, data)

@@ -1,25 +1,17 @@
 """Wannier functions are localized, or something says that they are not."""
 
-import json
 import math
-import shutil
 from dataclasses import replace
-from pathlib import Path
 
-import ase
 import pytest
 import torch
 from ase.build import bulk, molecule
-from conftest import DATA
+from cases import unscreened
 
-import koopnet
 from koopnet import KoopnetError, KoopnetWarning
-from koopnet.core.material import narrowness
 from koopnet.core.units import HARTREE
-from koopnet.engine.bands.interpolation import Dispersion
 from koopnet.engine.bands.star_average import star_average
 from koopnet.engine.calculation import Calculation
-from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.wannier import empty_subspace
 from koopnet.engine.wannier.checks import Soundness, coupling_faults
@@ -30,26 +22,9 @@ from koopnet.engine.wannier.spread import Overlaps
 DIAMOND = bulk("C", a=3.567)
 
 
-def calculation(atoms, supercell, eps_inf):
-    settings = EngineSettings(eps_inf=eps_inf, screening="gradient")
-    result = Calculation(prepare_crystal(atoms, settings, supercell), settings, split_eV=1.0)
-    result.run(label=False)
-    return result
-
-
 @pytest.fixture(scope="module")
 def diamond():
-    return calculation(DIAMOND, 4, 5.6)
-
-
-@pytest.fixture(scope="module")
-def nitride():
-    """Without symmetry, so that no phase is real but at Γ."""
-    atoms = bulk("BN", "zincblende", 3.615)
-    atoms.positions[1] += [0.03, 0.07, -0.05]
-    result = calculation(atoms, 3, 4.5)
-    result.run()
-    return result
+    return unscreened(DIAMOND, 4, 5.6)
 
 
 def overlaps_of(calculation, part, sums=None):
@@ -96,7 +71,7 @@ def test_functions_that_cannot_be_repaired_are_an_error(monkeypatch):
     rotations = EmptySubspace.search
     monkeypatch.setattr(EmptySubspace, "search", spoilt)
     with pytest.raises(KoopnetError, match=r"localization failed: the empty .* have tails"):
-        calculation(DIAMOND, 3, 5.6)
+        unscreened(DIAMOND, 3, 5.6)
 
 
 def test_unequal_equivalents_and_long_couplings_are_faults(diamond):
@@ -110,11 +85,12 @@ def test_unequal_equivalents_and_long_couplings_are_faults(diamond):
     assert "couplings" in next(coupling_faults(diamond.system, turned_at_gamma)).cause
 
 
+@pytest.mark.slow
 def test_the_empty_level_of_licl_does_not_jump_with_the_mesh(monkeypatch):
     """Its band is odd about lithium at L, so no s function on that atom can be localized."""
 
     def shift(supercell):
-        result = calculation(bulk("LiCl", "rocksalt", 5.13), supercell, 2.9)
+        result = unscreened(bulk("LiCl", "rocksalt", 5.13), supercell, 2.9)
         result.run([5])
         return result.record.corrections()[1].sum().item() * result.record.alphas[5].item()
 
@@ -126,10 +102,11 @@ def test_the_empty_level_of_licl_does_not_jump_with_the_mesh(monkeypatch):
         shift(4)
 
 
+@pytest.mark.slow
 def test_a_perfect_cell_at_gamma_gets_the_crystals_functions():
     cell = Calculation(DIAMOND.repeat(3), EngineSettings(eps_inf=5.6, screening="gradient"))
     curvatures = HARTREE * cell.screening.unscreened(torch.arange(108, 216, 5))[0]
-    crystal = HARTREE * calculation(DIAMOND, 3, 5.6).record.response.curvature[4]
+    crystal = HARTREE * unscreened(DIAMOND, 3, 5.6).record.response.curvature[4]
     assert curvatures.tolist() == pytest.approx([crystal.item()] * len(curvatures), abs=0.03)
 
 
@@ -139,65 +116,12 @@ def test_the_star_average_has_the_crystals_degeneracies(diamond):
     blocks[0, 0, 0] = 1
     functions = diamond.orbitals.values[:4].view(4, *diamond.system.whole.shape)
     symmetric = diamond.record.dft[:, :4, :4].double()
-    average = star_average(
-        blocks + symmetric, functions, diamond.system.supercell, diamond.system.symmetry
-    )
+    average = star_average(blocks + symmetric, functions, diamond.system)
     symmetric[0] += torch.eye(4) / 4
     torch.testing.assert_close(average, symmetric, rtol=0, atol=5e-3)
 
 
-def test_interpolation_at_complex_phases_gives_the_supercells_levels(nitride):
-    record, snapshot = nitride.record, nitride.record.snapshot("BN")
-    dispersion = Dispersion(nitride.ground, record, nitride.orbitals.values)
-    levels = torch.stack([dispersion.at(k).energies[1] for k in nitride.system.supercell.k_points])
-    whole = snapshot.hamiltonian.eigenvalues(snapshot.alphas)
-    torch.testing.assert_close(levels[:, :4].flatten().sort()[0], whole[:108], rtol=0, atol=2e-3)
-    # Only at their edge do the Wannier functions hold the empty states whole.
-    torch.testing.assert_close(levels[:, 4].sort()[0][:6], whole[108:114], rtol=0, atol=0.01)
-
-
-def test_a_potential_that_is_a_share_of_the_hamiltonian_stretches_the_empty_bands(nitride):
-    """That has an exact answer at any k, and a wrong phase is off by over 0.3 eV."""
-    record, share = nitride.record, 0.1
-    response = replace(record.response, curvature=record.response.curvature.clone())
-    response.curvature[4:] = 2 * share * record.dft[0].diag()[4:] / HARTREE - response.madelung
-    stretched = replace(
-        record,
-        response=response,
-        couplings=share * record.dft[:, 4:, 4:],
-        alphas=torch.ones_like(record.alphas),
-    )
-    dispersion = Dispersion(nitride.ground, stretched, nitride.orbitals.values)
-    points = torch.rand(8, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    dft, ki = torch.stack([dispersion.at(k - 0.5).energies[:, 4] for k in points]).T
-    torch.testing.assert_close(ki, (1 + share) * dft, rtol=0, atol=0.1)
-
-
-def test_a_stored_crystal_with_a_wrong_sign_opens_with_a_warning(cli):
-    folder = Path(shutil.copytree(DATA / "crystal-1-wrong-sign", "old"))
-    with pytest.warns(KoopnetWarning, match="have tails.*Compute it again"):
-        assert len(koopnet.read(folder)) == 1
-    outcome = cli("bands", f"structure={folder / 'POSCAR'}", "engine.eps_inf=2.3", "output=old")
-    assert "Compute it again" in outcome.err
-    assert "Compute it again" in json.loads((folder / "summary.json").read_text())["warnings"][0]
-
-
-@pytest.mark.parametrize("length", [3, 4])
-@pytest.mark.filterwarnings("ignore::koopnet.KoopnetWarning")
-def test_the_gradient_terms_stay_small_where_one_orbital_is_a_whole_spin(length):
-    atoms = molecule("H2", cell=[length] * 3, pbc=True)
-    local, gradient = (
-        koopnet.calculate(atoms, screening=s).alphas for s in ("response", "gradient")
-    )
-    torch.testing.assert_close(gradient, local, rtol=0, atol=0.03)
-
-
-@pytest.mark.parametrize("width", [9.96, 9.996, 7.7])
-def test_a_warning_tells_the_cells_width_from_the_one_that_it_needs(width):
-    sentence = narrowness("cell", ase.Atoms("H200", cell=[width] * 3))
-    assert sentence == f"the cell is {width} Å across, and the gap needs 10 Å to settle."
-
-
+@pytest.mark.slow
 def test_a_vacuum_state_in_a_large_box_is_a_warning_and_no_error():
     atoms = molecule("H2", cell=[15.5] * 3, pbc=True)
     with pytest.warns(KoopnetWarning, match="empty Wannier functions have tails"):

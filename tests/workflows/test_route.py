@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
-from test_run import write_trajectory
+from cases import write_trajectory
 
 import koopnet
 from koopnet.descriptors import Monopoles
@@ -54,6 +54,7 @@ def test_a_small_system_is_labelled_throughout(cli):
     assert "the most that predicting them could save" in out
 
 
+@pytest.mark.slow
 def test_a_large_system_is_predicted_without_its_response(cli, monkeypatch):
     monkeypatch.setattr(route, "SMALL", 2)
     write_trajectory([0.70, 0.80, 0.76, 0.72])

@@ -9,11 +9,10 @@ import sys
 import time
 from pathlib import Path
 
-import ase.io
 import pandas as pd
 import pytest
 import torch
-from ase import Atoms
+from cases import write_trajectory
 from distributed import LocalCluster
 
 import koopnet
@@ -27,13 +26,6 @@ RUN = [
     "descriptor=uncoupled",
 ]
 KOOPNET = [sys.executable, "-m", "koopnet"]
-
-
-def write_trajectory(lengths):
-    ase.io.write(
-        "md.xyz",
-        [Atoms("H4", [[0, 0, 0], [0, 0, d], [2.5, 0, 0], [2.5, 0.75, 0]]) for d in lengths],
-    )
 
 
 def finished(folder):
@@ -100,6 +92,7 @@ def test_a_failed_snapshot_is_no_label_and_stops_nothing(cli):
         assert len(koopnet.read("out")) == 3
 
 
+@pytest.mark.slow
 def test_a_tolerance_labels_only_what_it_needs(cli):
     write_trajectory(torch.linspace(0.7, 0.8, 8)[[0, 7, 3, 5, 1, 6, 2, 4]].tolist())
     cli(*RUN, "tolerance_meV=10", "output=loose")
@@ -115,6 +108,7 @@ def test_a_tolerance_labels_only_what_it_needs(cli):
     assert_same_results("loose", "exact")
 
 
+@pytest.mark.slow
 def test_a_killed_run_loses_only_the_snapshot_in_progress(cli):
     write_trajectory([0.70, 0.80, 0.76, 0.72, 0.74, 0.78])
     with subprocess.Popen([*KOOPNET, *RUN, "output=killed"]) as process:
@@ -129,6 +123,7 @@ def test_a_killed_run_loses_only_the_snapshot_in_progress(cli):
     assert_same_results("killed", "whole")
 
 
+@pytest.mark.slow
 def test_a_killed_command_leaves_the_earlier_output_whole(cli, tmp_path):
     cli("featurize", "data.path=h2o-kcp", "output=out")
     with subprocess.Popen(
@@ -152,6 +147,7 @@ def limited(kind, size, *arguments):
     return result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2_000, 100_000])
 def test_a_full_disk_leaves_nothing_that_passes_for_a_result(tmp_path, size):
     assert "File too large" in limited(
@@ -160,6 +156,7 @@ def test_a_full_disk_leaves_nothing_that_passes_for_a_result(tmp_path, size):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
 @pytest.mark.parametrize(
     ("size", "message"), [(5000, "beyond the limit"), (500, "header announces")]
@@ -172,6 +169,7 @@ def test_a_huge_header_is_refused_under_a_memory_cap(copy_of, size, message):
     assert message in limited(resource.RLIMIT_DATA, 10**9, "featurize", f"data.path={path.parent}")
 
 
+@pytest.mark.slow
 def test_workers_give_the_serial_result_though_one_is_killed(cli):
     write_trajectory(torch.linspace(0.7, 0.8, 10).tolist())
     with LocalCluster(
@@ -194,6 +192,7 @@ def test_workers_give_the_serial_result_though_one_is_killed(cli):
     assert_same_results("spread", "serial")
 
 
+@pytest.mark.slow
 def test_a_launchers_jobs_find_the_users_configs_in_the_output(tmp_path):
     (tmp_path / "mine/model").mkdir(parents=True)
     (tmp_path / "mine/model/soft.yaml").write_text("_target_: koopnet.models.Ridge")
@@ -203,6 +202,7 @@ def test_a_launchers_jobs_find_the_users_configs_in_the_output(tmp_path):
     assert koopnet.load_sweep("out").status.tolist() == ["done"]
 
 
+@pytest.mark.slow
 def test_local_workers_read_files_and_fill_the_cache(cli, runs, tmp_path):
     cli("featurize", f"data.path={runs / 'h2o-wannier90'}", "cluster=local", "output=spread")
     assert len(list(tmp_path.glob("cache/*/*"))) == 2
@@ -212,6 +212,7 @@ def test_local_workers_read_files_and_fill_the_cache(cli, runs, tmp_path):
     torch.testing.assert_close(koopnet.load_dataset("spread").features, serial.features)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_launchers_share_the_cache(runs, tmp_path, launcher):
     sweep = [

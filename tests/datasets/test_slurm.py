@@ -34,6 +34,7 @@ def commands(tmp_path, monkeypatch):
     return install
 
 
+@pytest.mark.slow
 def test_jobs_that_end_are_replaced(commands):
     commands(
         sbatch='cp "$1" job$$.sh; setsid bash job$$.sh >job$$.log 2>&1 & echo "Submitted job $!"',

@@ -1,25 +1,20 @@
 """The short cuts that large cells take, each against the long way."""
 
 import gc
-import json
 import weakref
 from dataclasses import replace
 
 import pytest
 import torch
 from ase.build import molecule
-from conftest import DATA
 from oracles import edges
 
-import koopnet
-from koopnet.core import products
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.preparation import prepare
 from koopnet.engine.response import medium
 from koopnet.engine.revisions import Revision
 from koopnet.engine.scf import eigensolver
 from koopnet.engine.settings import EngineSettings
-from koopnet.engine.storage.record_file import load_record
 
 SETTINGS = EngineSettings(eps_inf=1.5)
 WATER = molecule("H2O", cell=[[4.2, 0, 0], [0.9, 4.0, 0], [0.3, -0.5, 4.4]], pbc=True)
@@ -88,31 +83,3 @@ def test_a_calculation_is_freed_with_its_result(ground):
         assert alive() is None
     finally:
         gc.enable()
-
-
-def test_a_predicted_snapshot_of_format_3_still_opens():
-    reference = json.loads((DATA / "format-3/expected.json").read_text())
-    (snapshot,) = koopnet.read(DATA / "format-3/run")
-    half = torch.full(snapshot.occupied.shape, 0.5, dtype=torch.float64)
-    assert snapshot.hamiltonian.eigenvalues(half).tolist() == pytest.approx(reference["levels"])
-    peaks = [float(density.max()) for density in snapshot.orbital_densities]
-    assert peaks == pytest.approx(reference["peaks"], rel=1e-4)
-    assert snapshot.response.uncoupled[:, 0, 0].tolist() == pytest.approx(
-        reference["uncoupled"], rel=2e-3
-    )
-
-
-def test_a_predicted_snapshot_outside_its_run_says_what_it_lacks():
-    record = load_record(DATA / "format-3/run/snapshots/snapshot-0001.safetensors")
-    with pytest.raises(koopnet.KoopnetError, match="only within its run"):
-        record.response.uncoupled.sum()
-
-
-@pytest.mark.parametrize("threads", [1, 2])
-@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
-def test_products_on_any_number_of_threads(threads, dtype, monkeypatch):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
-    rows = torch.randn(515, 9, dtype=dtype, generator=torch.Generator().manual_seed(0))
-    torch.testing.assert_close(products.gram(rows), torch.einsum("ik,jk->ij", rows, rows.conj()))
-    values, _ = products.eigh(products.gram(rows.T))
-    torch.testing.assert_close(values, torch.linalg.svdvals(rows).square().flip(0))

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from cases import Watch, needs_cuda
 from scipy.stats import multivariate_normal
 from sklearn import kernel_ridge, linear_model
 from sklearn.ensemble import RandomForestRegressor
@@ -14,6 +15,7 @@ from sklearn.preprocessing import StandardScaler
 
 import koopnet
 from koopnet import KoopnetError, models
+from koopnet.core.devices import pick_device, widest_float
 from koopnet.models.learners.evidence import Evidence
 
 LEARNERS = {
@@ -227,3 +229,33 @@ def test_the_posterior_from_moments_equals_the_plain_gaussian_process(liquid):
         kernel[~seen][:, ~seen] - gain @ kernel[seen][:, ~seen],
         atol=1e-10,
     )
+
+
+@pytest.mark.parametrize(
+    "name", ["ridge", "kernel_ridge", "bayesian", "mlp", "average", "self_hartree"]
+)
+def test_learners_predict_on_their_device(molecules, name):
+    learner = LEARNERS[name]().fit(molecules)
+    learner.load_state({key: value.to("meta") for key, value in learner.state.items()})
+    data = molecules.to(torch.device("meta"))
+    with Watch() as watch:
+        assert learner.predict(data).is_meta
+        assert (covariance := learner.covariance(data)) is None or covariance.is_meta
+    assert watch.transfers == 0
+
+
+def test_mps_gets_float32_and_no_closed_form_learner(monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    assert widest_float(pick_device("mps")) == torch.float32
+    assert models.model.device_for(models.Ridge(), "mps").type == "cpu"
+    assert models.model.device_for(models.MLP(), "mps").type == "mps"
+
+
+@needs_cuda
+@pytest.mark.parametrize("name", LEARNERS)
+def test_learners_on_cuda(molecules, name):
+    cpu, cuda = (
+        koopnet.train(molecules, LEARNERS[name](), device).predict(molecules)
+        for device in ("cpu", "cuda")
+    )
+    torch.testing.assert_close(cuda, cpu, rtol=0, atol=2e-3 if "mlp" in name else 1e-5)

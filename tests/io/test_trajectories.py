@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 from ase import Atoms
 from ase.build import bulk, molecule
-from conftest import DATA
+from conftest import DATA, ROOT
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -37,7 +37,7 @@ OPTIONS = {
     "long.xyz": {"frames": "::100"},
 }
 READABLE = [n for n, e in EXPECTED.items() if n not in GRIDS and ("symbols" in e or n in OPTIONS)]
-WATERS = ase.io.read(DATA.parents[1] / "experiments/geometries/water8.xyz", ":3")
+WATERS = ase.io.read(ROOT / "experiments/geometries/water8.xyz", ":3")
 SKEWED = Atoms("OH2", [[0.3, 0.2, 0.1], [1.2, 0.3, 0.1], [0.1, 1.1, 0.2]], pbc=True)
 SKEWED.cell = [[4, 0, 0], [-1, 5, 0], [0.5, 1.5, 6]]
 
@@ -282,6 +282,7 @@ def scaled(atoms, factor):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "atoms",
     [WATERS[0], molecule("N2"), molecule("C6H6"), bulk("Si"), bulk("NaCl", "rocksalt", 5.6)],

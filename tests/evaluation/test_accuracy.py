@@ -2,11 +2,11 @@
 
 import itertools
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from conftest import ROOT
 
 import koopnet
 from koopnet import KoopnetError, KoopnetWarning, models
@@ -66,9 +66,7 @@ def test_the_default_learner_has_the_gap_within_its_error_bars(liquid):
 
 
 def test_isolated_molecules_are_flagged_by_every_learner(liquid):
-    isolated = koopnet.featurize(
-        koopnet.read(Path(__file__).parents[1] / "experiments/runs/molecules")[:2]
-    )
+    isolated = koopnet.featurize(koopnet.read(ROOT / "experiments/runs/molecules")[:2])
     for learner in (models.BayesianLinear(), models.Ridge(), models.Average()):
         assert all(
             p.flagged and p.unfamiliar.all()

@@ -4,6 +4,7 @@ import numpy as np
 import oracles
 import pytest
 import torch
+from cases import Watch, needs_cuda
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles import CELLS, gaussians
@@ -12,6 +13,7 @@ from scipy.spatial.transform import Rotation
 from koopnet import KoopnetError, PowerSpectrum
 from koopnet.core.units import BOHR, HARTREE
 from koopnet.descriptors import Composite, FieldFeatures, MediumFeatures, Monopoles, SelfHartree
+from koopnet.descriptors.base import stream
 
 SITES = np.array([[0.0, 0, 0], [0.5, 0.3, 0], [-0.2, 0.4, 0.5], [0.3, -0.5, 0.2]])
 WIDTHS = [0.45, 0.5, 0.55, 0.6]
@@ -242,3 +244,28 @@ def test_the_papers_hardest_basis_is_orthonormalized():
 def test_impossible_bases_are_refused(options, message):
     with pytest.raises(KoopnetError, match=message):
         PowerSpectrum(**options)
+
+
+@each_descriptor
+@pytest.mark.parametrize(("name", "points"), [("orthorhombic", 96), ("fcc", 12)])
+def test_descriptors_stay_on_their_device(descriptor, name, points):
+    def watched(count):
+        grids = torch.empty(count, points, points, points, device="meta")
+        with Watch() as watch:
+            (result,) = stream(
+                [descriptor], grids, grids[0], torch.tensor(CELLS[name]) * 1.5, None, batch_bytes=1
+            )
+        assert (result.device.type, result.dtype) == ("meta", torch.float32)
+        assert not watch.dtypes & {torch.float64, torch.complex128}  # which MPS lacks
+        return watch.transfers
+
+    watched(1)  # builds the tables
+    assert watched(1) == watched(3)
+
+
+@needs_cuda
+@each_descriptor
+@pytest.mark.parametrize("name", ["orthorhombic", "fcc"])
+def test_descriptors_on_cuda(descriptor, name):
+    inputs = molecule(CELLS[name], (20, 21, 24))
+    torch.testing.assert_close(descriptor(*(x.cuda() for x in inputs)).cpu(), descriptor(*inputs))

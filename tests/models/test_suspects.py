@@ -148,6 +148,7 @@ def test_the_copies_of_a_suspect_label_go_with_it(copy_of):
     assert exact.isnan().nonzero().flatten().tolist() == [0, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("second", ["sound", "the same", "failed"])
 def test_screen_computes_a_suspect_label_once_more(cli, copy_of, runs, second):
     move_label(run := copy_of(RUN), 2, 0.03)

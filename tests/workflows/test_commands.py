@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import yaml
+from conftest import DATA
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import koopnet
@@ -138,6 +139,7 @@ def test_test_snapshots_play_no_part_in_the_objective(cli, molecules):
     assert metrics("from-changed.h5")["alpha"]["mae"] > 0.09
 
 
+@pytest.mark.slow
 def test_a_ready_made_sweep(cli):
     cli("train", KCP, "experiment=learning_curve", "output=out")
     assert sorted(koopnet.load_sweep("out")["data.n_train"]) == [1, 1, 2, 2, 3, 3, 5, 5]
@@ -148,6 +150,7 @@ def test_experiments_compose(cli, name):
     assert "_target_" in cli("train", f"experiment={name}", "--cfg", "job").out
 
 
+@pytest.mark.slow
 def test_optuna_minimizes_the_objective(cli):
     cli(
         "train",
@@ -290,7 +293,7 @@ def test_outputs_are_never_overwritten_silently(cli, copy_of):
 )
 def test_mistakes_get_one_short_error(cli, runs, tmp_path, arguments, message):
     err = cli(
-        *arguments.format(runs=runs, frozen=Path(__file__).parent / "data/format-1").split(),
+        *arguments.format(runs=runs, frozen=DATA / "format-1").split(),
         fails=True,
     ).err
     assert message in err

@@ -170,6 +170,7 @@ def test_n_train_keeps_the_labels_that_screen_asked_for(cli, runs):
     assert "6 of 6 screening parameters" in cli(*screen).out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("other", ["h2o-orthorhombic", "h2o-unlabelled"])
 def test_an_output_stays_with_the_run_that_it_is_of(cli, runs, other):
     def screen(name, **options):

@@ -1,6 +1,7 @@
 import errno
 import os
 
+import ase
 import numpy as np
 import pytest
 import torch
@@ -8,8 +9,11 @@ from ase import Atoms
 from oracles import CELLS, gaussians
 
 from koopnet import KIHamiltonian, KoopnetError, KoopnetWarning, Snapshot
+from koopnet.core import products
+from koopnet.core.devices import pick_device
 from koopnet.core.files import write_atomically
 from koopnet.core.grid import centers_of, madelung
+from koopnet.core.material import narrowness
 
 
 @pytest.mark.parametrize(
@@ -101,3 +105,27 @@ def test_a_full_disk_leaves_the_old_file_whole(tmp_path, monkeypatch):
     with pytest.raises(KoopnetError, match="result: No space left"):
         write_atomically(tmp_path / "result", "new")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_products_on_any_number_of_threads(threads, dtype, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    rows = torch.randn(515, 9, dtype=dtype, generator=torch.Generator().manual_seed(0))
+    torch.testing.assert_close(products.gram(rows), torch.einsum("ik,jk->ij", rows, rows.conj()))
+    values, _ = products.eigh(products.gram(rows.T))
+    torch.testing.assert_close(values, torch.linalg.svdvals(rows).square().flip(0))
+
+
+@pytest.mark.parametrize("width", [9.96, 9.996, 7.7])
+def test_a_warning_tells_the_cells_width_from_the_one_that_it_needs(width):
+    sentence = narrowness("cell", ase.Atoms("H200", cell=[width] * 3))
+    assert sentence == f"the cell is {width} Å across, and the gap needs 10 Å to settle."
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("cuda:99", "not available"), ("cpuu", "Did you mean 'cpu'")]
+)
+def test_unknown_devices(name, message):
+    with pytest.raises(KoopnetError, match=message):
+        pick_device(name)

@@ -1,0 +1,59 @@
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from ase.build import molecule
+from cases import HYDRIDE, SOLIDS, ground_state
+from oracles import CELLS
+from pyscf import gto
+
+from koopnet import KoopnetWarning
+from koopnet.engine.basis.expansion import evaluate
+from koopnet.engine.preparation import prepare
+from koopnet.engine.scf.basis_error import basis_error
+from koopnet.engine.scf.eigensolver import Levels
+from koopnet.engine.settings import EngineSettings
+from koopnet.engine.terms.local import LocalPotential
+
+
+@pytest.mark.parametrize("k", [(0.5, 0.5, 0), (0.5, 0, 0), (0.3, 0.1, 0)])
+def test_the_basis_error_is_that_of_a_diagonalization_in_all_waves(k):
+    system = prepare(HYDRIDE, EngineSettings())
+    local = LocalPotential(system, "lda", 3 * system.cutoff)
+    potential, n = local(local.free_atoms()), system.n_occupied
+    levels = Levels(system, local.shape, torch.tensor(k).double()).solve(potential)
+    matrix = levels.hamiltonian(torch.eye(len(levels.waves), dtype=torch.cfloat), potential)
+    exact = torch.linalg.eigvalsh(matrix.cdouble()).diff()[n - 1] - levels.energies.diff()[n - 1]
+    assert basis_error(levels, potential, n) == pytest.approx(exact.item(), abs=2e-4)
+
+
+@pytest.mark.parametrize("revision", [1, 2])
+@pytest.mark.parametrize("name", [*CELLS, "molecule"])
+def test_basis_functions_on_the_grid_are_sums_over_images(name, revision):
+    atoms = molecule("H2O", cell=CELLS.get(name), pbc=name in CELLS)
+    basis = {"H": [[0, [0.4, 1]], [1, [0.7, 1]]], "O": [[0, [1.1, 0.4], [0.3, 0.7]], [2, [0.6, 1]]]}
+    system = prepare(atoms, EngineSettings(eps_inf=1, spacing=0.6, revision=revision))
+    system = replace(system, basis=basis, free=0)
+    mol = gto.M(atom=list(zip(atoms.symbols, system.atoms.positions, strict=True)), basis=basis)
+    reach = range(-3, 4) if system.periodic else [0]
+    reference = sum(
+        mol.eval_gto(
+            "GTOval", (system.points() + torch.tensor(step).double() @ system.cell).numpy()
+        )
+        for step in itertools.product(reach, repeat=3)
+    )
+    np.testing.assert_allclose(
+        evaluate(system, torch.eye(mol.nao).double()).T / system.voxel**0.5, reference, atol=1e-5
+    )
+
+
+def test_a_nearly_dependent_basis_does_not_collapse():
+    assert ground_state(SOLIDS["Si"], basis="gth-dzvp").gap == pytest.approx(0.605, abs=0.15)
+
+
+def test_a_basis_that_misses_the_conduction_band_is_repaired():
+    with pytest.warns(KoopnetWarning, match="plane waves are added"):
+        ground = ground_state(SOLIDS["Ar"], basis="gth-dzvp", diffuse={})
+    assert ground.gap == pytest.approx(8.603, abs=0.15)

@@ -1,0 +1,64 @@
+import json
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import torch
+from cases import H2, SOLIDS
+from conftest import DATA
+
+import koopnet
+from koopnet import KoopnetWarning
+from koopnet.engine.calculation import Calculation
+from koopnet.engine.settings import EngineSettings
+from koopnet.engine.storage.record_file import load_record, save_record
+
+
+def test_a_predicted_snapshot_of_format_3_still_opens():
+    reference = json.loads((DATA / "format-3/expected.json").read_text())
+    (snapshot,) = koopnet.read(DATA / "format-3/run")
+    half = torch.full(snapshot.occupied.shape, 0.5, dtype=torch.float64)
+    assert snapshot.hamiltonian.eigenvalues(half).tolist() == pytest.approx(reference["levels"])
+    peaks = [float(density.max()) for density in snapshot.orbital_densities]
+    assert peaks == pytest.approx(reference["peaks"], rel=1e-4)
+    assert snapshot.response.uncoupled[:, 0, 0].tolist() == pytest.approx(
+        reference["uncoupled"], rel=2e-3
+    )
+
+
+def test_a_predicted_snapshot_outside_its_run_says_what_it_lacks():
+    record = load_record(DATA / "format-3/run/snapshots/snapshot-0001.safetensors")
+    with pytest.raises(koopnet.KoopnetError, match="only within its run"):
+        record.response.uncoupled.sum()
+
+
+def test_a_stored_crystal_with_a_wrong_sign_opens_with_a_warning(cli):
+    folder = Path(shutil.copytree(DATA / "crystal-1-wrong-sign", "old"))
+    with pytest.warns(KoopnetWarning, match="have tails.*Compute it again"):
+        assert len(koopnet.read(folder)) == 1
+    outcome = cli("bands", f"structure={folder / 'POSCAR'}", "engine.eps_inf=2.3", "output=old")
+    assert "Compute it again" in outcome.err
+    assert "Compute it again" in json.loads((folder / "summary.json").read_text())["warnings"][0]
+
+
+def test_a_stored_cell_gives_back_its_densities_and_takes_more_labels(tmp_path):
+    settings = EngineSettings()
+    with pytest.warns(KoopnetWarning, match="too small for ε∞"):
+        whole = Calculation(SOLIDS["LiH"], settings).run()
+    save_record(replace(whole, alphas=whole.alphas * torch.nan), tmp_path / "part")
+    earlier = load_record(tmp_path / "part")
+    assert earlier.response.image == whole.response.image
+    torch.testing.assert_close(
+        earlier.snapshot("a").total_density, whole.snapshot("b").total_density
+    )
+    again = Calculation(SOLIDS["LiH"], settings, earlier=earlier).run()
+    torch.testing.assert_close(again.alphas, whole.alphas, rtol=0, atol=1e-3)
+
+
+def test_predicted_snapshots_of_two_methods_have_two_fingerprints():
+    settings = [
+        EngineSettings(spacing=0.3, vacuum=2.5, screening=s) for s in ("response", "gradient")
+    ]
+    one, other = (Calculation(H2, s).run(label=False).snapshot("H2") for s in settings)
+    assert one.fingerprint() != other.fingerprint()
