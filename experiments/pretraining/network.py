@@ -1,8 +1,8 @@
 """Train the pretrained model, and measure it on materials that it has not seen.
 
-Usage: python -m experiments.pretraining.network [ship] [learners] [labels] [validation] [liquids].
-``ship`` trains on the whole corpus, and the others use a network that saw only the benchmark's
-training split.
+Usage: python -m experiments.pretraining.network [ship] [folds] [learners] [labels] [liquids].
+``ship`` trains on the whole corpus, and ``folds`` holds out each fifth of it in turn. The others
+use a network that saw only the benchmark's training split.
 """
 
 import itertools
@@ -114,31 +114,49 @@ def learners() -> None:
     )
 
 
+def by_kind(found: list[models.Prediction]) -> dict[str, list[models.Prediction]]:
+    molecules = [p for p in found if p.info.name.endswith(("molecule", "boxed"))]
+    condensed = [p for p in found if p not in molecules]
+    return {"all": found, "molecules": molecules, "condensed": condensed}
+
+
+def spread(found: list[models.Prediction]) -> dict[str, float]:
+    """Of the mean eigenvalue error over the materials, each of which counts once."""
+    groups = itertools.groupby(sorted(found, key=composition), composition)
+    errors = pd.Series([score(list(own))["eigenvalues_meV"]["mae"] for _, own in groups])
+    worst = errors.nlargest(max(1, round(len(errors) / 10))).mean()
+    return {"materials": len(errors), "median": errors.median(), "worst_tenth": worst}
+
+
+def composition(prediction: models.Prediction) -> str:
+    return prediction.info.composition
+
+
 def labels() -> None:
     """Each test material gets its own labels, from any of its forms."""
     test, rows = split("test"), []
     for count in (0, 2, 8):
-        found = refined(test, count, held_out())
-        kinds = {
-            "all": found,
-            "molecules": [p for p in found if p.info.name.endswith(("molecule", "boxed"))],
-            "condensed": [p for p in found if not p.info.name.endswith(("molecule", "boxed"))],
-            **{
-                name: [p for p in found if p.info.composition == name] for name in ("H2O", "CsI3Sn")
-            },
-        }
+        kinds = by_kind(found := refined(test, count, held_out()))
+        kinds |= {name: [p for p in found if composition(p) == name] for name in ("H2O", "CsI3Sn")}
         rows += [{"labels": count, "test": kind, **summary(p)} for kind, p in kinds.items()]
     save("benchmark_labels", pd.DataFrame(rows))
 
 
-def validation() -> None:
-    """The same on a fifth of the training materials, where the design was chosen."""
-    data = split("train")
-    fifth = [zlib.crc32(f"{info.composition}v".encode()) % 5 == 0 for info in data.snapshots]
-    held = torch.tensor(fifth)[data.snapshot]
-    prior, test = trained_on(data.rows(~held), "validation"), data.rows(held)
-    rows = [{"labels": count, **summary(refined(test, count, prior))} for count in (0, 8)]
-    save("benchmark_validation", pd.DataFrame(rows))
+def folds() -> None:
+    """Every material of the corpus, from a network that saw only the other four fifths."""
+    data, found = koopnet.load_dataset("benchmark"), {0: [], 2: [], 8: []}
+    fifths = [zlib.crc32(f"{info.composition}v".encode()) % 5 for info in data.snapshots]
+    for fifth in range(5):
+        held = torch.tensor(fifths)[data.snapshot] == fifth
+        prior = trained_on(data.rows(~held), f"fold {fifth}")
+        for count, predictions in found.items():
+            predictions += refined(data.rows(held), count, prior)
+    rows = [
+        {"labels": count, "test": kind, **summary(chosen), **spread(chosen)}
+        for count, predictions in found.items()
+        for kind, chosen in by_kind(predictions).items()
+    ]
+    save("benchmark_folds", pd.DataFrame(rows))
 
 
 def liquids() -> None:
@@ -168,5 +186,5 @@ def liquids() -> None:
 
 
 if __name__ == "__main__":
-    for study in sys.argv[1:] or ["learners", "labels", "validation", "liquids"]:
+    for study in sys.argv[1:] or ["folds", "learners", "labels", "liquids"]:
         globals()[study]()

@@ -18,8 +18,8 @@ def initial_layers(
     """``sizes`` are those of the input, the hidden layers and the output. Each layer has a gain."""
     layers = {}
     for index, (inputs, outputs) in enumerate(itertools.pairwise(sizes)):
-        weights = torch.randn(members, inputs, outputs, generator=generator) / math.sqrt(inputs)
-        layers[f"{prefix}weight{index}"] = weights * gains[index]
+        weights = torch.randn(members, inputs, outputs, generator=generator)
+        layers[f"{prefix}weight{index}"] = weights * (gains[index] / math.sqrt(inputs))
         layers[f"{prefix}bias{index}"] = torch.zeros(members, 1, outputs)
     return layers
 
