@@ -22,7 +22,7 @@ test-all: test
 	$(PYTEST) -m slow
 
 docs: install
-	$(BIN)/mkdocs build --strict
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs site
 
 lint: install
 	$(BIN)/ruff check .

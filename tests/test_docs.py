@@ -1,11 +1,19 @@
+import os
 import re
+import subprocess
+import sys
+from pathlib import Path
 
 import nbclient
 import nbformat
 import pytest
 from conftest import ROOT
 
+import koopnet
+from koopnet.workflows.commands import COMMANDS
+
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NUMBER = re.compile(r"-?\d+\.\d+")
 
 
 def blocks(page, language):
@@ -31,6 +39,43 @@ def test_the_python_examples_run():
     names = {}
     exec("\n".join(blocks("docs/python.md", "python")), names)
     assert names["alphas"].shape == (48,)
+
+
+def assert_shows(output, shown):
+    """Each shown line is printed, up to any three dots, with the numbers it has to 0.01."""
+
+    def parsed(line):
+        words = " ".join(line.split())
+        return NUMBER.sub("#", words), [float(number) for number in NUMBER.findall(words)]
+
+    printed = list(map(parsed, output.splitlines()))
+    for line in filter(None, (line.removesuffix("...").strip() for line in shown.splitlines())):
+        text, numbers = parsed(line)
+        found = [values[: len(numbers)] for words, values in printed if words.startswith(text)]
+        assert pytest.approx(numbers, abs=0.01) in found, f"{line}\nis not in\n{output}"
+
+
+@pytest.mark.slow
+def test_the_tutorial_prints_what_it_shows(monkeypatch):
+    for folder in ("experiments", "tests"):
+        Path(folder).symlink_to(ROOT / folder)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    text = (ROOT / "docs/tutorial.md").read_text()
+    steps = re.findall(r"```(sh|python)\n([^`]*)```\n\n```text\n(.*?)```", text, re.DOTALL)
+    assert len(steps) == text.count("```sh") + text.count("```python") > 0
+    for language, code, shown in steps:
+        command = ["sh", "-ec", code] if language == "sh" else [sys.executable, "-c", code]
+        assert_shows(
+            subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout, shown
+        )
+
+
+def test_the_reference_has_every_public_name_and_command():
+    listed = re.findall(r"(?m)^- `(koopnet\.\S+)`$", (ROOT / "docs/api.md").read_text())
+    modules = koopnet, koopnet.data, koopnet.descriptors, koopnet.evaluation, koopnet.models
+    public = {name for module in modules for name in module.__all__} - {"__version__"}
+    assert {name.rpartition(".")[2] for name in listed} == public
+    assert {*re.findall(r"help: (\w+)", (ROOT / "docs/commands.md").read_text())} == {*COMMANDS}
 
 
 def test_the_readmes_example_runs():

@@ -1,4 +1,4 @@
-"""What the engine knows of a snapshot's screening before it solves for α."""
+"""What the engine knows of a snapshot's screening, and the formula for α."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields

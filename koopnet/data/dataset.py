@@ -118,6 +118,7 @@ class OrbitalDataset(Dataset[dict[str, Tensor]]):
 
     @property
     def groups(self) -> list[str]:
+        """The names of the features' groups."""
         return list(dict.fromkeys(feature.group for feature in self.columns))
 
     def column(self, group: str, name: str) -> Tensor:
@@ -171,6 +172,7 @@ class OrbitalDataset(Dataset[dict[str, Tensor]]):
         return replace(self, alphas=self.alphas.masked_fill(dropped, torch.nan), snapshots=infos)
 
     def labelled(self) -> "OrbitalDataset":
+        """The orbitals that have an ab initio α."""
         known = self.alphas.isfinite()
         return self if known.all() else self.rows(known)
 
@@ -179,6 +181,7 @@ class OrbitalDataset(Dataset[dict[str, Tensor]]):
         return self.rows(torch.isin(self.snapshot, self.snapshot.new_tensor(list(snapshots))))
 
     def by_snapshot(self) -> Iterator["OrbitalDataset"]:
+        """One dataset for each snapshot."""
         ends = self.snapshot.bincount().cumsum(0).tolist()
         return (self.rows(slice(start, end)) for start, end in zip([0, *ends], ends, strict=False))
 

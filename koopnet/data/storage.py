@@ -24,7 +24,7 @@ _MOST_COMPRESSION = 16
 
 
 def save_dataset(data: OrbitalDataset, path: PathLike, *, compress: bool = False) -> None:
-    """To ``compress`` pays only if the features were rounded."""
+    """Write a ``features.h5``. To ``compress`` it pays only if the features were rounded."""
     tensors = {name: getattr(data, name).cpu() for name in COLUMNS}
     if len(data) != sum(info.n_orbitals for info in data.snapshots):  # or else they can be counted
         tensors["orbital"] = data.orbital.cpu()

@@ -54,6 +54,7 @@ class Learner(Plugin):
         return []
 
     def needs_labels(self, data: OrbitalDataset) -> bool:
+        """Whether it cannot predict this data from no label."""
         return not self.is_pretrained
 
     def novelty(self, data: OrbitalDataset) -> Tensor | None:
@@ -69,6 +70,7 @@ class Learner(Plugin):
         return {}
 
     def load_state(self, state: dict[str, Tensor]) -> None:
+        """Take the ``state`` from a checkpoint."""
         self.state = state
 
 

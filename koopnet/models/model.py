@@ -44,6 +44,7 @@ class Model:
 
     @property
     def descriptor(self) -> Composite:
+        """The one that gives this model's features."""
         return Composite([Descriptor.from_settings(part.settings) for part in self.parts])
 
     @property
@@ -113,6 +114,7 @@ class Model:
                 )
 
     def save(self, path: PathLike) -> None:
+        """Write a checkpoint, which :func:`load_model` opens."""
         if not self.learner.can_save:
             raise KoopnetError(
                 "a scikit-learn regressor gets no checkpoint, since nothing is pickled"

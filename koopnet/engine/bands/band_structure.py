@@ -50,14 +50,17 @@ class BandStructure:
 
     @property
     def n_occupied(self) -> int:
+        """The number of occupied bands."""
         return self.record.n_occupied
 
     @property
     def gap(self) -> float:
+        """KI's fundamental gap."""
         return float(self.edges[1].diff())
 
     @property
     def dft_gap(self) -> float:
+        """The base functional's."""
         return float(self.edges[0].diff())
 
     @property
@@ -68,6 +71,7 @@ class BandStructure:
 
     @property
     def eps_inf(self) -> float:
+        """The optical dielectric constant in the image correction."""
         return self.record.response.eps_inf
 
     @property

@@ -48,6 +48,7 @@ class Prediction:
 
     @property
     def std(self) -> Tensor:
+        """(n,), the standard deviation of each α."""
         return self.covariance.diag().clamp(min=0).sqrt().abs()  # never -0.0
 
     @property
@@ -57,6 +58,7 @@ class Prediction:
 
     @property
     def flagged(self) -> bool:
+        """Whether too many orbitals are unfamiliar for the error bars to hold."""
         unfamiliar = ~self.computed if self.foreign else self.unfamiliar
         return bool(unfamiliar.double().mean() > _FLAGGED_SHARE)
 
