@@ -12,9 +12,10 @@ from koopnet.cli.help import command_help
 project, release, html_title = "koopnet", __version__, "koopnet"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_show_copyright = "furo", False
+html_static_path, html_css_files = ["style.css"], ["style.css"]
 myst_heading_anchors = 3
 autodoc_member_order, autodoc_inherit_docstrings = "bysource", False
-autodoc_preserve_defaults, python_use_unqualified_type_names = True, True
+python_use_unqualified_type_names = True
 maximum_signature_line_length, napoleon_use_ivar = 80, True
 
 CONTENTS = {

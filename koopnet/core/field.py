@@ -8,7 +8,7 @@ from torch import Tensor
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """Point (i, j, k) of ``values`` lies at ``origin + (i/n1, j/n2, k/n3) @ cell``.
+    """A field on a grid, whose point (i, j, k) lies at ``origin + (i/n1, j/n2, k/n3) @ cell``.
 
     Attributes:
         values: (n1, n2, n3), in the file's own unit, without any repeated end planes.

@@ -48,7 +48,7 @@ class LazySequence(Sequence[T]):
 
 
 class Snapshot:
-    """Orbitals are ordered by spin, then occupied before empty. Units are Å, eV and Å⁻³.
+    """One geometry with its orbitals, ordered by spin and then occupied first. In Å, eV and Å⁻³.
 
     Args:
         name: Names the snapshot in tables and output folders.

@@ -63,7 +63,7 @@ class Part:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class OrbitalDataset(Dataset[dict[str, Tensor]]):
-    """One item for each orbital, snapshot after snapshot.
+    """Features and labels, with one item for each orbital, snapshot after snapshot.
 
     Attributes:
         features: (n, d).

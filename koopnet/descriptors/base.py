@@ -18,6 +18,8 @@ BATCH_BYTES = 10**8
 
 
 class Feature(NamedTuple):
+    """The name of one feature, and that of its group."""
+
     name: str
     group: str
 

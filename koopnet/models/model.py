@@ -32,7 +32,7 @@ PRETRAINED = Path(__file__).with_name("pretrained.safetensors")
 
 @dataclass(eq=False, repr=False)
 class Model:
-    """Made by :func:`train` or :func:`load_model`."""
+    """A trained learner with its error bars, from :func:`train` or :func:`load_model`."""
 
     learner: Learner
     parts: Sequence[Part]

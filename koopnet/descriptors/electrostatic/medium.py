@@ -25,7 +25,7 @@ _CHUNK = 2**21  # grid values at a time; fewer orbitals would make the products 
 
 
 class MediumFeatures(Descriptor):
-    """The model's response to each orbital's potential, over the orbital's self-energy.
+    """A model medium's response to each orbital's potential, over the orbital's self-energy.
 
     It needs all occupied orbitals at once. Their occupations come from a fit to the total density.
     """

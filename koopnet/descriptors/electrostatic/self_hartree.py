@@ -9,7 +9,7 @@ from koopnet.descriptors.electrostatic.grid import Grid
 
 
 class SelfHartree(Descriptor):
-    """½ ∬ n(r) n(r′) / ‖r − r′‖ in eV. The periodic images are taken out as point charges."""
+    """The self-Hartree energy in eV. The periodic images are taken out as point charges."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -12,7 +12,7 @@ _NEEDS_ENGINE = "the uncoupled response does not follow from densities: only `ko
 
 
 class UncoupledResponse(SnapshotDescriptor):
-    """u = R₀/(U + M) in both channels, with the transition energies raised by several shifts."""
+    """The engine's uncoupled response over U + M, in both channels and at several shifts."""
 
     reads_response = True
 

@@ -53,7 +53,7 @@ class _Expansion(Descriptor):
 
 
 class PowerSpectrum(_Expansion):
-    """p = π √(8 / (2l + 1)) Σ_m c_lm c′_lm, for each l and each pair of the 2 n_max channels.
+    """The paper's descriptor: π √(8 / (2l + 1)) Σ_m c_lm c′_lm, for each l and pair of channels.
 
     The channels are the radial functions of the orbital density, then those of the total density.
     Features are ordered by l, then along the rows of the pairs' upper triangle.

@@ -17,7 +17,7 @@ _TENSORS = ("k_points", "distances", "dft", "ki", "mesh", "edges", "edge_points"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BandStructure:
-    """Energies are in eV, each functional's from the top of its own valence band.
+    """A crystal's DFT and KI bands, in eV from the top of each one's own valence band.
 
     k-points are in units of the primitive cell's reciprocal lattice vectors. Wherever the first
     axis has two entries, they are DFT and KI.
@@ -60,12 +60,12 @@ class BandStructure:
 
     @property
     def dft_gap(self) -> float:
-        """The base functional's."""
+        """The base functional's fundamental gap."""
         return float(self.edges[0].diff())
 
     @property
     def direct_gap(self) -> float:
-        """KI's smallest at any one k-point of the path or the mesh."""
+        """KI's smallest gap at any one k-point of the path or the mesh."""
         levels = torch.cat([self.ki, self.mesh[1].flatten(0, 2)])
         return max(self.gap, float(levels.diff()[:, self.n_occupied - 1].min()))
 

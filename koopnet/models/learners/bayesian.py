@@ -19,7 +19,7 @@ _LEVEL = Part({}, [Feature("level", "level")])
 
 
 class BayesianLinear(Learner):
-    """Learns α less its image correction, as x·(w + w_filling) + b_filling + noise.
+    """Bayesian regression: α less its image correction is x·(w + w_filling) + b_filling + noise.
 
     Occupied and empty orbitals share w. The marginal likelihood sets the prior variance of w and of
     w_filling for each group of features, and the noise.

@@ -41,7 +41,7 @@ class _Points(NamedTuple):
 
 
 class GaussianProcess(Learner):
-    """α is the engine's estimate, plus doubt about each of its terms, plus a smooth rest.
+    """Corrects the engine's estimate of α: each of its terms, and a smooth function beside them.
 
     The doubt grows with an orbital's relaxation, so error bars from no label suit the material.
     Labels then set the scales by the marginal likelihood. Data without the engine's response can

@@ -12,7 +12,7 @@ from koopnet.models.learners.moments import accumulate, shifted_solutions
 
 
 class KernelRidge(Learner):
-    """Fits α minus its mean, on standardized features.
+    """Kernel ridge regression of α minus its mean, on standardized features.
 
     Args:
         kernel: ``linear`` x·y, ``polynomial`` (γ x·y + 1)^degree, or ``rbf`` exp(−γ|x − y|²).

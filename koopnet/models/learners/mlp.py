@@ -18,7 +18,7 @@ _BATCH_ORBITALS = 1024  # a batch is whole snapshots, about this many orbitals i
 
 
 class MLP(Learner):
-    """The ensemble's spread, and its error on the validation snapshots, give the uncertainty.
+    """An ensemble of small networks. Its spread and its validation error give the uncertainty.
 
     Args:
         hidden: The widths of the hidden layers.

@@ -13,7 +13,7 @@ from koopnet.models.learners.moments import accumulate, shifted_solutions
 
 
 class Ridge(Learner):
-    """Minimizes ‖Xw + b − α‖² + λ‖w‖².
+    """Ridge regression on standardized features X, which minimizes ‖Xw + b − α‖² + λ‖w‖².
 
     Args:
         regularization: λ, or ``cv`` to choose it by 10-fold cross-validation.

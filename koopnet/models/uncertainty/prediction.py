@@ -24,7 +24,7 @@ class Value(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """All tensors are in the order of the snapshot's orbitals.
+    """One snapshot's α, levels and error bars. Tensors are in the order of its orbitals.
 
     Attributes:
         data: The snapshot's features, and its ab initio α if it has any.
