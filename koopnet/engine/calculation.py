@@ -33,7 +33,7 @@ from koopnet.engine.wannier.orbitals import Orbitals, variational_orbitals
 
 
 def calculate(atoms: Atoms, *, device: torch.device | str = "cpu", **settings: Any) -> Snapshot:
-    """Compute one geometry with the built-in engine: its densities, every α, and the KI Hamiltonian.
+    """Compute one geometry with the built-in engine: its densities, α and KI Hamiltonian.
 
     Args:
         atoms: A molecule, or a cell that is periodic in all directions. It is left as it is.
