@@ -13,6 +13,7 @@ structure: ???     # a CIF, a POSCAR, a pw.x input, or any other file with one c
 supercell: null    # the repeats of the primitive cell, and the k-points: 4 or [4,4,2]; null chooses
 symprec: 0.005     # how far an atom may be from its symmetric place, in Å
 split_eV: 1.0      # valence bands further apart get Wannier functions of their own; null mixes all
+spin_orbit: auto   # true or false; auto turns it on if an element can move the gap by 20 meV
 frames: null       # which one, such as -1, if the file holds several
 elements: null     # of numeric types, as [O,H], or of atom names, as '{CA: C}'
 length_unit: null  # angstrom, bohr or nm, if the file's numbers are not in its usual unit

@@ -19,6 +19,7 @@ elements: null       # of numeric types, as [O,H], or of atom names, as '{CA: C}
 length_unit: null    # angstrom, bohr or nm, if the file's numbers are not in its usual unit
 cells: null          # a file of cells; CP2K's and cp.x's are found beside the trajectory
 topology: null       # a file with the same atoms, for XTC, TRR, DCD and NetCDF
+spin_orbit: auto     # true or false; auto turns it on if an element can move the gap by 20 meV
 n_labelled: auto     # how many snapshots get ab initio α, or all; 0 with model=pretrained.
                      # auto is 3, or all in a system of up to 100 valence electrons
 tolerance_meV: null  # instead, label single orbitals until each snapshot's expected error is this low

@@ -21,8 +21,8 @@ H2 = Atoms("H2", [[0, 0, 0], [0, 0, 0.74]], cell=[4, 4, 4.5])
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
 
-def unscreened(atoms, supercell, eps_inf):
-    settings = EngineSettings(eps_inf=eps_inf, screening="gradient")
+def unscreened(atoms, supercell, eps_inf, **options):
+    settings = EngineSettings(eps_inf=eps_inf, screening="gradient", **options)
     result = Calculation(prepare_crystal(atoms, settings, supercell), settings, split_eV=1.0)
     result.run(label=False)
     return result

@@ -57,7 +57,7 @@ SITES = [(0, 0, 0), (0.5, 0.5, 0.5), (0.5, 0.5, 0), (0.5, 0, 0.5), (0, 0.5, 0.5)
 
 def row(atoms: Atoms, supercell: int | list[int] | None = None, **settings: object) -> dict:
     with collected_warnings() as doubts:
-        bands = koopnet.calculate_bands(atoms, supercell, **settings)
+        bands = koopnet.calculate_bands(atoms, supercell, spin_orbit=False, **settings)
     snapshot, response = bands.snapshot, bands.record.response
     n, alphas = int(snapshot.occupied.sum()), snapshot.alphas
     ki, dft = (

@@ -13,13 +13,13 @@ from koopnet.core.errors import KoopnetError, blame
 PathLike = str | os.PathLike[str]
 
 FORMAT_VERSIONS = {
-    "dataset": 2,
+    "dataset": 3,
     "checkpoint": 3,
-    "engine run": 2,
-    "engine snapshot": 3,
-    "crystal run": 1,
-    "crystal snapshot": 2,
-    "band structure": 1,
+    "engine run": 3,
+    "engine snapshot": 4,
+    "crystal run": 2,
+    "crystal snapshot": 3,
+    "band structure": 2,
     "screening": 1,
     "cache entry": 1,
 }

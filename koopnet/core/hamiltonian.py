@@ -7,6 +7,19 @@ from torch import Tensor
 
 from koopnet.core.errors import KoopnetError
 
+_PAULI = torch.tensor(
+    [[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]], dtype=torch.cdouble
+)
+
+
+def spinor_matrix(scalar: Tensor, spin_orbit: Tensor) -> Tensor:
+    """(2n, 2n), with each orbital's two spins side by side, from (n, n) and the A (3, n, n)."""
+    pauli = _PAULI.to(scalar.device)
+    coupling = (
+        torch.einsum("cij,cst->isjt", 1j * spin_orbit.to(pauli), pauli).flatten(2).flatten(0, 1)
+    )
+    return torch.kron(scalar.to(pauli).contiguous(), pauli[2] @ pauli[2]) + coupling
+
 
 class KIHamiltonian:
     """The Hermitian part of λ_ij = h_ij + α_j v_ij, in eV.
@@ -16,28 +29,43 @@ class KIHamiltonian:
     Args:
         dft: The blocks of h, the DFT Hamiltonian between variational orbitals.
         correction: The blocks of v, whose column j is orbital j's unscreened KI potential.
+        spin_orbit: (3, n, n), the real A of a further term Σ_c i A_c σ_c between all orbitals of a
+            closed shell. Every level is then a Kramers pair, and still holds two electrons.
     """
 
-    def __init__(self, dft: Sequence[Tensor], correction: Sequence[Tensor]) -> None:
-        self.dft, self.correction = list(dft), list(correction)
+    def __init__(
+        self, dft: Sequence[Tensor], correction: Sequence[Tensor], spin_orbit: Tensor | None = None
+    ) -> None:
+        self.dft, self.correction, self.spin_orbit = list(dft), list(correction), spin_orbit
         self.sizes = [len(block) for block in self.dft]
         squares = [(size, size) for size in self.sizes]
         if any([b.shape for b in blocks] != squares for blocks in (self.dft, self.correction)):
             raise KoopnetError("the Hamiltonian's blocks must be square, and alike in h and v")
-        if not all(block.isfinite().all() for block in self.dft + self.correction):
+        extra = [] if spin_orbit is None else [spin_orbit]
+        if any(block.shape != (3, sum(self.sizes), sum(self.sizes)) for block in extra):
+            raise KoopnetError("the spin-orbit term must have three matrices between all orbitals")
+        if not all(block.isfinite().all() for block in self.dft + self.correction + extra):
             raise KoopnetError("the Hamiltonian holds values that are not finite")
 
     def eigenvalues(self, alphas: Tensor) -> Tensor:
         """(n,) in eV, ascending within each block, and differentiable in ``alphas``, (n,)."""
-        return torch.cat([torch.linalg.eigvalsh(matrix) for matrix, _ in self._blocks(alphas)])
+        matrices = [matrix for matrix, _ in self._blocks(alphas)]
+        if self.spin_orbit is None:
+            return torch.cat(list(map(torch.linalg.eigvalsh, matrices)))
+        whole = spinor_matrix(torch.block_diag(*matrices), self.spin_orbit)
+        return torch.linalg.eigvalsh(whole)[::2]
 
     def jacobian(self, alphas: Tensor) -> Tensor:
         """∂ε_k/∂α_j, (n, n) in eV, from the Hellmann-Feynman theorem."""
-        blocks = []
-        for matrix, correction in self._blocks(alphas):
-            vectors = torch.linalg.eigh(matrix).eigenvectors
-            blocks.append(((vectors.mH @ correction) * vectors.T).real)
-        return torch.block_diag(*blocks)
+        matrices, corrections = zip(*self._blocks(alphas), strict=True)
+        if self.spin_orbit is None:
+            spins = [torch.block_diag(*(torch.linalg.eigh(m).eigenvectors for m in matrices))]
+        else:
+            whole = spinor_matrix(torch.block_diag(*matrices), self.spin_orbit)
+            spinors = torch.linalg.eigh(whole).eigenvectors[:, ::2]
+            spins = [spinors[::2], spinors[1::2]]
+        correction = torch.block_diag(*corrections).to(spins[0])
+        return torch.stack([((v.mH @ correction) * v.T).real for v in spins]).sum(0)
 
     def _blocks(self, alphas: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         if not isinstance(alphas, Tensor):
@@ -60,7 +88,7 @@ class KIHamiltonian:
             f"{name}.{index}": block.diagonal() if block.equal(block.diag().diag()) else block
             for name, blocks in (("dft", self.dft), ("correction", self.correction))
             for index, block in enumerate(blocks)
-        }
+        } | ({} if self.spin_orbit is None else {"spin_orbit": self.spin_orbit})
 
     @classmethod
     def from_tensors(cls, tensors: Mapping[str, Tensor]) -> "KIHamiltonian":
@@ -69,4 +97,4 @@ class KIHamiltonian:
             stored = [tensors[f"{name}.{index}"] for index in range(count)]
             return [block.diag() if block.ndim == 1 else block for block in stored]
 
-        return cls(blocks("dft"), blocks("correction"))
+        return cls(blocks("dft"), blocks("correction"), tensors.get("spin_orbit"))

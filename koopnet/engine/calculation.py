@@ -16,7 +16,7 @@ from koopnet.core.progress import timed
 from koopnet.core.response import RESPONSE_SHIFTS, Response, out_of_reach
 from koopnet.core.snapshot import Snapshot, check_alphas
 from koopnet.engine.koopmans.dscf import relaxed_curvature
-from koopnet.engine.koopmans.hamiltonian import coupling_blocks, dft_hamiltonian
+from koopnet.engine.koopmans.hamiltonian import coupling_blocks, dft_hamiltonian, spin_orbit_blocks
 from koopnet.engine.koopmans.image_correction import check_image_correction, image_correction
 from koopnet.engine.koopmans.screening import Curvatures, Screening, checked_alphas
 from koopnet.engine.preparation import prepare
@@ -39,11 +39,13 @@ def calculate(atoms: Atoms, *, device: torch.device | str = "cpu", **settings: A
         atoms: A molecule, or a cell that is periodic in all directions. It is left as it is.
         device: Where the response is computed.
         **settings: Any of the ``engine`` settings that ``koopnet run --help`` lists, such as
-            ``eps_inf=1.78``, ``functional="pbesol"`` or ``charge=-1``.
+            ``eps_inf=1.78``, ``functional="pbesol"`` or ``charge=-1``, and ``spin_orbit``.
     """
     if not isinstance(atoms, Atoms):
         raise KoopnetError(f"calculate takes one ase.Atoms, not a {type(atoms).__name__}")
-    calculation = Calculation(atoms, EngineSettings.named(settings), pick_device(str(device)))
+    calculation = Calculation(
+        atoms, EngineSettings.named({"spin_orbit": "auto"} | settings), pick_device(str(device))
+    )
     return calculation.run().snapshot(atoms.get_chemical_formula())
 
 
@@ -148,9 +150,10 @@ class Calculation:
             system=system,
             source=source_of(self.settings),
             numerics=self.numerics,
-            coefficients=orbitals.coefficients(ground),
+            coefficients=(coefficients := orbitals.coefficients(ground)),
             dft=dft_hamiltonian(ground, orbitals),
             couplings=coupling_blocks(couplings, system),
+            spin_orbit=spin_orbit_blocks(system, coefficients) if system.spin_orbit else None,
             response=response,
             alphas=torch.full_like(frozen, torch.nan),
             representatives=orbitals.representatives(),

@@ -1,7 +1,7 @@
 """From the user's atoms to a :class:`System`: the checks, the basis, the grid and the k-points."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from ase import Atoms
@@ -10,8 +10,10 @@ from scipy.fft import next_fast_len
 from koopnet.core.errors import KoopnetError
 from koopnet.core.limits import check_grid, check_orbital_count
 from koopnet.core.material import settled_width
+from koopnet.core.units import HARTREE
 from koopnet.engine.basis.expansion import with_plane_waves
 from koopnet.engine.basis.gaussians import default_vacuum
+from koopnet.engine.pseudo.free_atom import solve_atom
 from koopnet.engine.revisions import revision_of, settled
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.crystal import given_supercell, primitive_cell, supercell_of_width
@@ -20,6 +22,9 @@ from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.system.system import OCCUPATION, System
 
 SYMPREC = 0.005  # Å
+_NOTICEABLE = 0.02  # eV
+_OUTER = -1.0  # hartree; deeper shells have no part in the band edges
+_SQUEEZED = 1.5  # how much larger a splitting can be in a solid than in the free atom
 
 
 def prepare(atoms: Atoms, settings: EngineSettings) -> System:
@@ -34,7 +39,10 @@ def prepare(atoms: Atoms, settings: EngineSettings) -> System:
     step = settings.spacing or revision.spacing(basis, pseudo)
     shape = tuple(next_fast_len(math.ceil(a / step - 1e-6)) for a in boxed.cell.lengths())
     check_grid(shape)
-    _check_closed_shell(system := System(boxed, basis, pseudo, shape, charge))
+    system = System(
+        boxed, basis, pseudo, shape, charge, spin_orbit=_has_spin_orbit(basis, settings)
+    )
+    _check_closed_shell(system)
     return with_plane_waves(system, settings) if periodic and revision.plane_waves else system
 
 
@@ -74,6 +82,27 @@ def check_frames(frames: Mapping[str, Atoms], settings: EngineSettings) -> Syste
         except KoopnetError as error:
             errors.append(f"{name}: {error}")
     raise KoopnetError(errors[0])
+
+
+def needs_spin_orbit(symbol: str, pseudo: str) -> bool:
+    """Whether the coupling in one of the element's outer shells can move a gap by 20 meV."""
+    atom = solve_atom(pseudo, symbol)
+    outer = (shell for shell in atom.occupied if shell.energy > _OUTER)
+    # The upper level rises by this share of the splitting.
+    shifts = (shell.l / (2 * shell.l + 1) * abs(atom.splitting(shell)) for shell in outer)
+    return _SQUEEZED * HARTREE * max(shifts, default=0) > _NOTICEABLE
+
+
+def _has_spin_orbit(symbols: Iterable[str], settings: EngineSettings) -> bool:
+    if not revision_of(settings).spin_orbit:
+        if settings.spin_orbit is True:
+            raise KoopnetError(
+                f"spin_orbit=true cannot go with engine.revision={settings.revision}"
+            )
+        return False
+    if settings.spin_orbit == "auto":
+        return any(needs_spin_orbit(symbol, settings.pseudo) for symbol in symbols)
+    return bool(settings.spin_orbit)
 
 
 def _check_closed_shell(system: System) -> None:

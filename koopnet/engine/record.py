@@ -37,6 +37,7 @@ class Record:
         coefficients: As :meth:`Orbitals.coefficients` gives them.
         dft: (N, n, n) in eV, ⟨i in cell R|h|j⟩.
         couplings: (N, empty, empty) in eV, ⟨i in cell R|Δv↑_j|j⟩.
+        spin_orbit: The :func:`spin_orbit_blocks`, if the system has that coupling.
         response: The curvatures, and the image correction.
         alphas: (n,), and NaN where α was not computed.
         representatives: (n,), the equivalent orbital that is screened in place of each.
@@ -51,6 +52,7 @@ class Record:
     coefficients: Tensor
     dft: Tensor
     couplings: Tensor
+    spin_orbit: Tensor | None = None
     response: Response
     alphas: Tensor
     representatives: Tensor
@@ -98,7 +100,13 @@ class Record:
         """That of the whole supercell. Within each filling, the orbitals go cell by cell."""
         n, unfolded = self.n_occupied, self.supercell.unfolded
         dft = self.dft[:, :n, :n], self.dft[:, n:, n:]
-        return KIHamiltonian(list(map(unfolded, dft)), list(map(unfolded, self.corrections())))
+        blocks = list(map(unfolded, dft)), list(map(unfolded, self.corrections()))
+        if self.spin_orbit is None:
+            return KIHamiltonian(*blocks)
+        orbital, cell = self._places()
+        order = cell * len(self.alphas) + orbital
+        whole = torch.stack(list(map(unfolded, self.spin_orbit.unbind(1))))
+        return KIHamiltonian(*blocks, whole[:, order][:, :, order])
 
     def bloch_sums(self) -> list[Tensor]:
         """The orbitals (n, points of a cell) at each of the system's k-points."""
@@ -113,9 +121,7 @@ class Record:
             atoms.info["charge"] = self.system.charge
         if (lowest := float(self.dft[0].diag().min())) < _COLLAPSED:
             warn(f"{name} has an orbital at {lowest:.0f} eV: its SCF collapsed. Compute it again.")
-        parts = torch.arange(len(self.alphas)).tensor_split([n])
-        orbital = torch.cat([part.repeat(len(supercell)) for part in parts])
-        cell = torch.cat([torch.arange(len(supercell)).repeat_interleave(len(p)) for p in parts])
+        orbital, cell = self._places()
         steps = (supercell.cells * torch.tensor(self.system.shape)).tolist()
 
         def density(index: int) -> Tensor:
@@ -146,6 +152,13 @@ class Record:
             convention=self.convention,
             fingerprint=self.fingerprint,
         )
+
+    def _places(self) -> tuple[Tensor, Tensor]:
+        """For each orbital of the supercell, which of the first cell's it is, and in which cell."""
+        count = len(self.supercell)
+        parts = torch.arange(len(self.alphas)).tensor_split([self.n_occupied])
+        cells = [torch.arange(count).repeat_interleave(len(part)) for part in parts]
+        return torch.cat([part.repeat(count) for part in parts]), torch.cat(cells)
 
 
 @lru_cache(maxsize=1)

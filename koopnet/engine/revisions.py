@@ -23,7 +23,7 @@ from koopnet.engine.system.system import Basis, System
 from koopnet.engine.wannier.empty_subspace import Localization
 
 _IN_SOURCE = ("functional", "revision", "basis_size")
-_OF_THE_SYSTEM = ("eps_inf", "periodic", "cell", "charge")
+_OF_THE_SYSTEM = ("eps_inf", "periodic", "cell", "charge", "spin_orbit")
 
 Solver = Callable[[System, EngineSettings, Tensor | None], GroundState]
 
@@ -38,6 +38,7 @@ class Revision:
         gaussians: Chooses them for some atoms.
         spacing: The grid's step in Å for those Gaussians and the pseudopotentials' name.
         plane_waves: Whether a cell is solved in plane waves, without which it has no k-points.
+        spin_orbit: Whether it has spin-orbit coupling.
         solve_molecule: Gives the ground state, from any stored orbitals.
         solve_cell: The same for a periodic system.
         localization: How the orbitals are made.
@@ -50,6 +51,7 @@ class Revision:
     gaussians: Callable[[Atoms, EngineSettings], Basis] = choose_gaussians
     spacing: Callable[[Basis, str], float] = default_spacing
     plane_waves: bool = True
+    spin_orbit: bool = True
     solve_molecule: Solver = solve_molecule
     solve_cell: Solver = solve_cell
     localization: Localization = field(default_factory=Localization)
@@ -72,6 +74,7 @@ REVISIONS = {
         gaussians=revision1.gaussians,
         spacing=revision1.spacing,
         plane_waves=False,
+        spin_orbit=False,
         solve_molecule=partial(solve_molecule, fitting=None, grid_level=3),
         solve_cell=revision1.solve_on_multigrid,
         localization=revision1.LOCALIZATION,

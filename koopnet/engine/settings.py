@@ -63,11 +63,14 @@ class EngineSettings:
     charge: int | None = None
     multiplicity: int | None = None
     revision: int | None = None
+    spin_orbit: bool | str = False  # the commands have it beside `engine`, and default to auto
 
     def __post_init__(self) -> None:
         check_choice("engine.functional", self.functional, FUNCTIONALS)
         check_choice("engine.orbitals", self.orbitals, ["localized", "kohn_sham"])
         check_choice("engine.screening", self.screening, _SCREENINGS)
+        if self.spin_orbit != "auto" and not isinstance(self.spin_orbit, bool):
+            raise KoopnetError(f"spin_orbit={self.spin_orbit} must be auto, true or false")
         for name, (low, high) in _RANGES.items():
             if getattr(self, name) is not None or getattr(EngineSettings, name) is not None:
                 check_number(f"engine.{name}", getattr(self, name), low, high)

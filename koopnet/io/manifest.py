@@ -113,9 +113,8 @@ def _convert(key: str, value: Any, folder: Path) -> Any:
             return [np.nan if word.lower() in _MISSING else numbers(word).item() for word in value]
         case "hamiltonian":
             blocks = [_mapping(block, ["dft", "correction"]) for block in value]
-            return KIHamiltonian(
-                *([_matrix(b[k], folder) for b in blocks] for k in ("dft", "correction"))
-            )
+            h, v = ([_matrix(b[k], folder) for b in blocks] for k in ("dft", "correction"))
+            return KIHamiltonian(h, v)
     return value
 
 

@@ -41,21 +41,29 @@ def band_frame(bands: "BandStructure") -> pd.DataFrame:
     return frame.round(5).assign(dft_eV=dft, ki_eV=ki)
 
 
-def band_plots(bands: "BandStructure", functional: str) -> list[Plot]:
-    names = {"dft": functional.upper(), "ki": "KI"}
-    limits = max(float(bands.ki.min()) - 1, -_BELOW), bands.gap + _ABOVE
+def _window(bands: "BandStructure") -> tuple[float, float]:
+    return max(float(bands.ki.min()) - 1, -_BELOW), bands.gap + _ABOVE
+
+
+def draw_path(ax: Any, bands: "BandStructure", levels: Tensor, **style: Any) -> Any:
+    """Draw levels (points, bands) along the path, and return the first line."""
     # Where the path jumps, two names share one place.
     x, ticks = bands.distances.numpy(), dict[float, list[str]]()
     for place, label in zip(x, bands.labels, strict=True):
         if label:
             ticks.setdefault(place, []).append(label)
-    figure, (ax,) = canvas(height=4.2)
-    jumps = np.flatnonzero(np.diff(x) == 0) + 1
-    for key, name in names.items():
-        levels = np.insert(getattr(bands, key).numpy(), jumps, np.nan, axis=0)
-        ax.plot(np.insert(x, jumps, np.nan), levels, **_STYLES[key])[0].set_label(name)
     ax.set_xticks(list(ticks), ["\n".join(labels) for labels in ticks.values()], fontsize=8)
-    ax.set(xlim=(0, x[-1]), ylim=limits, ylabel="energy from the valence band's top (eV)")
+    ax.set(xlim=(0, x[-1]), ylim=_window(bands), ylabel="energy from the valence band's top (eV)")
+    jumps = np.flatnonzero(np.diff(x) == 0) + 1
+    broken = (np.insert(values, jumps, np.nan, axis=0) for values in (x, levels.numpy()))
+    return ax.plot(*broken, **style)[0]
+
+
+def band_plots(bands: "BandStructure", functional: str) -> list[Plot]:
+    names, limits = {"dft": functional.upper(), "ki": "KI"}, _window(bands)
+    figure, (ax,) = canvas(height=4.2)
+    for key, name in names.items():
+        draw_path(ax, bands, getattr(bands, key), **_STYLES[key]).set_label(name)
     legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     caption = (
         f"The occupied bands and the lowest {bands.ki.shape[1] - bands.n_occupied} empty ones."
@@ -83,9 +91,10 @@ def density_of_states(bands: "BandStructure") -> pd.DataFrame:
     frame = pd.DataFrame({"energy_eV": bins[:-1] + _STEP / 2})
     axes = ((np.arange(_SAMPLES) + 0.5) * n / _SAMPLES for n in mesh.shape[2:])
     points = np.meshgrid(*axes, indexing="ij")
+    electrons = bands.record.system.electrons / bands.n_occupied  # in a band
     for key, levels in zip(("dft", "ki"), mesh, strict=True):
         dense = [map_coordinates(band, points, order=1, mode="grid-wrap") for band in levels]
-        counts = 2 * np.histogram(dense, bins)[0] / (_SAMPLES**3 * _STEP)
+        counts = electrons * np.histogram(dense, bins)[0] / (_SAMPLES**3 * _STEP)
         frame[key] = gaussian_filter1d(counts, _BROADENING / _STEP)
         frame.loc[frame.energy_eV > levels[-1].min(), key] = np.nan  # higher bands begin there
     return frame.dropna(how="all", subset=["dft", "ki"]).round(5)

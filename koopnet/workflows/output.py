@@ -18,6 +18,7 @@ _DERIVED = (
     *("report.html", "summary.json", "model.safetensors", "tensorboard/*.koopnet"),
     *(f"{name}.csv" for name in ("alphas", "eigenvalues", "snapshots", "timings", "bands")),
     *("wannier.csv", "suggested_orbitals.csv", "*/file_alpharef*.txt"),
+    *("bands.json", "ki_hr.dat", "ki_centres.xyz", "ki.win"),
 )
 
 

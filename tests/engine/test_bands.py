@@ -10,8 +10,12 @@ from cases import HYDRIDE
 
 import koopnet
 from koopnet import KoopnetWarning
+from koopnet.core.grid import reciprocal
 from koopnet.core.units import HARTREE
 from koopnet.descriptors import default_descriptor, pretrained_descriptor
+from koopnet.engine.bands.character import Character
+from koopnet.engine.bands.interpolation import Dispersion
+from koopnet.engine.bands.masses import effective_masses
 from koopnet.engine.bands.zone_scan import scan_zone
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.preparation import prepare_crystal
@@ -102,6 +106,43 @@ def test_the_density_of_states_counts_the_electrons_and_leaves_the_gap_empty(ban
     assert frame.ki[frame.energy_eV.between(0.4, bands.gap - 0.4)].max() < 1e-3
 
 
+def test_silicons_electrons_have_the_measured_masses(bands):
+    """Those are 0.92 along the valley and 0.19 across it, and PBE is known to give them."""
+    masses = sorted((m for m in bands.masses if m.edge == "cbm"), key=lambda m: m.mass)
+    assert [m.mass for m in masses] == pytest.approx([0.19, 0.19, 0.92], rel=0.1)
+    valley = (bands.edge_points[1, 1] @ reciprocal(bands.record.system.cell)).abs()
+    assert masses[2].direction == pytest.approx((valley / valley.norm()).tolist(), abs=0.01)
+
+
+def test_masses_follow_the_crystal_and_not_the_files_axes(bands):
+    atoms = bulk("Si", a=5.431)
+    atoms.rotate(37, (1, 2, 4), rotate_cell=True)
+    turned = calculation(atoms, 2, eps_inf=12.6)
+    dispersion = Dispersion(turned.ground, turned.record, turned.orbitals.values)
+    ours = effective_masses(dispersion, torch.zeros(3).double(), "vbm")
+    upright = [m for m in bands.masses if m.edge == "vbm"]
+    assert [m.mass for m in ours] == pytest.approx([m.mass for m in upright], rel=0.03)
+    # Along a cube's axis the two heavy holes stay degenerate, and all three axes are alike.
+    assert [ours[i].mass for i in (1, 4, 5)] == pytest.approx([ours[0].mass] * 3, rel=0.03)
+    assert ours[3].mass > 2 * ours[0].mass
+
+
+def test_symmetry_decides_the_character_at_gamma(bands):
+    assert bands.shells == ["Si s", "Si p"]
+    expected = torch.tensor([[1.0, 0], [0, 1], [0, 1], [0, 1]])
+    torch.testing.assert_close(bands.character[0, :4], expected, rtol=0, atol=0.04)
+    torch.testing.assert_close(bands.edge_character[0], bands.character[0, 3], rtol=0, atol=1e-3)
+
+
+def test_interpolated_character_is_the_direct_one(silicon, bands):
+    dispersion = Dispersion(silicon.ground, silicon.record, silicon.orbitals.values)
+    character = Character(silicon.system)
+    for index in np.random.default_rng(0).choice(len(bands.k_points), 6).tolist():
+        k = bands.k_points[index]
+        direct = character.operators(k, dispersion.at(k).states[1]).diagonal(0, 1, 2).real.T
+        torch.testing.assert_close(bands.character[index, :5], direct[:5], rtol=0, atol=0.03)
+
+
 def test_translated_copies_need_no_features_of_their_own():
     s = calculation(HYDRIDE, (2, 2, 3), eps_inf=4.3).record.snapshot("LiH")
     options = {"response": s.response, "convention": s.convention}
@@ -118,6 +159,6 @@ def test_a_supercell_that_is_too_small_is_a_warning_in_python_too(monkeypatch, b
     doubtful = replace(bands, record=replace(bands.record, doubts=("stored",)))
     monkeypatch.setattr("koopnet.engine.bands.calculate.solve_bands", lambda *_: doubtful)
     with pytest.warns(KoopnetWarning) as caught:
-        koopnet.calculate_bands(bulk("PbTe", "rocksalt", 6.46), 2)
+        koopnet.calculate_bands(bulk("PbTe", "rocksalt", 6.46), 2, spin_orbit=False)
     text = " ".join(str(item.message) for item in caught)
     assert all(words in text for words in ("9.1 Å across", "spin-orbit", "stored"))

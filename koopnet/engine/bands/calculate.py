@@ -33,6 +33,7 @@ def calculate_bands(
     *,
     symprec: float = SYMPREC,
     split_eV: float | None = SPLIT,
+    spin_orbit: bool | str = "auto",
     device: torch.device | str = "cpu",
     **settings: Any,
 ) -> BandStructure:
@@ -44,12 +45,14 @@ def calculate_bands(
             default, enough for the gap to settle.
         symprec: How far an atom may be from its symmetric place, in Å.
         split_eV: Valence bands that lie further apart get Wannier functions of their own.
+        spin_orbit: Whether the bands get spin-orbit coupling. With ``auto`` they do if an element
+            is heavy enough for it to move the gap by 20 meV.
         device: Where the response is computed.
         **settings: Any of the ``engine`` settings that ``koopnet bands --help`` lists.
     """
     if not isinstance(atoms, Atoms):
         raise KoopnetError(f"calculate_bands takes one ase.Atoms, not a {type(atoms).__name__}")
-    engine = EngineSettings.named({"screening": "gradient"} | settings)
+    engine = EngineSettings.named({"screening": "gradient", "spin_orbit": spin_orbit} | settings)
     check_split(split_eV)
     crystal = prepare_crystal(atoms, engine, supercell, symprec)
     for doubt in limits_of(crystal):
@@ -84,9 +87,9 @@ def solve_bands(
         with collected_warnings() as doubts:
             record = calculation.run([orbital])
         record = keep(record, doubts)
-    with timed(calculation.seconds, "bands"):
+    with timed(calculation.seconds, "bands"), collected_warnings() as doubts:
         bands = scan_zone(calculation.ground, calculation.orbitals, record)
-    return replace(bands, record=keep(record, []))
+    return replace(bands, record=keep(record, doubts))
 
 
 def check_split(split_eV: float | None) -> None:
@@ -99,9 +102,10 @@ def limits_of(crystal: System) -> list[str]:
     atoms, doubts = crystal.atoms, []
     if not is_settled(whole := crystal.whole.atoms):
         doubts.append(f"{narrowness('supercell', whole)} Leave supercell unset.")
-    if heavy := sorted({s for s in atoms.symbols if atomic_numbers[s] > 48 and group(s) > 5}):
+    heavy = sorted({s for s in atoms.symbols if atomic_numbers[s] > 48 and group(s) > 5})
+    if heavy and not crystal.spin_orbit:
         doubts.append(
-            f"there is no spin-orbit coupling. With {' and '.join(heavy)}, that can narrow the gap "
+            f"spin-orbit coupling is off. With {' and '.join(heavy)}, that can narrow the gap "
             "by some tenths of an eV, and with Tl, Pb or Bi by over 1 eV."
         )
     normals = reciprocal(reduced(torch.tensor(atoms.cell.array))).numpy() / (2 * np.pi)

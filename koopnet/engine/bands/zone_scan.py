@@ -8,12 +8,15 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
+from koopnet.core.errors import warn
 from koopnet.core.grid import reciprocal
 from koopnet.core.progress import progress
 from koopnet.engine.bands.band_structure import BandStructure
-from koopnet.engine.bands.interpolation import Dispersion, between
+from koopnet.engine.bands.character import Character
+from koopnet.engine.bands.interpolation import Dispersion, Spectrum, between
+from koopnet.engine.bands.masses import DEGENERATE, effective_masses
 from koopnet.engine.record import Record
-from koopnet.engine.scf.checks import check_gap
+from koopnet.engine.scf.checks import SMALLEST_GAP, check_gap
 from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.system.band_path import BandPath
 from koopnet.engine.system.crystal import supercell_of_width
@@ -29,34 +32,51 @@ Point = tuple[float, ...]
 
 def scan_zone(ground: GroundState, orbitals: Orbitals, record: Record) -> BandStructure:
     """The ``record`` of these orbitals must have all its α."""
-    system, n = ground.system, ground.n_occupied
-    dispersion = Dispersion(ground, record, orbitals.values)
-    spectrum = lru_cache(maxsize=4)(lambda k: dispersion.at(torch.tensor(k, dtype=torch.float64)))
+    system, dispersion = ground.system, Dispersion(ground, record, orbitals.values)
+    n, count, character = dispersion.n_occupied, dispersion.n_bands, Character(system)
     known: dict[Point, Tensor] = {}
+    scalar_edges, inversions = [], []
+
+    @lru_cache(maxsize=4)
+    def spectrum(point: Point) -> Spectrum:
+        found = dispersion.at(torch.tensor(point, dtype=torch.float64))
+        known[point] = found.energies[:, :count]
+        scalar_edges.append(found.scalar_edges)
+        inversions.append(found.inversion)
+        return found
 
     def levels(k: Tensor) -> Tensor:
         if (point := tuple(k.tolist())) not in known:
-            known[point] = spectrum(point).energies[:, : dispersion.n_bands]
+            spectrum(point)
         return known[point]
 
+    def projectors(k: Tensor) -> Tensor:
+        return character.operators(k, spectrum(tuple(k.tolist())).states[1])
+
+    def edge_character(k: Tensor, band: int) -> Tensor:
+        alike = ((levels(k)[1] - levels(k)[1, band]).abs() < DEGENERATE).nonzero()[:, 0]
+        return projectors(k)[:, alike, alike].real.mean(1)
+
     labels: list[str] = []
-    points, distances, energies = [], [], []
+    points, distances, energies, weights = [], [], [], []
     metric, origin = reciprocal(system.symmetry.cell), 0.0
     standard = BandPath.of(system.atoms)
     for first, last in progress(standard.segments, "Bands"):
         start, end = standard.points[first], standard.points[last]
         length = float(((end - start) @ metric).norm())
         steps = torch.linspace(0, 1, 1 + max(2, math.ceil(length / _NODES)), dtype=torch.float64)
-        nodes = []
+        nodes, operators = [], []
         for k in torch.lerp(start, end, steps[:, None]):
             nodes.append(spectrum(tuple(k.tolist())))
-            levels(k)
+            operators.append(projectors(k))
         steps = torch.linspace(0, 1, 2 + int(length / _POINTS), dtype=torch.float64)
         steps = steps[labels[-1:] == [first] :]  # a joint is given once
         labels += [first] * (steps[0].item() == 0) + [""] * int((steps % 1 > 0).sum()) + [last]
         points.append(torch.lerp(start, end, steps[:, None]))
         distances.append(origin + length * steps)
-        energies.append(between(nodes, steps)[..., : dispersion.n_bands])
+        line, shares = between(nodes, operators, steps)
+        energies.append(line[..., :count])
+        weights.append(shares[:, :count].clamp(0, 1).float())
         origin += length
     path, along = torch.cat(points), torch.cat(energies, dim=1)
 
@@ -81,12 +101,33 @@ def scan_zone(ground: GroundState, orbitals: Orbitals, record: Record) -> BandSt
     edges = torch.tensor(
         [[known[top][i, n - 1], known[low][i, n]] for i, (top, low) in enumerate(found)]
     )
-    check_gap(system, float(edges[0].diff()))
+    tops, bottoms = torch.stack(scalar_edges).unbind(2)
+    scalar_gaps = bottoms.amin(0) - tops.amax(0)
+    check_gap(system, float(scalar_gaps[0]))
+    _check_order(float(edges[1].diff()), max(inversions))
     zero = edges[:, 0, None, None]
     zone = (zone[:, : len(mesh)] - zero).unflatten(1, mesh.repeats)
     places = torch.tensor(found, dtype=torch.float64)
     dft, ki = along - zero
-    return BandStructure(record, labels, path, torch.cat(distances), dft, ki, zone, edges, places)
+    top, bottom = places[1]
+    return BandStructure(
+        *(record, labels, path, torch.cat(distances), dft, ki, zone, edges, places),
+        scalar_gaps=scalar_gaps,
+        shells=character.names,
+        character=torch.cat(weights),
+        edge_character=torch.stack([edge_character(top, n - 1), edge_character(bottom, n)]),
+        masses=effective_masses(dispersion, top, "vbm")
+        + effective_masses(dispersion, bottom, "cbm"),
+    )
+
+
+def _check_order(gap: float, inversion: float) -> None:
+    """KI has corrected the states by the filling that they have without spin-orbit coupling."""
+    if gap < SMALLEST_GAP or inversion > 1:
+        warn(
+            "spin-orbit coupling closes the KI gap, or turns its edges over. KI has corrected the "
+            "bands in the order that they have without it, so do not rely on this gap."
+        )
 
 
 def _edge(

@@ -48,7 +48,7 @@ def expand(system: System, waves: PlaneWaves) -> tuple[TruncatedRows, Tensor]:
     cutoffs = [cutoff for cutoff in cutoffs[:-1] if cutoff > system.free] + cutoffs[-1:]
     atoms = {symbol: gto.M(atom="He", basis=shells) for symbol, shells in system.basis.items()}
     reach = {symbol: _last_shell(atom, cutoffs, system.tail) for symbol, atom in atoms.items()}
-    slow = torch.zeros(int((waves.kinetic < system.free).sum()), dtype=torch.long)
+    slow = torch.zeros(int((waves.nominal < system.free).sum()), dtype=torch.long)
     last = torch.cat([*(reach[symbol] for symbol in system.atoms.symbols), slow])
 
     blocks = []
@@ -65,8 +65,14 @@ def evaluate(system: System, coefficients: Tensor, k: Tensor | None = None) -> T
     """Orbitals (n, points) at one k-point from coefficients (basis, n), as rows of norm ≈ 1."""
     if system.cutoff is None:
         return sample(system, coefficients)
+    waves, rows = in_waves(system, coefficients, k)
+    return waves.orbitals(rows, system.shape)
+
+
+def in_waves(system: System, coefficients: Tensor, k: Tensor | None) -> tuple[PlaneWaves, Tensor]:
+    """The same as (n, waves), with those waves."""
     basis, order = expand(system, waves := plane_waves(system, k))
-    return waves.orbitals(basis.combine(coefficients[order].T), system.shape)
+    return waves, basis.combine(coefficients[order].T)
 
 
 def _sharpest_first(last_shells: Tensor) -> Tensor:

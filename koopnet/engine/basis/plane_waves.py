@@ -38,15 +38,16 @@ class PlaneWaves:
         self.inside = (vectors.square().sum(1) <= 2 * cutoff).nonzero()[:, 0]
         self.vectors = vectors[self.inside]
         self.kinetic = self.vectors.square().sum(1) / 2
+        self.nominal = self.kinetic  # what waves are chosen by, even once they are moved
         self.dtype = torch.float32 if self.real else torch.complex64
 
     def __len__(self) -> int:
         return len(self.inside)
 
     def moved(self, step: Tensor) -> "PlaneWaves":
-        """The same G at k + ``step``, which is in bohr⁻¹."""
+        """The same G at k + ``step``, which is in bohr⁻¹. A basis then changes smoothly with k."""
         other = copy.copy(self)
-        other.vectors = self.vectors + step
+        other.vectors, other.mirrored = self.vectors + step, False
         other.kinetic = other.vectors.square().sum(1) / 2
         return other
 
@@ -54,13 +55,14 @@ class PlaneWaves:
         """Which waves lie between each of these ascending cutoffs and the one before."""
         if len(cutoffs) == 1:
             return [slice(None)]
-        shell = torch.bucketize(self.kinetic, self.kinetic.new_tensor(cutoffs[:-1]))
+        shell = torch.bucketize(self.nominal, self.kinetic.new_tensor(cutoffs[:-1]))
         return [(shell == index).nonzero()[:, 0] for index in range(int(shell.max()) + 1)]
 
     def only(self, members: Tensor | slice) -> "PlaneWaves":
         """Some of the waves, in the same order. With each G, they must hold −G."""
         other = copy.copy(self)
         other.vectors, other.kinetic = self.vectors[members], self.kinetic[members]
+        other.nominal = self.nominal[members]
         indices = torch.cartesian_prod(*self.axes)[self.inside[members]].long()
         reach = indices.abs().amax(0)
         other.axes = [torch.arange(-m, m + 1).to(self.kinetic) for m in reach.tolist()]
@@ -86,7 +88,7 @@ class PlaneWaves:
         scale = math.sqrt(BOHR**3 / atoms.get_volume())
         scaled = {s: (scale * values).to(torch.complex64) for s, values in transforms.items()}
         sizes = [len(transforms[symbol]) for symbol in atoms.symbols]
-        slow = (self.kinetic < free).nonzero()
+        slow = (self.nominal < free).nonzero()
         rows = torch.zeros(sum(sizes) + len(slow), len(self), dtype=self.dtype)
         *parts, rest = rows.split([*sizes, len(slow)])
         rest.scatter_(1, slow, 1)

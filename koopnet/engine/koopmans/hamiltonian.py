@@ -6,12 +6,20 @@ from koopnet.core.response import Response
 from koopnet.core.units import HARTREE
 from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.system.system import System
+from koopnet.engine.terms.spin_orbit import spin_orbit_in_basis
 from koopnet.engine.wannier.orbitals import Orbitals
 
 
 def dft_hamiltonian(ground: GroundState, orbitals: Orbitals) -> Tensor:
     mesh, pairs = ground.system.supercell, zip(orbitals.rotations, ground.states, strict=True)
     at_each_k = mesh.whole_zone([u.mH * states.energies @ u for u, states in pairs])
+    return (HARTREE * mesh.to_cells(at_each_k).real).float()
+
+
+def spin_orbit_blocks(system: System, coefficients: Tensor) -> Tensor:
+    """(N, 3, n, n), the A of the spin-orbit term, from :meth:`Orbitals.coefficients`."""
+    mesh, pairs = system.supercell, zip(coefficients, system.k_points, strict=True)
+    at_each_k = mesh.whole_zone([spin_orbit_in_basis(system, *pair) for pair in pairs])
     return (HARTREE * mesh.to_cells(at_each_k).real).float()
 
 

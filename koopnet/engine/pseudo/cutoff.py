@@ -45,17 +45,22 @@ def pseudo_at_cutoff(pseudo: str, symbol: str, cutoff: float) -> Pseudopotential
     """The pseudopotential, with the couplings that keep the atom's levels at this cutoff.
 
     The waves beyond the cutoff shape an orbital only at the nucleus, alike in any surroundings.
-    So a projector there can give back the energy that they would have gained.
+    So a projector there can give back the energy that they would have gained. The spin-orbit
+    couplings are scaled in the same way, to keep the atom's splittings.
     """
     atom = solve_atom(pseudo, symbol)
-    channels = dict(atom.pseudo.channels)
+    channels, spin_orbit = dict(atom.pseudo.channels), dict(atom.pseudo.spin_orbit)
     for l in {shell.l for shell in atom.occupied}:
-        radius, couplings = channels.setdefault(l, Channel(atom.pseudo.radius, np.zeros((1, 1))))
-        first = replace(atom.pseudo, channels=channels).projectors(l, RADII)[0][0]
-        orbital, loss = _truncate(atom, next(s for s in atom.shells if s.l == l), cutoff)
-        channels[l] = Channel(radius, couplings.copy())
-        channels[l].couplings[0, 0] -= loss / (first * WEIGHTS @ orbital) ** 2
-    return replace(atom.pseudo, channels=channels)
+        shells = [shell for shell in atom.occupied if shell.l == l]
+        channel = channels.get(l, Channel(l, atom.pseudo.radius, np.zeros((1, 1))))
+        orbital, loss = _truncate(atom, shells[0], cutoff)
+        channels[l] = channel._replace(couplings=channel.couplings.copy())
+        channels[l].couplings[0, 0] -= loss / (channel.radial(RADII)[0] * WEIGHTS @ orbital) ** 2
+        if coupling := spin_orbit.get(l):
+            orbitals = shells[-1].radial(), _truncate(atom, shells[-1], cutoff)[0]
+            whole, left = (coupling.expectation(values, RADII, WEIGHTS) for values in orbitals)
+            spin_orbit[l] = coupling._replace(couplings=coupling.couplings * whole / left)
+    return replace(atom.pseudo, channels=channels, spin_orbit=spin_orbit)
 
 
 def _truncate(atom: FreeAtom, shell: Shell, cutoff: float) -> tuple[Array, float]:
@@ -65,11 +70,7 @@ def _truncate(atom: FreeAtom, shell: Shell, cutoff: float) -> tuple[Array, float
     spectrum = shell.transform(g)
     bessel = math.sqrt(2 / math.pi) * spherical_jn(shell.l, np.outer(RADII, g))
     tail = bessel @ (spectrum * beyond) * (RADII < 3)  # further out, the radii cannot resolve it
-    functions, couplings = atom.pseudo.projectors(shell.l, RADII)
-    projections = functions * WEIGHTS @ tail
-    loss = (
-        spectrum**2 * beyond @ (g**2 / 2 - shell.energy)
-        + tail**2 * WEIGHTS @ atom.potential
-        + projections @ couplings @ projections
-    )
+    loss = spectrum**2 * beyond @ (g**2 / 2 - shell.energy) + tail**2 * WEIGHTS @ atom.potential
+    if channel := atom.pseudo.channels.get(shell.l):
+        loss += channel.expectation(tail, RADII, WEIGHTS)
     return bessel @ (spectrum * g**2 * _STEP) * (RADII < 3) - tail, float(loss)

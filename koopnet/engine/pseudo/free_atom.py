@@ -42,6 +42,11 @@ class Shell:
         """In PySCF's form."""
         return [self.l, *np.column_stack([self.exponents, self.coefficients]).tolist()]
 
+    def radial(self) -> Array:
+        """At ``RADII``."""
+        weights = self.coefficients * gto.gto_norm(self.l, self.exponents)
+        return weights @ (RADII**self.l * np.exp(-np.outer(self.exponents, RADII**2)))
+
     def transform(self, g: Array) -> Array:
         """The radial function in reciprocal space, normalized with the weight g² dg."""
         l, a = self.l, self.exponents[:, None]
@@ -60,6 +65,12 @@ class FreeAtom:
     @property
     def occupied(self) -> list[Shell]:
         return [shell for shell in self.shells if shell.electrons]
+
+    def splitting(self, shell: Shell) -> float:
+        """In hartree, between the shell's levels of j = l + 1/2 and l − 1/2."""
+        if not (channel := self.pseudo.spin_orbit.get(shell.l)):
+            return 0.0
+        return (shell.l + 0.5) * channel.expectation(shell.radial(), RADII, WEIGHTS)
 
     def density_transform(self, g2: Tensor) -> Tensor:
         """At these G²."""
@@ -110,13 +121,10 @@ class _RadialEquation:
 
         self.overlap = self._matrix(np.ones_like(r))
         reduced = np.outer(exponents, exponents) / np.add.outer(exponents, exponents)
-        functions, couplings = pseudo.projectors(l, r)
-        projections = self.values * WEIGHTS @ functions.T
-        self.core = (
-            (2 * l + 3) * reduced * self.overlap
-            + self._matrix(0.1 * (r / _WALL) ** 4)
-            + projections @ couplings @ projections.T
-        )
+        self.core = (2 * l + 3) * reduced * self.overlap + self._matrix(0.1 * (r / _WALL) ** 4)
+        if channel := pseudo.channels.get(l):
+            projections = self.values * WEIGHTS @ channel.radial(r).T
+            self.core += projections @ channel.couplings @ projections.T
 
     def solve(self, potential: Array) -> tuple[list[Shell], Array]:
         """The shells, and their density."""

@@ -7,12 +7,11 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 import torch
 from numpy.typing import NDArray
 from pyscf import gto
 from pyscf.gto.ft_ao import ft_ao
-from scipy.special import erf, eval_genlaguerre, gamma
+from scipy.special import comb, erf, eval_genlaguerre, gamma
 from torch import Tensor
 
 from koopnet.core.errors import KoopnetError
@@ -24,8 +23,37 @@ Array = NDArray[np.float64]
 class Channel(NamedTuple):
     """The n projectors of one angular momentum: their radius in bohr, and couplings (n, n)."""
 
+    l: int
     radius: float
     couplings: Array
+
+    def radial(self, r: Array) -> Array:
+        """(n, r)."""
+        powers, x = self.l + 2 * np.arange(len(self.couplings)), r / self.radius
+        norms = np.sqrt(2 / gamma(powers + 1.5) / self.radius**3)
+        return norms[:, None] * x ** powers[:, None] * np.exp(-(x**2) / 2)
+
+    def expectation(self, orbital: Array, r: Array, weights: Array) -> float:
+        """For a radial function at ``r``, with the ``weights`` of that quadrature."""
+        projections = self.radial(r) * weights @ orbital
+        return float(projections @ self.couplings @ projections)
+
+    def transforms(self, vectors: Array) -> NDArray[np.complex128]:
+        """(n (2l + 1), waves), at the wavevectors (waves, 3)."""
+        l, x = self.l, (vectors**2).sum(1) * self.radius**2 / 2
+        first = ft_ao(gto.M(atom="He", basis=[[l, [0.5 / self.radius**2, 1]]]), vectors).T
+        norms = np.sqrt(gamma(l + 1.5) / gamma(l + 2 * np.arange(len(self.couplings)) + 1.5))
+        return np.concatenate([first * c * gaussian_moment(l, i, x) for i, c in enumerate(norms)])
+
+    def contractions(self) -> list[list[Any]]:
+        """As shells of PySCF. Each further r² is a finite difference in the exponent."""
+        shells: list[list[Any]] = []
+        for i in range(len(self.couplings)):
+            exponents = 0.5 / self.radius**2 * (1 + 0.005 * np.arange(-i, i + 1, 2))
+            weights = (-1) ** np.arange(i + 1) * comb(i, np.arange(i + 1))
+            rows = np.column_stack([exponents, weights / gto.gto_norm(self.l, exponents)])
+            shells.append([self.l, *rows.tolist()])
+        return shells
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +65,14 @@ class Pseudopotential:
         radius: That of the local part.
         weights: Of the even powers in the local part's short range.
         channels: The nonlocal part, by angular momentum.
+        spin_orbit: The same for the part that multiplies L·S.
     """
 
     electrons: tuple[int, ...]
     radius: float
     weights: tuple[float, ...]
     channels: Mapping[int, Channel]
+    spin_orbit: Mapping[int, Channel]
 
     @property
     def charge(self) -> int:
@@ -60,35 +90,26 @@ class Pseudopotential:
         far = torch.where(x > 0, -coulomb_kernel(g2), 2 * math.pi * radius**2) * self.charge
         return torch.exp(-x) * (far + (2 * math.pi) ** 1.5 * radius**3 * torch.as_tensor(short))
 
-    def projectors(self, l: int, r: Array) -> tuple[Array, Array]:
-        """The radial functions (n, r), and their couplings (n, n)."""
-        radius, couplings = self.channels.get(l, Channel(1.0, np.zeros((0, 0))))
-        powers, x = l + 2 * np.arange(len(couplings)), r / radius
-        norms = np.sqrt(2 / gamma(powers + 1.5) / radius**3)
-        return norms[:, None] * x ** powers[:, None] * np.exp(-(x**2) / 2), couplings
-
-    def projector_transforms(self, vectors: Array) -> tuple[Tensor, Array]:
-        """All p projectors at the wavevectors (waves, 3), as (p, waves), and their couplings."""
-        rows = [np.zeros((0, len(vectors)), complex)]
-        blocks: list[Any] = [np.zeros((0, 0))]
-        for l, (radius, couplings) in sorted(self.channels.items()):
-            first = ft_ao(gto.M(atom="He", basis=[[l, [0.5 / radius**2, 1]]]), vectors).T
-            x = (vectors**2).sum(1) * radius**2 / 2
-            for i in range(len(couplings)):
-                norm = math.sqrt(gamma(l + 1.5) / gamma(l + 2 * i + 1.5))
-                rows.append(first * norm * gaussian_moment(l, i, x))
-            blocks.append(np.kron(couplings, np.eye(2 * l + 1)))
-        return torch.from_numpy(np.concatenate(rows)), scipy.linalg.block_diag(*blocks)
-
 
 @cache
 def load_pseudo(name: str, symbol: str) -> Pseudopotential:
     try:
-        electrons, radius, _, weights, _, *channels = gto.basis.load_pseudo(name, symbol)
+        electrons, radius, _, weights, _, *scalar = gto.basis.load_pseudo(name, symbol)
     except RuntimeError:
         raise KoopnetError(f"PySCF has no basis and pseudopotential for {symbol}") from None
-    filled = {l: Channel(r, np.reshape(h, (n, n))) for l, (r, n, h) in enumerate(channels) if n}
-    return Pseudopotential((*electrons, 0, 0, 0)[:4], radius, tuple(weights), filled)
+    relativistic = gto.basis.load_pseudo(f"{name}-soc-q{sum(electrons)}", symbol)[5:]
+    channels, spin_orbit = (
+        {l: Channel(l, r, np.array(c)) for l, (r, *_, c) in enumerate(rows) if np.any(c)}
+        for rows in (scalar, relativistic)
+    )
+    shells = (*electrons, 0, 0, 0)[:4]
+    return Pseudopotential(shells, radius, tuple(weights), channels, spin_orbit)
+
+
+def stacked_transforms(channels: Mapping[int, Channel], vectors: Array) -> Tensor:
+    """(p, waves), of all the channels' projectors."""
+    rows = [channel.transforms(vectors) for channel in channels.values()]
+    return torch.from_numpy(np.concatenate([np.zeros((0, len(vectors)), complex), *rows]))
 
 
 def gaussian_moment(l: int, i: int, x: Array) -> Array:

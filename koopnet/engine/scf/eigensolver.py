@@ -28,10 +28,18 @@ class Levels:
         system: It must have a plane-wave cutoff.
         shape: That of the potential's grid.
         k: As for :class:`PlaneWaves`.
+        step: As for :meth:`PlaneWaves.moved`.
     """
 
-    def __init__(self, system: System, shape: tuple[int, ...], k: Tensor | None = None) -> None:
-        self.waves = plane_waves(system, k)
+    def __init__(
+        self,
+        system: System,
+        shape: tuple[int, ...],
+        k: Tensor | None = None,
+        step: Tensor | None = None,
+    ) -> None:
+        waves = plane_waves(system, k)
+        self.waves = waves if step is None else waves.moved(step)
         self.hamiltonian = KohnSham(system, self.waves, shape)
         self.basis, order = expand(system, self.waves)
         overlap, transform = self.basis.orthonormalize()

@@ -126,10 +126,10 @@ class GroundState:
         """The :func:`position_matrices` of the occupied orbitals, where Γ is the only k-point."""
         return position_matrices(self.system, self.gamma.values(slice(self.n_occupied)))
 
-    def at(self, k: Tensor) -> Levels:
-        """The levels at any k-point."""
+    def at(self, k: Tensor, step: Tensor | None = None) -> Levels:
+        """The levels at any k-point, or a ``step`` in bohr⁻¹ from it and in its basis."""
         assert self.potential is not None
-        return Levels(self.system, tuple(self.potential.shape), k).solve(self.potential)
+        return Levels(self.system, tuple(self.potential.shape), k, step).solve(self.potential)
 
     def bloch_sums(self, rotations: Sequence[Tensor], first: int = 0) -> list[Tensor]:
         """:meth:`States.combined` at each k-point."""

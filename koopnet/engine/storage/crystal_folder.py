@@ -31,7 +31,11 @@ class CrystalFolder(EngineFolder):
     def begin(self, crystal: System, settings: EngineSettings, split_eV: float | None) -> None:
         """Start a calculation, or resume one."""
         chosen = resumed_settings(settings.physical())
-        chosen |= {"split_eV": split_eV, "supercell": crystal.supercell.repeats}
+        chosen |= {
+            "spin_orbit": crystal.spin_orbit,
+            "split_eV": split_eV,
+            "supercell": crystal.supercell.repeats,
+        }
         geometry = {"structure": geometry_id(crystal.atoms)}
         self._claim(Terms(chosen, geometry, "structure file"), {"settings": geometry | chosen})
         if not self._record.exists():
@@ -85,7 +89,7 @@ class CrystalFolder(EngineFolder):
         with reading(self.path / self.manifest, self.kind):
             settings = dict(manifest["settings"])
             revision = settings["engine.revision"] or _FIRST_REVISION
-            return settings | {"engine.revision": revision}
+            return {"spin_orbit": False} | settings | {"engine.revision": revision}
 
 
 def _faults(record: Record) -> Iterator[Fault]:

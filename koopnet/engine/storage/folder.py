@@ -1,6 +1,7 @@
 """What the folders of ``run`` and ``bands`` share: results bind the engine's settings."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from koopnet.core.resuming import ResumableFolder
@@ -10,10 +11,14 @@ from koopnet.engine.settings import EngineSettings
 
 class EngineFolder(ResumableFolder):
     def settle(self, settings: EngineSettings) -> EngineSettings:
-        """The settings with their revision: that of the stored results, or else the newest."""
-        return settled(settings, self.terms().settings.get("engine.revision"))
+        """What the settings leave open is taken from the stored results, if there are any."""
+        stored = self.terms().settings
+        if settings.spin_orbit == "auto":
+            settings = replace(settings, spin_orbit=stored.get("spin_orbit", "auto"))
+        return settled(settings, stored.get("engine.revision"))
 
 
 def resumed_settings(physical: Mapping[str, Any]) -> dict[str, Any]:
     """By their names on the command line. The revision comes first, since others follow from it."""
-    return {f"engine.{key}": physical[key] for key in sorted(physical, key="revision".__ne__)}
+    keys = sorted(physical, key="revision".__ne__)
+    return {key if key == "spin_orbit" else f"engine.{key}": physical[key] for key in keys}

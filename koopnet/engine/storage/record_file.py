@@ -46,6 +46,8 @@ def save_record(record: Record, path: Path) -> None:
     if response.dielectric is not None:
         tensors["dielectric"] = response.dielectric
     if system.crystal:
+        if record.spin_orbit is not None:
+            tensors["spin_orbit"] = record.spin_orbit
         tensors |= {name: getattr(record, name) for name in _OF_A_CRYSTAL}
         tensors["coefficients"] = torch.view_as_real(record.coefficients.to(torch.cfloat))
         tensors["supercell"] = torch.tensor(system.supercell.repeats)
@@ -73,6 +75,9 @@ def load_record(path: Path, crystal: bool = False) -> Record:
             fields["dft"] = torch.block_diag(*hamiltonian.dft)[None]
             fields["couplings"] = hamiltonian.correction[1][None]
             fields["representatives"] = torch.arange(len(tensors["alphas"]))
+        if "spin_orbit" in tensors:
+            system = replace(system, spin_orbit=True)
+            fields["spin_orbit"] = tensors["spin_orbit"].view(-1, 3, *fields["dft"].shape[1:])
         image = float(header["madelung"]), float(header["eps_inf"])
         medium = tensors.get("dielectric"), header["screened_madelung"]
         uncoupled = tensors.get("uncoupled", out_of_reach)

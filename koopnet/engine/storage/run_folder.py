@@ -93,7 +93,7 @@ class RunFolder(EngineFolder):
             if not all(re.fullmatch(r"snapshot-\d+", name) for name in dict(manifest["snapshots"])):
                 raise KoopnetError("damaged: snapshots must be named snapshot-N")
             added = _SINCE_VERSION_1 if manifest["format_version"] == 1 else {}
-            return manifest | {"engine": added | dict(manifest["engine"])}
+            return manifest | {"engine": {"spin_orbit": False} | added | dict(manifest["engine"])}
 
 
 def _uncoupled(record: Record, settings: EngineSettings) -> Tensor:

@@ -35,6 +35,12 @@ def call_spglib(function: Callable[..., Any], atoms: Atoms, **options: Any) -> A
     return found
 
 
+def standard_axes(atoms: Atoms) -> Tensor:
+    """Rows x, y and z: x is along the conventional cell's a, and y in the plane of its a and b."""
+    found = call_spglib(spglib.get_symmetry_dataset, atoms, symprec=_EXACT)
+    return torch.tensor(found.std_rotation_matrix)
+
+
 @dataclass(frozen=True, eq=False)
 class Symmetry:
     """Operations x → W x + t on fractional coordinates.

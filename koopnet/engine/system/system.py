@@ -42,6 +42,7 @@ class System:
         supercell: The mesh of k-points, and the repeats of the cell that the orbitals live in.
         crystal: Whether the cell is a perfect crystal's. Its symmetry is then exact, and its
             levels matter between the k-points too.
+        spin_orbit: Whether its levels get spin-orbit coupling. Its orbitals and α never do.
     """
 
     atoms: Atoms
@@ -54,6 +55,7 @@ class System:
     tail: float = 0.0
     supercell: Supercell = GAMMA
     crystal: bool = False
+    spin_orbit: bool = False
 
     @property
     def periodic(self) -> bool:

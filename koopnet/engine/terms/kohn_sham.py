@@ -1,6 +1,6 @@
 """The Kohn-Sham Hamiltonian of a periodic cell, in plane waves."""
 
-import scipy.linalg
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +10,7 @@ from koopnet.engine.basis.plane_waves import PlaneWaves
 from koopnet.engine.basis.truncated_rows import TruncatedRows
 from koopnet.engine.pseudo.cutoff import pseudo_at_cutoff
 from koopnet.engine.system.system import System
+from koopnet.engine.terms.projectors import couplings_of, projectors_in_waves
 
 _ROWS = 192  # of a matrix at once
 
@@ -19,11 +20,11 @@ class KohnSham:
 
     def __init__(self, system: System, waves: PlaneWaves, shape: tuple[int, ...]) -> None:
         self.waves, self.shape = waves, shape
-        pseudos = {s: pseudo_at_cutoff(system.pseudo, s, waves.cutoff) for s in system.basis}
-        parts = {s: p.projector_transforms(waves.vectors.numpy()) for s, p in pseudos.items()}
-        self.projectors = waves.place({s: part[0] for s, part in parts.items()}, system.atoms)
-        couplings = scipy.linalg.block_diag(*(parts[s][1] for s in system.atoms.symbols))
-        self.couplings = torch.tensor(couplings).to(waves.dtype)
+        channels = {
+            s: pseudo_at_cutoff(system.pseudo, s, waves.cutoff).channels for s in system.basis
+        }
+        self.projectors = projectors_in_waves(system, channels, waves)
+        self.couplings = couplings_of(system, channels, lambda l: np.eye(2 * l + 1)).to(waves.dtype)
 
     def __call__(self, rows: Tensor, potential: Tensor) -> Tensor:
         return self.add_fixed(rows, self.local(rows, potential))
@@ -54,7 +55,7 @@ class KohnSham:
         for group, cutoff in basis.groups():
             waves, values = self.waves, potential
             if cutoff < waves.cutoff:
-                waves = waves.only(waves.kinetic <= cutoff)
+                waves = waves.only(waves.nominal <= cutoff)
                 shape = [min(n, 2 * len(a)) for n, a in zip(self.shape, waves.axes, strict=True)]
                 values = torch.fft.irfftn(crop_spectrum(spectrum, shape), shape, norm="forward")
             for start in group[::_ROWS]:

@@ -1,23 +1,29 @@
 """``bands``: from a crystal structure to its Koopmans band structure."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from ase.io.jsonio import encode
+
 from koopnet.core.devices import pick_device
 from koopnet.core.errors import KoopnetError, blame, collected_warnings, warn
+from koopnet.core.files import write_atomically
 from koopnet.core.material import Material
 from koopnet.engine.bands.band_structure import BandStructure
 from koopnet.engine.bands.calculate import check_split, limits_of, solve_bands
+from koopnet.engine.bands.tight_binding import TightBinding
 from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.storage.crystal_folder import CrystalFolder
 from koopnet.engine.system.band_path import BandPath
 from koopnet.engine.system.plausibility import check_lengths
 from koopnet.engine.system.system import System
+from koopnet.engine.wannier.orbitals import in_supercell
 from koopnet.io.md.selection import Selection
 from koopnet.io.trajectory import read_trajectory
+from koopnet.io.wannier90 import write_wannier90
 from koopnet.report.bands import (
     band_frame,
     band_plots,
@@ -26,12 +32,15 @@ from koopnet.report.bands import (
     wannier_frame,
     wannier_table,
 )
+from koopnet.report.carriers import character_plots, character_table, edge_carriers, mass_table
 from koopnet.report.engine import dielectric_summary
 from koopnet.report.page import Sections
 from koopnet.report.tables import Table, write_csv
 from koopnet.report.tensorboard import tensorboard
 from koopnet.workflows.job import Job
 from koopnet.workflows.summary import Summary
+
+_BOTTOM = 1.0  # eV of the lowest empty band, on which the tight-binding model is judged
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,7 @@ class Settings:
     frames: Selection
     elements: Sequence[str] | Mapping[str, str] | None
     length_unit: str | None
+    spin_orbit: bool | str = "auto"
 
     def __post_init__(self) -> None:
         check_split(self.split_eV)
@@ -51,7 +61,7 @@ class Settings:
 
 def run(job: Job, settings: Settings) -> None:
     folder = CrystalFolder(job.folder)
-    engine = folder.settle(settings.engine)
+    engine = folder.settle(replace(settings.engine, spin_orbit=settings.spin_orbit))
     with collected_warnings() as doubts:
         crystal = _checked_crystal(settings, engine)
     atoms, supercell = crystal.atoms, crystal.supercell
@@ -78,23 +88,33 @@ def run(job: Job, settings: Settings) -> None:
 
     write_csv(job.folder / "bands.csv", band_frame(bands))
     write_csv(job.folder / "wannier.csv", wannier_frame(bands))
-    _summary(bands).write(job.folder, doubts, **_details(crystal, bands))
+    misfit = _export(job.folder, bands)
+    details = _details(crystal, bands) | {"tight_binding_error_eV": misfit}
+    _summary(bands).write(job.folder, doubts, **details)
     plots, edges = band_plots(bands, engine.functional), edge_table(bands, engine.functional)
+    character = character_plots(bands) if bands.shells else []
     with tensorboard(job.folder, job.hyperparameters) as log:
-        log.plots(plots)
+        log.plots(plots + character)
     edges.print()
     seconds = [[step.replace("_", " "), f"{t:.1f}"] for step, t in bands.record.seconds.items()]
     cell = [material.formula, material.cell_text, crystal.symmetry.name, str(supercell)]
     sections: Sections = {
         "System": [Table(setup, ["formula", "primitive cell", "space group", "supercell"], [cell])],
         "Bands": [edges, *plots],
-        "Screening": [wannier_table(bands)],
-        "Time": [Table("Measured time", ["step", "seconds"], seconds)],
     }
+    if character:
+        sections["Character"] = [character_table(bands), *character]
+        sections["Effective masses"] = [mass_table(bands)]
+    sections["Screening"] = [wannier_table(bands)]
+    sections["Time"] = [Table("Measured time", ["step", "seconds"], seconds)]
     origin = "as given" if bands.record.response.dielectric is None else "as computed"
     answer = [
         _gap_sentence(bands),
+        *_spin_orbit_sentences(bands),
         f"The correction for periodic images uses ε∞ = {bands.eps_inf:.2f}, {origin}.",
+        f"The tight-binding model in ki_hr.dat follows the valence bands within "
+        f"{misfit['valence']:.2f} eV, and the bottom of the conduction band within "
+        f"{misfit['conduction']:.2f} eV.",
     ]
     answer += [f"Warning: {doubt}" for doubt in doubts]
     job.publish(f"Band structure of {atoms.get_chemical_formula()}", answer, sections)
@@ -118,6 +138,26 @@ def _gap_sentence(bands: BandStructure) -> str:
     return f"The KI gap is {bands.gap:.3f} eV ({where}), and the DFT gap {bands.dft_gap:.3f} eV."
 
 
+def _spin_orbit_sentences(bands: BandStructure) -> list[str]:
+    if not bands.spin_orbit:
+        return []
+    shift = bands.gap - float(bands.scalar_gaps[1])
+    change = f"{'widens' if shift > 0 else 'narrows'} the KI gap by {abs(shift):.2f} eV"
+    return [f"The bands include spin-orbit coupling, which {change}."]
+
+
+def _export(folder: Path, bands: BandStructure) -> dict[str, float]:
+    """Write the files for other programs, and return how far the model is from the bands."""
+    write_atomically(folder / "bands.json", encode(bands.to_ase()))
+    record, n = bands.record, bands.n_occupied
+    functions = in_supercell(record.system, record.bloch_sums())
+    model = TightBinding(record, functions).hoppings(float(bands.edges[1, 0]))
+    write_wannier90(folder / "ki", model, record.system.atoms, bands.spin_orbit)
+    misses = (model.levels(bands.k_points)[:, : n + 1] - bands.ki[:, : n + 1]).abs()
+    bottom = bands.ki[:, n] < bands.ki[:, n].min() + _BOTTOM
+    return {"valence": float(misses[:, :n].max()), "conduction": float(misses[bottom, n].max())}
+
+
 def _summary(bands: BandStructure) -> Summary:
     record = bands.record
     counts = len(record.alphas) * len(record.supercell), len(record.representatives.unique())
@@ -134,8 +174,10 @@ def _details(crystal: System, bands: BandStructure) -> dict[str, Any]:
         "failed": {},
         "seconds": {step: round(value, 2) for step, value in record.seconds.items()},
         "supercell": record.supercell.repeats,
+        "spin_orbit": bands.spin_orbit,
         "edges": {
             name: {"k": k.tolist(), "at": place_of(bands, k), "shift_eV": float(ki - dft)}
+            | edge_carriers(bands, name)
             for name, k, dft, ki in zip(
                 ("vbm", "cbm"), bands.edge_points[1], *bands.edges, strict=True
             )

@@ -1,7 +1,7 @@
 """``run``: from a trajectory file to Koopmans eigenvalues."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
@@ -46,6 +46,7 @@ class Settings:
     length_unit: str | None = None
     cells: Path | None = None
     topology: Path | None = None
+    spin_orbit: bool | str = "auto"
 
     def __post_init__(self) -> None:
         if self.n_labelled not in ("all", "auto"):
@@ -59,7 +60,7 @@ def run(job: Job, settings: Settings) -> None:
     learner, tolerance_meV = settings.model, settings.tolerance_meV
     descriptor = descriptor_for(settings.descriptor, [learner])
     folder = RunFolder(job.folder.absolute())
-    engine = folder.settle(settings.engine)
+    engine = folder.settle(replace(settings.engine, spin_orbit=settings.spin_orbit))
     with collected_warnings() as doubts:
         frames, electrons = _checked_frames(settings, engine)
     for doubt in doubts:
@@ -142,6 +143,7 @@ def _analyse(
     timings.print()
 
     labels = len(data.labelled())
+    coupled = any(record.system.spin_orbit for record in records.values())
     saved = seconds_saved(times, [record.alphas for record in records.values()])
     dielectric = dielectric_summary([record.response for record in records.values()])
     for doubt in doubt_sentences({name: record.doubts for name, record in records.items()}):
@@ -153,6 +155,7 @@ def _analyse(
         eps_inf=dielectric,
         source=records[names[0]].source,
         failed=failures,
+        spin_orbit=coupled,
         seconds_saved=saved,
         seconds=times.sum().round(2).to_dict(),
     )
@@ -170,6 +173,7 @@ def _analyse(
         answer.append(saving_sentence(saved, times))
     elif len(names) > LABELLED:
         answer[-1] += f" {screening_sentence(times)}"
+    answer += ["The levels include spin-orbit coupling. Each is a Kramers pair."] * coupled
     answer += [*dielectric_sentences(dielectric), *(f"Warning: {doubt}" for doubt in doubts)]
     sections: Sections = {"Snapshots": shown, "Time": [timings]}
     if failures:

@@ -1,0 +1,49 @@
+"""How much of a band lies in each element's s, p, d and f orbitals."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from koopnet.engine.basis.expansion import in_waves
+from koopnet.engine.pseudo.free_atom import solve_atom
+from koopnet.engine.system.elements import ANGULAR, valence_shells
+from koopnet.engine.system.system import System
+from koopnet.engine.wannier.descent import nearest_unitary
+
+
+class Character:
+    """It projects on the free atoms' orbitals, made orthonormal by Löwdin's method.
+
+    Those are the occupied shells and the valence shells. ``names`` are such as ``Ga p``.
+    """
+
+    def __init__(self, system: System) -> None:
+        basis = {symbol: _shells(system.pseudo, symbol) for symbol in system.basis}
+        self.system = replace(system, basis=basis, free=0.0)
+        owners = [
+            f"{symbol} {ANGULAR[l]}"
+            for symbol in system.atoms.symbols
+            for l, *_ in basis[symbol]
+            for _ in range(2 * l + 1)
+        ]
+        self.names = list(dict.fromkeys(owners))
+        self._members = torch.tensor([[owner == name for owner in owners] for name in self.names])
+
+    def operators(self, k: Tensor, states: Tensor) -> Tensor:
+        """(names, m, m), the projectors between a :class:`Spectrum`'s KI ``states``."""
+        waves, rows = in_waves(self.system, torch.eye(self._members.shape[1]), k)
+        atomic = waves.to_grid(nearest_unitary(rows), self.system.shape)
+        projections = states.view(len(states), -1, atomic.shape[1]) @ atomic.mH
+        members = self._members.to(projections)
+        return torch.einsum("isa,ca,jsa->cij", projections.conj(), members, projections)
+
+
+def _shells(pseudo: str, symbol: str) -> list[list[Any]]:
+    atom, shells = solve_atom(pseudo, symbol), []
+    for l, letter in enumerate(ANGULAR):
+        of_l = [shell for shell in atom.shells if shell.l == l]
+        occupied = [shell for shell in of_l if shell.electrons]
+        shells += occupied or of_l * (letter in valence_shells(symbol))
+    return [shell.contraction() for shell in shells]

@@ -1,0 +1,78 @@
+"""What the bands are made of, and how heavy the carriers at their edges are."""
+
+from collections.abc import Sequence
+from itertools import groupby
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from koopnet.engine.system.elements import ANGULAR
+from koopnet.report.bands import band_frame, draw_path
+from koopnet.report.figure import COLORS, GREY, Plot, canvas, legend
+from koopnet.report.tables import Table
+
+if TYPE_CHECKING:
+    from koopnet.engine.bands.band_structure import BandStructure
+
+EDGES = {"vbm": "VBM", "cbm": "CBM"}
+_VISIBLE = 0.01  # the least share that is drawn
+_AREA = 24.0  # points², of the dot for a whole state
+
+
+def character_plots(bands: "BandStructure") -> list[Plot]:
+    """One for each element, with a colour for each of its shells."""
+    points = band_frame(bands)[["point", "distance", "band", "ki_eV"]]
+    shares = pd.DataFrame(bands.character.flatten(0, 1).double().numpy(), columns=[*bands.shells])
+    plots = []
+    for symbol, own in groupby(bands.shells, lambda shell: shell.split()[0]):
+        frame = points.join(shares[shells := list(own)].round(3))
+        figure, (ax,) = canvas(height=4.2)
+        draw_path(ax, bands, bands.ki, color=GREY, linewidth=0.4)
+        for shell in shells:
+            style = {"color": COLORS[ANGULAR.index(shell[-1])], "linewidths": 0}
+            seen = frame[frame[shell] > _VISIBLE]
+            ax.scatter(seen.distance, seen.ki_eV, _AREA * seen[shell], alpha=0.6, **style)
+            ax.scatter([], [], _AREA, label=shell, **style)
+        legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=len(shells))
+        caption = f"KI's bands. A dot's area is the share of the state in that shell of {symbol}."
+        plots.append(Plot(f"character_{symbol}", caption, figure, frame))
+    return plots
+
+
+def character_table(bands: "BandStructure") -> Table:
+    rows = [
+        [name, *(f"{100 * share:.0f}" for share in shares)]
+        for name, shares in zip(EDGES.values(), bands.edge_character.tolist(), strict=True)
+    ]
+    caption = "The character of KI's band edges, in percent. The rest lies between the atoms."
+    return Table(caption, ["edge", *bands.shells], rows)
+
+
+def mass_table(bands: "BandStructure") -> Table:
+    rows = [
+        [EDGES[edge], str(band), _direction(direction), "flat" if mass is None else f"{mass:#.2g}"]
+        for edge, band, direction, mass in bands.masses
+    ]
+    caption = (
+        "KI's effective masses, in electron masses. Bands count away from the gap. Directions are "
+        "Cartesian, with x along the conventional cell's a and y in the plane of its a and b."
+    )
+    return Table(caption, ["edge", "band", "direction", "mass"], rows)
+
+
+def edge_carriers(bands: "BandStructure", edge: str) -> dict[str, Any]:
+    """For the summary. Bands of format version 1 have nothing to give."""
+    if not bands.shells:
+        return {}
+    shares = bands.edge_character[list(EDGES).index(edge)].double().round(decimals=3).tolist()
+    masses = [mass._asdict() for mass in bands.masses if mass.edge == edge]
+    return {
+        "character": dict(zip(bands.shells, shares, strict=True)),
+        "masses": [{key: mass[key] for key in mass if key != "edge"} for mass in masses],
+    }
+
+
+def _direction(vector: Sequence[float]) -> str:
+    scaled = np.round(np.divide(vector, np.abs(vector).max()), 2) + 0.0
+    return "({:g}, {:g}, {:g})".format(*scaled)
