@@ -1,0 +1,150 @@
+"""The gaps of ``koopnet bands`` beside the measured ones in ``measured_gaps.csv``.
+
+Usage: python -m experiments.validation.measured_gaps [tuning] [aside] [report] [PUBLISHED.xyz]
+
+The two parts resume, take the cheap crystals first, and can run side by side. No default is ever
+chosen on the part that is set aside. An extended XYZ file adds other methods to the report, from
+the keys ``name``, ``soc`` and those of ``METHODS``.
+"""
+
+import math
+import sys
+from fractions import Fraction
+from pathlib import Path
+
+import ase.io
+import numpy as np
+import pandas as pd
+from ase import Atoms
+from ase.spacegroup import crystal
+from scipy.optimize import minimize
+
+import koopnet
+from experiments.study import HERE, resumable, save
+from koopnet.core.errors import collected_warnings
+from koopnet.engine.preparation import prepare_crystal
+from koopnet.engine.settings import EngineSettings
+from koopnet.report.figure import COLORS, GREY, canvas, legend
+
+SET_ASIDE = [
+    "alkali halides",
+    "alkaline earth fluorides",
+    "IV-VI",
+    "layered dichalcogenides",
+    "tetrahedral ternaries",
+]
+METHODS = {
+    "PBE": "gap_pbe",
+    "HSE06": "gap_hse",
+    "mBJ": "gap_mbj",
+    "G₀W₀": "gap_g0w0",
+    "QSGW with vertex": "gap_qsgw_vertex",
+}
+MEASURED = pd.read_csv(Path(__file__).with_suffix(".csv"), index_col="name")
+MEASURED["part"] = np.where(MEASURED.family.isin(SET_ASIDE), "aside", "tuning")
+MEASURED["static_eV"] = MEASURED.gap_eV - MEASURED.zero_point_eV.fillna(0)
+
+
+def structure(name: str) -> Atoms:
+    row = MEASURED.loc[name]
+    symbols, *places = zip(*(site.split() for site in row.sites.split(";")), strict=True)
+    basis = np.array([[float(Fraction(x)) for x in axis] for axis in places]).T
+    cell = [row.a, row.b, row.c, 90, 90, 120 if 143 <= row.space_group <= 194 else 90]
+    return crystal(symbols, basis, spacegroup=int(row.space_group), cellpar=cell)
+
+
+def compute(name: str) -> dict:
+    with collected_warnings() as doubts:
+        bands = koopnet.calculate_bands(structure(name))
+    gamma = bands.dft[bands.labels.index("Γ"), : bands.n_occupied]
+    return {
+        "supercell": str(bands.record.supercell),
+        "spin_orbit": bands.spin_orbit,
+        "dft": bands.dft_gap,
+        "ki": bands.gap,
+        "scalar_dft": float(bands.scalar_gaps[0]),
+        "scalar_ki": float(bands.scalar_gaps[1]),
+        "dft_split_off": float(gamma[-1] - gamma[-6]) if bands.spin_orbit else math.nan,
+        "eps_inf": bands.eps_inf,
+        "warning": " ".join(doubts),
+    }
+
+
+def run(part: str) -> None:
+    def cost(name: str) -> int:
+        system = prepare_crystal(structure(name), EngineSettings())
+        return math.prod(system.whole.shape) * system.n_occupied
+
+    resumable(f"measured_{part}", sorted(MEASURED.index[MEASURED.part == part], key=cost), compute)
+
+
+def results() -> pd.DataFrame:
+    """Of the crystals in tiers A and B that have a gap so far."""
+    paths = (HERE / "results" / f"measured_{part}.csv" for part in MEASURED.part.unique())
+    rows = MEASURED.join(pd.concat(pd.read_csv(path, index_col="name") for path in paths))
+    return rows[rows.tier.isin(["A", "B"]) & rows.ki.notna()].eval("error = ki - static_eV")
+
+
+def error_bar(rows: pd.DataFrame) -> pd.DataFrame:
+    """The likeliest normal error √(floor² + (share × gap)²) on one part, and its cover on both."""
+
+    def surprise(logs: np.ndarray) -> float:
+        std = np.hypot(np.exp(logs[0]), np.exp(logs[1]) * tuning.ki)
+        return (np.log(std) + (tuning.error / std) ** 2 / 2).sum()
+
+    tuning = rows[rows.part == "tuning"]
+    floor, share = np.exp(minimize(surprise, np.log([0.3, 0.05])).x)
+    scores = (rows.error / np.hypot(floor, share * rows.ki)).abs().groupby(rows.part)
+    table = scores.agg(
+        crystals="size",
+        within_1=lambda z: (z < 1).mean(),
+        within_2=lambda z: (z < 2).mean(),
+        rms_score=lambda z: (z**2).mean() ** 0.5,
+    )
+    return table.reset_index().assign(floor_eV=floor, share=share)
+
+
+def comparison(rows: pd.DataFrame, published: pd.DataFrame | None) -> pd.DataFrame:
+    """Each method beside koopnet, on the crystals that both have."""
+    gaps = {"koopnet": rows.ki}
+    if published is not None:
+        gaps |= {name: published[key] + published.soc.fillna(0) for name, key in METHODS.items()}
+    table = []
+    for part, own in rows.groupby("part"):
+        for method, gap in gaps.items():
+            errors = (gap - own.static_eV).dropna()
+            ours = own.error[errors.index].abs().mean()
+            figures = len(errors), errors.mean(), errors.abs().mean(), errors.abs().max(), ours
+            table.append([part, method, *figures])
+    columns = ["part", "method", "crystals", "bias", "mean_error", "worst", "koopnet_mean_error"]
+    return pd.DataFrame(table, columns=columns)
+
+
+def report(path: str | None) -> None:
+    rows = results()
+    published = path and pd.DataFrame(a.info for a in ase.io.iread(path)).set_index("name")
+    figure, (ax,) = canvas()
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    for (part, own), color in zip(rows.groupby("part"), COLORS, strict=False):
+        label = {"aside": "set aside", "tuning": "used for choices"}[part]
+        ax.plot(own.static_eV, own.error, "o", color=color, label=label)
+    for name, row in rows[rows.error.abs() > 0.7].iterrows():
+        ax.annotate(name, (row.static_eV, row.error), (5, -3), textcoords="offset points")
+    ax.set(xscale="log", xlabel="measured gap (eV)", ylabel="KI gap less the measured one (eV)")
+    ax.set_xticks(ticks := [0.2, 0.5, 1, 2, 5, 10, 20], list(map(str, ticks)))
+    legend(ax)
+    save("measured_errors", comparison(rows, published), figure)
+    save("measured_error_bar", error_bar(rows))
+    if published is not None:
+        misses = (rows.dft - rows.scalar_dft - published.soc).dropna().rename("miss_eV")
+        print(misses[misses.abs() > 0.05].round(2), f"\nof {len(misses)} spin-orbit shifts")
+
+
+if __name__ == "__main__":
+    files = [word for word in sys.argv[1:] if word.endswith(".xyz")]
+    for step in [word for word in sys.argv[1:] if word not in files] or [
+        "tuning",
+        "aside",
+        "report",
+    ]:
+        report(next(iter(files), None)) if step == "report" else run(step)
