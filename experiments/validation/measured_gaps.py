@@ -73,7 +73,7 @@ def compute(name: str) -> dict:
 def run(part: str) -> None:
     def cost(name: str) -> int:
         system = prepare_crystal(structure(name), EngineSettings())
-        return math.prod(system.whole.shape) * system.n_occupied
+        return math.prod(system.whole.shape) * system.n_occupied * len(system.atoms) ** 2
 
     resumable(f"measured_{part}", sorted(MEASURED.index[MEASURED.part == part], key=cost), compute)
 

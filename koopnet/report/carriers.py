@@ -45,7 +45,7 @@ def character_table(bands: "BandStructure") -> Table:
         [name, *(f"{100 * share:.0f}" for share in shares)]
         for name, shares in zip(EDGES.values(), bands.edge_character.tolist(), strict=True)
     ]
-    caption = "The character of KI's band edges, in percent. The rest lies between the atoms."
+    caption = "The character of KI's band edges, in percent. The rest lies in higher shells."
     return Table(caption, ["edge", *bands.shells], rows)
 
 

@@ -7,9 +7,14 @@ from cases import Watch, ground_state, needs_cuda
 
 import koopnet
 from koopnet.engine.calculation import Calculation
+from koopnet.engine.preparation import prepare_crystal
+from koopnet.engine.response.dielectric import dielectric_tensor
 from koopnet.engine.response.dyson import coupled_response
 from koopnet.engine.response.tiled import TiledSusceptibility
+from koopnet.engine.response.uniform_field import shifted_mesh
+from koopnet.engine.scf.cell import solve_cell
 from koopnet.engine.settings import EngineSettings
+from koopnet.engine.system.symmetry import Symmetry
 
 
 def susceptibility(device):
@@ -104,3 +109,23 @@ def test_the_engine_on_cuda():
         for device in ("cpu", "cuda")
     )
     torch.testing.assert_close(cuda, cpu, rtol=0, atol=5e-4)
+
+
+@pytest.mark.parametrize("cell", [(5, 5, 5), (4, 4, 7), (4, 5, 6), (4, 5, 6, 80, 100, 95)], ids=str)
+def test_the_mesh_of_the_field_misses_gamma_and_the_zones_corners(cell):
+    symmetry = Symmetry.of(Atoms("He", cell=cell, pbc=True))
+    for width in range(4, 30):
+        doubled = 2 * shifted_mesh(symmetry, width)
+        assert (doubled - doubled.round()).abs().amax(1).min() > 0.01
+
+
+@pytest.mark.slow
+def test_a_gap_at_the_zones_corner_does_not_inflate_the_dielectric_constant():
+    """A mesh of 8 × 8 × 8 gives 4.58, and one of 3 × 3 × 3 that holds the corner gives 7.5."""
+    sites = [(0, 0, 0), (0.5, 0.5, 0.5), (0.5, 0.5, 0), (0.5, 0, 0.5), (0, 0.5, 0.5)]
+    atoms, settings = (
+        Atoms("CsPbBr3", scaled_positions=sites, cell=[5.874] * 3, pbc=True),
+        EngineSettings(),
+    )
+    ground = solve_cell(prepare_crystal(atoms, settings), settings, None)
+    assert dielectric_tensor(ground, None, None)[0, 0] == pytest.approx(4.58, rel=0.06)

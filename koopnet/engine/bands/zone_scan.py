@@ -25,6 +25,7 @@ from koopnet.engine.wannier.orbitals import Orbitals
 _NODES, _POINTS = 0.15, 0.015  # Å⁻¹ between the k-points that are solved, and those that are given
 _MESH_WIDTH = 22.0  # Å
 _OFF_PATH = 0.01  # eV by which a point off the path must be better
+_NUDGE = 0.03  # Å⁻¹
 _SEARCH = 40  # k-points, for such an edge
 
 Point = tuple[float, ...]
@@ -94,10 +95,10 @@ def scan_zone(ground: GroundState, orbitals: Orbitals, record: Record) -> BandSt
     chosen = grid[system.symmetry.representatives(grid)]
     zone = torch.stack([levels(k) for k in progress(chosen, "The whole zone")], dim=1)
 
-    found = [
-        [_edge(levels, known, on_path, method, band, sign) for band, sign in ((n - 1, -1), (n, 1))]
-        for method in (0, 1)
-    ]
+    # Spins that split linearly move an edge off its special point, in any direction.
+    nudges = _NUDGE * metric.inverse()[: 3 * system.spin_orbit]
+    sides = (n - 1, -1), (n, 1)
+    found = [[_edge(levels, known, on_path, nudges, i, *side) for side in sides] for i in (0, 1)]
     edges = torch.tensor(
         [[known[top][i, n - 1], known[low][i, n]] for i, (top, low) in enumerate(found)]
     )
@@ -134,6 +135,7 @@ def _edge(
     levels: Callable[[Tensor], Tensor],
     known: dict[Point, Tensor],
     on_path: list[Point],
+    nudges: Tensor,
     method: int,
     band: int,
     sign: int,
@@ -143,7 +145,10 @@ def _edge(
     def height(k: Point) -> float:
         return round(sign * float(levels(torch.tensor(k, dtype=torch.float64))[method, band]), 4)
 
-    best, anywhere = min(on_path, key=height), min(known, key=height)
+    best = min(on_path, key=height)
+    for nudge in nudges:
+        levels(torch.tensor(best, dtype=torch.float64) + nudge)
+    anywhere = min(known, key=height)
     if height(anywhere) > height(best) - _OFF_PATH:
         return best
     simplex = torch.tensor(anywhere, dtype=torch.float64) + 0.05 * torch.eye(4)[:, 1:]

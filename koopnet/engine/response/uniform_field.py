@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from koopnet.core.progress import progress
+from koopnet.core.supercell import Supercell
 from koopnet.core.units import HARTREE
 from koopnet.engine.response.susceptibility import Susceptibility
 from koopnet.engine.scf.checks import check_gap
 from koopnet.engine.scf.eigensolver import Levels
 from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.system.crystal import supercell_of_width
+from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.system.system import OCCUPATION
 from koopnet.engine.terms.kohn_sham import KohnSham
 
@@ -33,9 +35,7 @@ class UniformSusceptibility(Susceptibility):
     def __init__(self, ground: GroundState) -> None:
         system, n = ground.system, ground.n_occupied
         self.symmetry, self.shape, self.voxel = system.symmetry, system.shape, system.voxel
-        mesh = supercell_of_width(self.symmetry, _WIDTH * (1 + max(ground.gap, 0.5) ** -0.5))
-        # Half a step off Γ, whose low transitions would count for far too much.
-        points = mesh.k_points + 0.5 / torch.tensor(mesh.repeats)
+        points = shifted_mesh(self.symmetry, _WIDTH * (1 + max(ground.gap, 0.5) ** -0.5))
         self.states: list[tuple[Tensor, Tensor]] = []
         gaps, dipoles, total = [], [], torch.zeros(math.prod(system.shape))
         for k, weight in progress(self.symmetry.irreducible(points), "ε∞"):
@@ -65,6 +65,20 @@ class UniformSusceptibility(Susceptibility):
         parts = zip(blocks.split([len(a) for _, a in self.states], dim=2), self.states, strict=True)
         terms = ((x @ a * j.conj()).real.sum(1) for x, (j, a) in parts)
         return self._symmetric(reduce(torch.add, terms))
+
+
+def shifted_mesh(symmetry: Symmetry, width: float) -> Tensor:
+    """K-points (K, 3) that avoid the band edges, whose transitions would count for far too much.
+
+    They lie half a step off Γ. An odd mesh then hits the zone's corner, where the perovskites
+    have their gap. That is harmless only if the corner has equivalents that the mesh misses.
+    """
+    repeats, corner = torch.tensor(supercell_of_width(symmetry, width).repeats), torch.ones(3)
+    steps = torch.full((3,), 0.5)
+    if (repeats % 2).all() and (corner.double() @ symmetry.rotations % 2).all():
+        steps[repeats <= 3] = 0.25
+        repeats[repeats > 3] += 1
+    return Supercell(tuple(repeats.tolist())).k_points + steps / repeats
 
 
 def _velocities(ground: GroundState, levels: Levels, rows: Tensor) -> Tensor:
