@@ -17,7 +17,6 @@ import numpy as np
 import pandas as pd
 from ase import Atoms
 from ase.spacegroup import crystal
-from scipy.optimize import minimize
 
 import koopnet
 from experiments.study import HERE, resumable, save
@@ -86,22 +85,13 @@ def results() -> pd.DataFrame:
 
 
 def error_bar(rows: pd.DataFrame) -> pd.DataFrame:
-    """The likeliest normal error √(floor² + (share × gap)²) on one part, and its cover on both."""
-
-    def surprise(logs: np.ndarray) -> float:
-        std = np.hypot(np.exp(logs[0]), np.exp(logs[1]) * tuning.ki)
-        return (np.log(std) + (tuning.error / std) ** 2 / 2).sum()
-
-    tuning = rows[rows.part == "tuning"]
-    floor, share = np.exp(minimize(surprise, np.log([0.3, 0.05])).x)
-    scores = (rows.error / np.hypot(floor, share * rows.ki)).abs().groupby(rows.part)
-    table = scores.agg(
-        crystals="size",
-        within_1=lambda z: (z < 1).mean(),
-        within_2=lambda z: (z < 2).mean(),
-        rms_score=lambda z: (z**2).mean() ** 0.5,
-    )
-    return table.reset_index().assign(floor_eV=floor, share=share)
+    """The tuning part's root mean square error, and the share of each part that lies within it."""
+    errors = rows.error.abs().groupby(rows.part)
+    rms = errors.agg(lambda error: (error**2).mean() ** 0.5)
+    within = {
+        f"within_{n}": (rows.error.abs() < n * rms.tuning).groupby(rows.part).mean() for n in (1, 2)
+    }
+    return pd.DataFrame({"crystals": errors.size(), "rms_eV": rms, **within}).reset_index()
 
 
 def comparison(rows: pd.DataFrame, published: pd.DataFrame | None) -> pd.DataFrame:
@@ -130,9 +120,9 @@ def report(path: str | None) -> None:
         ax.plot(own.static_eV, own.error, "o", color=color, label=label)
     for name, row in rows[rows.error.abs() > 0.7].iterrows():
         ax.annotate(name, (row.static_eV, row.error), (5, -3), textcoords="offset points")
-    ax.set(xscale="log", xlabel="measured gap (eV)", ylabel="KI gap less the measured one (eV)")
+    ax.set(xscale="log", xlabel="measured gap (eV)", ylabel="error of the KI gap (eV)")
     ax.set_xticks(ticks := [0.2, 0.5, 1, 2, 5, 10, 20], list(map(str, ticks)))
-    legend(ax)
+    legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     save("measured_errors", comparison(rows, published), figure)
     save("measured_error_bar", error_bar(rows))
     if published is not None:
