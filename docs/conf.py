@@ -20,7 +20,8 @@ maximum_signature_line_length, napoleon_use_ivar = 80, True
 
 CONTENTS = {
     "Start here": "tutorial theory glossary",
-    "Guides": "bands run screening suspects pretrained training clusters python extending",
+    "Guides": "bands run spin-orbit screening suspects pretrained training clusters python "
+    "extending",
     "Worked examples": "perovskite water",
     "How it works": "engine localization method",
     "How well it works": "validation accuracy studies scaling",

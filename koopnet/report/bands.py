@@ -119,7 +119,7 @@ def edge_table(bands: "BandStructure", functional: str) -> Table:
     rows = []
     for name, (top, low), ks in zip(names, bands.edges - zero, bands.edge_points, strict=True):
         at_top, at_low = (place_of(bands, k) for k in ks)
-        rows.append([name, f"{top:.3f}", at_top, f"{low:.3f}", at_low, f"{low - top:.3f}"])
+        rows.append([name, f"{top:.2f}", at_top, f"{low:.2f}", at_low, f"{low - top:.2f}"])
     caption = f"Band edges in eV, from the top of {names[0]}'s valence band"
     return Table(caption, ["functional", "VBM", "at", "CBM", "at", "gap"], rows)
 

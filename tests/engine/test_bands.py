@@ -3,10 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from ase.build import bulk
 from cases import HYDRIDE
+from conftest import ROOT
 
 import koopnet
 from koopnet import KoopnetWarning
@@ -162,3 +164,17 @@ def test_a_supercell_that_is_too_small_is_a_warning_in_python_too(monkeypatch, b
         koopnet.calculate_bands(bulk("PbTe", "rocksalt", 6.46), 2, spin_orbit=False)
     text = " ".join(str(item.message) for item in caught)
     assert all(words in text for words in ("9.1 Å across", "spin-orbit", "stored"))
+
+
+def test_the_method_error_is_the_benchmarks_and_holds_on_the_part_set_aside(bands):
+    folder = ROOT / "experiments"
+    measured = pd.read_csv(folder / "validation/measured_gaps.csv", index_col="name")
+    static = (measured.gap_eV - measured.zero_point_eV.fillna(0))[measured.tier != "C"]
+    tuning, aside = (
+        (
+            pd.read_csv(folder / f"results/measured_{part}.csv", index_col="name").ki - static
+        ).dropna()
+        for part in ("tuning", "aside")
+    )
+    assert bands.method_error == pytest.approx((tuning**2).mean() ** 0.5, abs=0.005)
+    assert (aside.abs() < 2 * bands.method_error).mean() > 0.9

@@ -43,6 +43,8 @@ def test_the_command_writes_resumes_and_feeds_the_others(cli, monkeypatch):
     summary, table = json.loads(Path("out/summary.json").read_text()), pd.read_csv("out/bands.csv")
     assert summary["gap_eV"]["mean"] == pytest.approx(table.ki_eV[~table.occupied].min(), abs=1e-3)
     assert summary["edges"]["cbm"]["at"] == "X"
+    assert "gap is {mean:.1f} ± {method_error:.1f} eV".format(**summary["gap_eV"]) in outcome.out
+    assert summary["edges"]["vbm"]["character"]["H s"] > 0.7  # the hydride ion
     assert "supercell=[2, 2, 2], not [3, 3, 3]" in cli(*BANDS, "supercell=3", fails=True).err
 
     cli("train", "data.path=out", "output=model")

@@ -19,6 +19,9 @@ from koopnet.engine.bands.masses import Mass
 from koopnet.engine.record import Record
 
 _KIND = "band structure"
+# In eV, the root mean square error in `experiments/validation/measured_gaps.py`. It does not grow
+# with the gap there.
+_METHOD_ERROR = 0.44
 _TENSORS = ("k_points", "distances", "dft", "ki", "mesh", "edges", "edge_points")
 _SINCE_VERSION_2 = ("scalar_gaps", "character", "edge_character")
 _PLAIN = str.maketrans({"Γ": "G", "Δ": "Delta", "Σ": "Sigma", "Λ": "Lambda"})
@@ -83,6 +86,11 @@ class BandStructure:
     def gap(self) -> float:
         """KI's fundamental gap."""
         return float(self.edges[1].diff())
+
+    @property
+    def method_error(self) -> float:
+        """The KI gap's expected distance in eV from experiment, with the default settings."""
+        return _METHOD_ERROR
 
     @property
     def dft_gap(self) -> float:

@@ -110,6 +110,8 @@ def run(job: Job, settings: Settings) -> None:
     origin = "as given" if bands.record.response.dielectric is None else "as computed"
     answer = [
         _gap_sentence(bands),
+        "The error bar is the typical distance from experiment with the default settings, "
+        "and the gap is more often too wide than too narrow.",
         *_spin_orbit_sentences(bands),
         f"The correction for periodic images uses ε∞ = {bands.eps_inf:.2f}, {origin}.",
         f"The tight-binding model in ki_hr.dat follows the valence bands within "
@@ -134,8 +136,9 @@ def _checked_crystal(settings: Settings, engine: EngineSettings) -> System:
 def _gap_sentence(bands: BandStructure) -> str:
     where = f"direct, at {place_of(bands, bands.edge_points[1, 0])}"
     if bands.direct_gap > bands.gap + 0.005:
-        where = f"indirect, with a direct one of {bands.direct_gap:.3f} eV"
-    return f"The KI gap is {bands.gap:.3f} eV ({where}), and the DFT gap {bands.dft_gap:.3f} eV."
+        where = f"indirect, with a direct one of {bands.direct_gap:.1f} eV"
+    gap = f"{bands.gap:.1f} ± {bands.method_error:.1f} eV"
+    return f"The KI gap is {gap} ({where}), and the DFT gap {bands.dft_gap:.2f} eV."
 
 
 def _spin_orbit_sentences(bands: BandStructure) -> list[str]:
@@ -162,7 +165,7 @@ def _summary(bands: BandStructure) -> Summary:
     record = bands.record
     counts = len(record.alphas) * len(record.supercell), len(record.representatives.unique())
     gap = {"mean": bands.gap, "dft": bands.dft_gap, "model_error": 0.0, "direct": bands.direct_gap}
-    return Summary(1, *counts, gap)
+    return Summary(1, *counts, gap | {"method_error": bands.method_error})
 
 
 def _details(crystal: System, bands: BandStructure) -> dict[str, Any]:
