@@ -116,7 +116,7 @@ def report(path: str | None) -> None:
     figure, (ax,) = canvas()
     ax.axhline(0, color=GREY, linewidth=0.8)
     for (part, own), color in zip(rows.groupby("part"), COLORS, strict=False):
-        label = {"aside": "set aside", "tuning": "used for choices"}[part]
+        label = {"aside": "set aside", "tuning": "tuning"}[part]
         ax.plot(own.static_eV, own.error, "o", color=color, label=label)
     for name, row in rows[rows.error.abs() > 0.7].iterrows():
         ax.annotate(name, (row.static_eV, row.error), (5, -3), textcoords="offset points")

@@ -146,6 +146,8 @@ def _spin_orbit_sentences(bands: BandStructure) -> list[str]:
         return []
     shift = bands.gap - float(bands.scalar_gaps[1])
     change = f"{'widens' if shift > 0 else 'narrows'} the KI gap by {abs(shift):.2f} eV"
+    if abs(shift) < 0.01:
+        change = "moves the KI gap by less than 0.01 eV"
     return [f"The bands include spin-orbit coupling, which {change}."]
 
 
