@@ -147,6 +147,7 @@ def test_the_character_is_projwfc_xs(bands):
     assert shares == {shell: pytest.approx(pair, abs=0.02) for shell, pair in expected.items()}
 
 
+@pytest.mark.slow
 def test_a_run_keeps_its_coupling_in_every_later_step(cli):
     ase.io.write("HI.xyz", HYDROGEN_IODIDE)
     run = ["run", "trajectory=HI.xyz", "descriptor=uncoupled"]

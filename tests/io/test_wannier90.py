@@ -20,6 +20,7 @@ from koopnet.engine.bands.tight_binding import TightBinding
 from koopnet.io.wannier90 import write_wannier90
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spin_orbit", [False, True])
 def test_pythtb_finds_the_levels_and_the_bonds(spin_orbit):
     """The crystal has no symmetry, and its k-points have complex phases."""
