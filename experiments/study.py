@@ -74,8 +74,10 @@ def save(name: str, numbers: pd.DataFrame, figure: Figure | None = None, show: b
 
 def edges(record: Record, scale: float = 1) -> tuple[float, float]:
     """The KI band edges in eV, or with ``scale=0`` the DFT ones."""
-    levels = record.hamiltonian.eigenvalues(scale * record.alphas)
-    return levels[record.n_occupied - 1].item(), levels[record.n_occupied].item()
+    snapshot = record.snapshot("")
+    levels = snapshot.hamiltonian.eigenvalues(scale * snapshot.alphas)
+    n = record.system.whole.n_occupied
+    return levels[n - 1].item(), levels[n].item()
 
 
 def resumable(study: str, names: Iterable[str], compute: Callable[[str], dict]) -> pd.DataFrame:

@@ -5,7 +5,9 @@ cell: null           # three lengths or vectors in Å, for a file that has no ce
 charge: null         # of a molecule; null follows the file
 multiplicity: null   # 1 asks for the closed shell, whatever the file says
 orbitals: localized  # or, for molecules, kohn_sham
-screening: response  # response, gradient, second_order (the paper's eq. 9) or, for molecules, dscf (its eq. 8)
+# null leaves the next two to the revision.
+screening: null      # response (the default), gradient, second_order (the paper's eq. 9) or, for molecules, dscf (its eq. 8)
+couplings: null      # between the orbitals: exchange (the default), or ki for those of kcp.x and kcw.x
 basis_size: standard  # or large
 # null leaves the next seven to the elements.
 basis: null          # a PySCF name, or one for each element: '{O: gth-tzv2p}'
@@ -20,4 +22,4 @@ compression: 1.0e-5  # the weight below which orbitals are dropped from a tile o
 scf_tolerance: 1.0e-7  # in hartree
 max_cycles: 60       # of each SCF
 memory_gb: 4.0       # for the response; more lets more orbitals share one solution
-revision: null       # of the defaults: 1 or 2; null takes a resumed run's own, or else the newest
+revision: null       # of the defaults: 1, 2 or 3; null takes a resumed run's own, or else the newest

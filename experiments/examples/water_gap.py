@@ -29,7 +29,7 @@ def snapshots(molecules: int) -> list[koopnet.Snapshot]:
     images = ase.io.read(HERE / "geometries" / f"{name}.xyz", f":{count}")
     frames = {snapshot_name(index): atoms for index, atoms in enumerate(images)}
     folder = RunFolder(run(f"liquid{molecules}"))
-    settings = folder.settle(EngineSettings(eps_inf=1.78))
+    settings = folder.settle(EngineSettings(eps_inf=1.78, revision=2))
     folder.begin(settings, frames)
     label_first(Computer(folder, settings, "cpu", uncoupled=False), frames, labelled, Cluster())
     return koopnet.read(folder.path)

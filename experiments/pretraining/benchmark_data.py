@@ -32,7 +32,7 @@ def split_of(composition: str) -> str:
 
 def load(path: Path) -> Record:
     record = load_record(path, crystal=path.stem in CRYSTALS)
-    return replace(record, numerics=numerics_of(EngineSettings()))
+    return replace(record, numerics=numerics_of(EngineSettings(revision=2)))
 
 
 def rows_of(path: Path, descriptors: list[koopnet.Descriptor]) -> OrbitalDataset:

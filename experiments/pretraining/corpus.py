@@ -5,6 +5,7 @@ valence bands localized group by group, as in ``bands``, and the others all toge
 """
 
 import time
+from dataclasses import replace
 
 from experiments.geometries.corpus_materials import Form, forms
 from experiments.study import HERE
@@ -17,14 +18,15 @@ from koopnet.engine.settings import EngineSettings
 from koopnet.engine.storage.record_file import load_record, save_record
 
 FOLDER = HERE / "corpus"
+SETTINGS = EngineSettings(revision=2, screening="response")
 
 
 def label(form: Form) -> Record:
     if form.supercell is None:
-        return Calculation(form.atoms, EngineSettings()).run()
+        return Calculation(form.atoms, SETTINGS).run()
     ideal = FOLDER / form.material / "ideal.safetensors"
     known = load_record(ideal, crystal=True).response.eps_inf if ideal.exists() else None
-    settings = EngineSettings(eps_inf=known)
+    settings = replace(SETTINGS, eps_inf=known)
     split = None if form.name in ("sheared", "mixed") else 1.0
     crystal = prepare_crystal(form.atoms, settings, form.supercell, 1e-4)
     return Calculation(crystal, settings, split_eV=split).run()

@@ -1,46 +1,22 @@
-"""How a crystal's KI gap and ε∞ converge with the size of its cell. It resumes."""
-
-import numpy as np
-import torch
-from ase.build import bulk, make_supercell
+"""A perfect supercell at Γ, as ``run`` computes it, beside ``bands`` on that mesh. It resumes."""
 
 from experiments.study import edges, resumable
+from experiments.validation.measured_gaps import structure
 from koopnet.engine.calculation import Calculation
+from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
 
-CRYSTALS = {
-    "Ar": bulk("Ar", a=5.26),
-    "C": bulk("C", a=3.567),
-    "MgO": bulk("MgO", "rocksalt", 4.213),
-}
-CUBE = np.array([[-1, 1, 1], [1, -1, 1], [1, 1, -1]])
-# By the number of primitive cells: simple, face-centred and body-centred cubic supercells.
-SUPERCELLS = {4: CUBE, 8: 2 * np.eye(3), 16: CUBE @ CUBE, 32: 2 * CUBE}
-SIZES = {"Ar": [4, 8, 16, 32], "MgO": [4, 8, 16], "C": [4, 32]}
+CELLS = ["C 2", "Si 2", "BN 2", "LiF 2", "Ar 2", "AlP 2", "LiH 3", "MgO 2", "AgBr 2", "C 3"]
 
 
 def solve(name: str) -> dict:
-    crystal, size = name.split()
-    calculation = Calculation(
-        make_supercell(CRYSTALS[crystal], SUPERCELLS[int(size)]), EngineSettings()
-    )
-    record = calculation.run(label=False)
-    # Orbitals that are alike in both curvature and uncoupled response share one calculation.
-    marks = torch.stack([record.response.curvature, record.response.uncoupled[:, 0, 0]], dim=1)
-    first = (torch.cdist(marks, marks) < 1e-3).double().argmax(1)
-    record = calculation.run(first.unique().tolist())
-    record.alphas[:] = record.alphas[first]
-    (top, bottom), (dft_top, dft_bottom) = edges(record), edges(record, 0)
-    return {
-        "atoms": len(record.system.atoms),
-        "empty_orbitals": len(record.alphas) - record.n_occupied,
-        "dft_gap": dft_bottom - dft_top,
-        "ki_gap": bottom - top,
-        "valence_shift": top - dft_top,
-        "conduction_shift": bottom - dft_bottom,
-        "eps_inf": record.response.eps_inf,
-    }
+    material, repeats = name.split()
+    crystal = prepare_crystal(structure(material), settings := EngineSettings(), int(repeats))
+    row: dict = {"atoms": len(crystal.whole.atoms)}
+    for command, system in (("bands", crystal), ("run", crystal.whole.atoms)):
+        top, bottom = edges(record := Calculation(system, settings).run())
+        row |= {f"{command}_gap": bottom - top, f"{command}_eps_inf": record.response.eps_inf}
+    return row
 
 
-names = [f"{crystal} {size}" for crystal, sizes in SIZES.items() for size in sizes]
-print(resumable("cell_size", names, solve).round(3).to_string(index=False))
+print(resumable("cell_size", CELLS, solve).round(3).to_string(index=False))

@@ -1,4 +1,6 @@
-"""The gaps that ``koopnet bands`` gives with its defaults, and how they settle with the supercell.
+"""Gaps of ``koopnet bands``: how they settle with the supercell, and those of plain KI.
+
+Only ``supercells`` has the default settings. The others take revision 2, which is published KI.
 
 Usage: python -m experiments.validation.crystals [gaps] [meshes] [supercells] [perovskite]. It
 resumes. Lattice constants are experimental, most of them from Wyckoff, Crystal Structures (1963).
@@ -51,7 +53,7 @@ CRYSTALS = {
         "TiO", [(0, 0, 0), (0.305, 0.305, 0)], spacegroup=136, cellpar=[4.594, 4.594, 2.959]
     ),
 }  # fmt: skip
-SIZES = {"Si": [2, 3, 4, 5, 6], "C": [2, 3, 4, 5, 6], "LiCl": [2, 3, 4, 5], "MgO": [2, 3, 4]}
+SIZES = {"Si": [2, 3, 4, 5], "C": [2, 3, 4, 5], "LiCl": [2, 3, 4, 5]}
 SITES = [(0, 0, 0), (0.5, 0.5, 0.5), (0.5, 0.5, 0), (0.5, 0, 0.5), (0, 0.5, 0.5)]
 
 
@@ -86,7 +88,7 @@ def splitting(bands: koopnet.BandStructure) -> float:
 
 
 def gaps() -> None:
-    save("crystals", resumable("crystals", CRYSTALS, lambda name: row(CRYSTALS[name])))
+    save("crystals", resumable("crystals", CRYSTALS, lambda n: row(CRYSTALS[n], revision=2)))
 
 
 def meshes() -> None:
@@ -94,17 +96,15 @@ def meshes() -> None:
 
     def compute(name: str) -> dict:
         default = prepare_crystal(CRYSTALS[name], EngineSettings()).supercell.repeats
-        return row(CRYSTALS[name], [n - (n > 2) for n in default])
+        return row(CRYSTALS[name], [n - (n > 2) for n in default], revision=2)
 
     save("meshes", resumable("meshes", CRYSTALS, compute))
 
 
 def supercells() -> None:
-    known = resumable("crystals", SIZES, lambda name: row(CRYSTALS[name])).set_index("name")
-
     def compute(name: str) -> dict:
         material, size = name.split()
-        return row(CRYSTALS[material], int(size), eps_inf=known.eps_inf[material])
+        return row(CRYSTALS[material], int(size))
 
     names = [f"{material} {size}" for material, sizes in SIZES.items() for size in sizes]
     save("supercells", resumable("supercells", sorted(names, key=lambda name: name[-1]), compute))
@@ -114,6 +114,7 @@ def perovskite() -> None:
     """Cubic CsSnI₃, with the volume and the settings of the worked example."""
     atoms = Atoms("CsSnI3", scaled_positions=SITES, cell=[6.175] * 3, pbc=True)
     like_run = {"functional": "pbesol", "eps_inf": 6, "screening": "response", "split_eV": None}
+    like_run |= {"revision": 2}
     sizes = resumable("cssni3_bands", [2, 3, 4], lambda size: row(atoms, size, **like_run))
     save("cssni3_bands", sizes)
 

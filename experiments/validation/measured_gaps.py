@@ -2,11 +2,12 @@
 
 Usage: python -m experiments.validation.measured_gaps [tuning] [aside] [report] [PUBLISHED.xyz]
 
-The two parts resume, take the cheap crystals first, and can run side by side. No default is ever
-chosen on the part that is set aside. An extended XYZ file adds other methods to the report, from
-the keys ``name``, ``soc`` and those of ``METHODS``.
+The two parts resume, take the cheap crystals of tiers A and B first, and can run side by side. No
+default is ever chosen on the part that is set aside. An extended XYZ file adds other methods to the
+report, from the keys ``name``, ``soc`` and those of ``METHODS``.
 """
 
+import json
 import math
 import sys
 from fractions import Fraction
@@ -15,6 +16,7 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pandas as pd
+import torch
 from ase import Atoms
 from ase.spacegroup import crystal
 
@@ -40,6 +42,24 @@ METHODS = {
     "QSGW with vertex": "gap_qsgw_vertex",
 }
 MEASURED = pd.read_csv(Path(__file__).with_suffix(".csv"), index_col="name")
+# Photoemission's depths below the top of the valence band, and the bands, from the top down, that
+# each is of. The sources are in `docs/bands.md`.
+LEVELS = pd.DataFrame(
+    [
+        ("C", "valence width", 3, 4, 23.0),
+        ("Si", "valence width", 3, 4, 12.5),
+        ("Ge", "valence width", 3, 4, 12.6),
+        ("GaAs", "valence width", 3, 4, 13.1),
+        ("ZnO", "O 2p width", 5, 6, 5.3),
+        ("LiF", "F 2p width", 2, 3, 3.5),
+        ("GaAs", "Ga 3d", 4, 9, 18.9),
+        ("ZnO", "Zn 3d", 6, 16, 7.5),
+        ("ZnS", "Zn 3d", 3, 8, 9.0),
+        ("LiF", "F 2s", 3, 4, 23.9),
+        ("LiF", "Li 1s", 4, 5, 49.8),
+    ],
+    columns=["name", "quantity", "first", "end", "measured_eV"],
+)
 MEASURED["part"] = np.where(MEASURED.family.isin(SET_ASIDE), "aside", "tuning")
 MEASURED["static_eV"] = MEASURED.gap_eV - MEASURED.zero_point_eV.fillna(0)
 
@@ -50,6 +70,15 @@ def structure(name: str) -> Atoms:
     basis = np.array([[float(Fraction(x)) for x in axis] for axis in places]).T
     cell = [row.a, row.b, row.c, 90, 90, 120 if 143 <= row.space_group <= 194 else 90]
     return crystal(symbols, basis, spacegroup=int(row.space_group), cellpar=cell)
+
+
+def depths(bands: koopnet.BandStructure) -> str:
+    """As JSON, for DFT and KI: the bottom and the mean of each valence band, from the top down."""
+    zone = bands.mesh.flatten(1, 3)[..., : bands.n_occupied].flip(2)
+    path = torch.stack([bands.dft, bands.ki])[..., : bands.n_occupied].flip(2)
+    both = torch.stack([path.amin(1).minimum(zone.amin(1)), zone.mean(1)], dim=1)
+    pairs = both.unflatten(2, (-1, 1 + bands.spin_orbit)).mean(3)
+    return json.dumps((-pairs).round(decimals=2).tolist())
 
 
 def compute(name: str) -> dict:
@@ -65,14 +94,16 @@ def compute(name: str) -> dict:
         "scalar_ki": float(bands.scalar_gaps[1]),
         "dft_split_off": float(gamma[-1] - gamma[-6]) if bands.spin_orbit else math.nan,
         "eps_inf": bands.eps_inf,
+        **({"depths": depths(bands)} if name in LEVELS.name.array else {}),
         "warning": " ".join(doubts),
     }
 
 
 def run(part: str) -> None:
-    def cost(name: str) -> int:
+    def cost(name: str) -> tuple[bool, int]:
         system = prepare_crystal(structure(name), EngineSettings())
-        return math.prod(system.whole.shape) * system.n_occupied * len(system.atoms) ** 2
+        size = math.prod(system.whole.shape) * system.n_occupied * len(system.atoms) ** 2
+        return MEASURED.tier[name] == "C", size
 
     resumable(f"measured_{part}", sorted(MEASURED.index[MEASURED.part == part], key=cost), compute)
 
@@ -82,6 +113,19 @@ def results() -> pd.DataFrame:
     paths = (HERE / "results" / f"measured_{part}.csv" for part in MEASURED.part.unique())
     rows = MEASURED.join(pd.concat(pd.read_csv(path, index_col="name") for path in paths))
     return rows[rows.tier.isin(["A", "B"]) & rows.ki.notna()].eval("error = ki - static_eV")
+
+
+def deep_levels() -> pd.DataFrame:
+    """The ``LEVELS`` beside DFT's and KI's. A width is to a band's bottom, a level to its mean."""
+    stored = pd.read_csv(HERE / "results/measured_tuning.csv", index_col="name").depths.dropna()
+
+    def both(row: pd.Series) -> pd.Series:
+        bands = np.array(json.loads(stored[row["name"]]))[..., row["first"] : row["end"]]
+        values = bands[:, 0, -1] if "width" in row.quantity else bands[:, 1].mean(1)
+        return pd.Series(values.round(2), ["dft_eV", "ki_eV"])
+
+    levels = LEVELS[LEVELS.name.isin(stored.index)]
+    return levels[["name", "quantity", "measured_eV"]].join(levels.apply(both, axis=1))
 
 
 def error_bar(rows: pd.DataFrame) -> pd.DataFrame:
@@ -125,6 +169,7 @@ def report(path: str | None) -> None:
     legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     save("measured_errors", comparison(rows, published), figure)
     save("measured_error_bar", error_bar(rows))
+    save("measured_levels", deep_levels())
     if published is not None:
         misses = (rows.dft - rows.scalar_dft - published.soc).dropna().rename("miss_eV")
         print(misses[misses.abs() > 0.05].round(2), f"\nof {len(misses)} spin-orbit shifts")

@@ -16,10 +16,11 @@ from ase.build import bulk, molecule
 
 import koopnet
 from experiments.study import HERE, edges, save
+from experiments.validation.measured_gaps import structure
 from koopnet.core.response import Response
 from koopnet.core.units import HARTREE
 from koopnet.engine.calculation import Calculation
-from koopnet.engine.preparation import prepare
+from koopnet.engine.preparation import prepare, prepare_crystal
 from koopnet.engine.record import Record
 from koopnet.engine.settings import EngineSettings
 
@@ -51,13 +52,13 @@ def gaps(result: dict) -> dict:
 
 
 def against_kcp(name: str, eps_inf: float) -> list[dict]:
-    rows = []
+    rows, settings = [], EngineSettings(eps_inf=eps_inf, couplings="ki")
     for atoms, theirs in zip(
         ase.io.read(HERE / f"geometries/{name}.xyz", ":"),
         json.loads((DATA / f"{name}.expected.json").read_text()).values(),
         strict=True,
     ):
-        ours, (n,) = solve(atoms, EngineSettings(eps_inf=eps_inf)), theirs["n_occupied"]
+        ours, (n,) = solve(atoms, settings), theirs["n_occupied"]
         rows.append(
             {
                 "occupied_alpha": np.abs(ours["occupied"] - np.sort(theirs["alphas"][:n])).max(),
@@ -78,7 +79,7 @@ def liquid() -> list[dict]:
 
 def causes() -> list[dict]:
     """From revision 1 to the defaults, one change at a time, for the liquid's first snapshot."""
-    new = EngineSettings(eps_inf=1.78)
+    new = EngineSettings(eps_inf=1.78, couplings="ki")
     old = replace(new, revision=1)
     first = Calculation(LIQUID[0], old)
     steps = {
@@ -86,6 +87,7 @@ def causes() -> list[dict]:
         "empty subspace": Calculation(LIQUID[0], new, ground=first.ground),
         **{name: Calculation(LIQUID[0], new) for name in ("basis", "PBE's U", "third order")},
         "large basis": Calculation(LIQUID[0], replace(new, basis_size="large")),
+        "exchange": Calculation(LIQUID[0], replace(new, couplings="exchange")),
     }
     for name in ("empty subspace", "basis"):
         steps[name].screening.gradient_terms = None
@@ -135,12 +137,18 @@ def molecules() -> list[dict]:
 
 
 def basis() -> list[dict]:
-    solids = {atoms.info["name"]: atoms for atoms in ase.io.read(DATA / "solids.xyz", ":")}
-    systems = {name: solids[name] for name in ("Si", "C", "Ar", "LiF", "MgO")}
+    """Of crystals on a 3 × 3 × 3 mesh, a cell, and a molecule."""
+    systems = {name: structure(name) for name in ("Si", "C", "Ar", "LiF", "MgO")}
     systems |= {"4 waters": LIQUID[0], "one water": molecule("H2O")}
+
+    def in_basis(name: str, size: str) -> dict[str, np.ndarray]:
+        atoms, settings = systems[name], EngineSettings(basis_size=size, spin_orbit=False)
+        system = atoms if "water" in name else prepare_crystal(atoms, settings, 3)
+        return summary(Calculation(system, settings).run())
+
     rows = []
-    for name, atoms in systems.items():
-        usual, large = (solve(atoms, EngineSettings(basis_size=s)) for s in ("standard", "large"))
+    for name in systems:
+        usual, large = in_basis(name, "standard"), in_basis(name, "large")
         changes = {key: large[key] - usual[key] for key in ("dft_gap", "gap", "eps_inf")}
         alphas = max(np.abs(large[key] - usual[key]).max() for key in ("occupied", "empty"))
         rows.append({"system": name, **changes, "alpha": alphas})
@@ -156,14 +164,14 @@ def empty() -> list[dict]:
 
     rows = []
     for s in sorted(koopnet.read("water8"), key=lambda s: evenness(s.response))[:3]:
-        new = Calculation(s.atoms, EngineSettings()).run(label=False).response
+        new = Calculation(s.atoms, EngineSettings(revision=2)).run(label=False).response
         rows.append({"before": evenness(s.response), "now": evenness(new), "eps_inf": new.eps_inf})
     return rows
 
 
 def elongated() -> list[dict]:
     """One water in 5 × 5 × L Å."""
-    cells = {length: EngineSettings(cell=[5, 5, length]) for length in (15, 25, 35)}
+    cells = {n: EngineSettings(cell=[5, 5, n], revision=2) for n in (15, 25, 35)}
     return [{"L": length, **gaps(solve(molecule("H2O"), s))} for length, s in cells.items()]
 
 

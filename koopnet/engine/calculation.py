@@ -15,7 +15,9 @@ from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.progress import timed
 from koopnet.core.response import RESPONSE_SHIFTS, Response, out_of_reach
 from koopnet.core.snapshot import Snapshot, check_alphas
+from koopnet.core.units import HARTREE
 from koopnet.engine.koopmans.dscf import relaxed_curvature
+from koopnet.engine.koopmans.exchange import exchange_couplings
 from koopnet.engine.koopmans.hamiltonian import coupling_blocks, dft_hamiltonian, spin_orbit_blocks
 from koopnet.engine.koopmans.image_correction import check_image_correction, image_correction
 from koopnet.engine.koopmans.screening import Curvatures, Screening, checked_alphas
@@ -24,7 +26,7 @@ from koopnet.engine.record import Record
 from koopnet.engine.response.dielectric import dielectric_tensor
 from koopnet.engine.response.dyson import UnstableError
 from koopnet.engine.response.medium import Medium
-from koopnet.engine.revisions import numerics_of, revision_of, source_of
+from koopnet.engine.revisions import numerics_of, revision_of, settled, source_of
 from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.system import System
@@ -43,9 +45,7 @@ def calculate(atoms: Atoms, *, device: torch.device | str = "cpu", **settings: A
     """
     if not isinstance(atoms, Atoms):
         raise KoopnetError(f"calculate takes one ase.Atoms, not a {type(atoms).__name__}")
-    calculation = Calculation(
-        atoms, EngineSettings.named({"spin_orbit": "auto"} | settings), pick_device(str(device))
-    )
+    calculation = Calculation(atoms, EngineSettings.named(settings), pick_device(str(device)))
     return calculation.run().snapshot(atoms.get_chemical_formula())
 
 
@@ -70,11 +70,12 @@ class Calculation:
         ground: GroundState | None = None,
         split_eV: float | None = None,
     ) -> None:
-        self.settings, self.device, self.record = settings, device, earlier
-        self.revision, self.numerics = revision_of(settings), numerics_of(settings, split_eV)
-        self.seconds = dict(earlier.seconds) if earlier else {}
         system = earlier.system if earlier else system
         system = system if isinstance(system, System) else prepare(system, settings)
+        self.settings = settings = settled(settings, crystal=system.crystal)
+        self.device, self.record = device, earlier
+        self.revision, self.numerics = revision_of(settings), numerics_of(settings, split_eV)
+        self.seconds = dict(earlier.seconds) if earlier else {}
         stored = earlier.coefficients if earlier else None
 
         with timed(self.seconds, "ground_state"):
@@ -135,7 +136,7 @@ class Calculation:
         def dielectric() -> Tensor:
             medium = self.medium if responds else None
             with timed(self.seconds, "dielectric"):
-                return dielectric_tensor(ground, orbitals, medium)
+                return dielectric_tensor(ground, orbitals, medium, self.revision.extrapolates_eps)
 
         image = image_correction(system.whole, self.settings.eps_inf, dielectric)
         if responds:
@@ -161,7 +162,10 @@ class Calculation:
         )
         if system.periodic and self.revision.localization.checked:
             report(coupling_faults(system, record.corrections()[1]))
-        return record
+        if self.settings.couplings == "ki":
+            return record
+        with timed(self.seconds, "hamiltonian"):
+            return replace(record, couplings=(HARTREE * exchange_couplings(orbitals)).float())
 
     def _labelled(self, record: Record, indices: Tensor) -> Record:
         """With the α of these orbitals, and of all that are equivalent to them."""

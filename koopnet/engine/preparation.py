@@ -94,12 +94,8 @@ def needs_spin_orbit(symbol: str, pseudo: str) -> bool:
 
 
 def _has_spin_orbit(symbols: Iterable[str], settings: EngineSettings) -> bool:
-    if not revision_of(settings).spin_orbit:
-        if settings.spin_orbit is True:
-            raise KoopnetError(
-                f"spin_orbit=true cannot go with engine.revision={settings.revision}"
-            )
-        return False
+    if settings.spin_orbit and not revision_of(settings).spin_orbit:
+        raise KoopnetError(f"spin_orbit=true cannot go with engine.revision={settings.revision}")
     if settings.spin_orbit == "auto":
         return any(needs_spin_orbit(symbol, settings.pseudo) for symbol in symbols)
     return bool(settings.spin_orbit)

@@ -36,7 +36,7 @@ class Record:
         numerics: Names its settings.
         coefficients: As :meth:`Orbitals.coefficients` gives them.
         dft: (N, n, n) in eV, ⟨i in cell R|h|j⟩.
-        couplings: (N, empty, empty) in eV, ⟨i in cell R|Δv↑_j|j⟩.
+        couplings: The same of the unscreened KI potential, of which the diagonal is not used.
         spin_orbit: The :func:`spin_orbit_blocks`, if the system has that coupling.
         response: The curvatures, and the image correction.
         alphas: (n,), and NaN where α was not computed.
@@ -93,7 +93,7 @@ class Record:
 
     def corrections(self) -> list[Tensor]:
         """The :func:`ki_potentials`."""
-        return ki_potentials(self.response, self.couplings)
+        return ki_potentials(self.response, self.couplings, self.n_occupied)
 
     @property
     def hamiltonian(self) -> KIHamiltonian:

@@ -4,6 +4,7 @@ A change of any default that moves the labels makes a new revision. Each earlier
 its runs can be resumed.
 """
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,6 +13,7 @@ from typing import Any
 from ase import Atoms
 from torch import Tensor
 
+from koopnet.core.errors import check_number
 from koopnet.engine.basis.gaussians import choose_gaussians
 from koopnet.engine.legacy import revision1
 from koopnet.engine.pseudo.cutoff import default_spacing
@@ -23,7 +25,9 @@ from koopnet.engine.system.system import Basis, System
 from koopnet.engine.wannier.empty_subspace import Localization
 
 _IN_SOURCE = ("functional", "revision", "basis_size")
-_OF_THE_SYSTEM = ("eps_inf", "periodic", "cell", "charge", "spin_orbit")
+_OF_THE_SYSTEM = ("eps_inf", "periodic", "cell", "charge")
+_BESIDE_ALPHA = ("couplings", "spin_orbit")
+_PLAIN_KI = {"screening": "response", "couplings": "ki", "spin_orbit": False}
 
 Solver = Callable[[System, EngineSettings, Tensor | None], GroundState]
 
@@ -34,7 +38,9 @@ class Revision:
 
     Attributes:
         numbered: Whether a label's source names the revision.
-        defaults: The values of settings that are left unset.
+        defaults: The values of settings that are left unset, or at ``auto``.
+        crystal_defaults: Those that differ for a crystal.
+        split_eV: The default of that setting of a crystal.
         gaussians: Chooses them for some atoms.
         spacing: The grid's step in Å for those Gaussians and the pseudopotentials' name.
         plane_waves: Whether a cell is solved in plane waves, without which it has no k-points.
@@ -44,10 +50,17 @@ class Revision:
         localization: How the orbitals are made.
         follows_dscf: Whether U is the base functional's and R has its third order, where
             ``engine.screening`` allows it.
+        extrapolates_eps: Whether the ε∞ of a cell at Γ is corrected for the cell's size.
+        method_errors: In eV, of a ``crystal`` and of a ``cell`` with the default settings: the
+            root mean square error in the tuning part of ``experiments.validation.measured_gaps``.
     """
 
     numbered: bool = True
-    defaults: Mapping[str, Any] = field(default_factory=dict)
+    defaults: Mapping[str, Any] = field(
+        default_factory=lambda: {"screening": "response", "couplings": "exchange"}
+    )
+    crystal_defaults: Mapping[str, Any] = field(default_factory=dict)
+    split_eV: float | None = None
     gaussians: Callable[[Atoms, EngineSettings], Basis] = choose_gaussians
     spacing: Callable[[Basis, str], float] = default_spacing
     plane_waves: bool = True
@@ -56,6 +69,8 @@ class Revision:
     solve_cell: Solver = solve_cell
     localization: Localization = field(default_factory=Localization)
     follows_dscf: bool = True
+    extrapolates_eps: bool = True
+    method_errors: Mapping[str, float] = field(default_factory=dict)
 
     def solve(
         self, system: System, settings: EngineSettings, stored: Tensor | None = None
@@ -70,7 +85,7 @@ class Revision:
 REVISIONS = {
     1: Revision(
         numbered=False,
-        defaults={"vacuum": 5.0},
+        defaults=_PLAIN_KI | {"vacuum": 5.0},
         gaussians=revision1.gaussians,
         spacing=revision1.spacing,
         plane_waves=False,
@@ -79,8 +94,19 @@ REVISIONS = {
         solve_cell=revision1.solve_on_multigrid,
         localization=revision1.LOCALIZATION,
         follows_dscf=False,
+        extrapolates_eps=False,
     ),
-    2: Revision(),
+    2: Revision(
+        defaults=_PLAIN_KI,
+        crystal_defaults={"screening": "gradient"},
+        split_eV=1.0,
+        gaussians=partial(choose_gaussians, anions=False),
+        solve_cell=partial(solve_cell, lift=False),
+        localization=Localization(even=False),
+        extrapolates_eps=False,
+        method_errors={"crystal": 0.44},
+    ),
+    3: Revision(method_errors={"crystal": 0.3, "cell": 0.3}),
 }
 
 
@@ -88,11 +114,27 @@ def revision_of(settings: EngineSettings) -> Revision:
     return REVISIONS[settings.revision or REVISION]
 
 
-def settled(settings: EngineSettings, stored: int | None = None) -> EngineSettings:
+def settled(
+    settings: EngineSettings, stored: int | None = None, crystal: bool = False
+) -> EngineSettings:
     """With the defaults of the revision: the one given, the ``stored`` one, or the newest."""
     settings = replace(settings, revision=settings.revision or stored or REVISION)
-    defaults = revision_of(settings).defaults
-    return replace(settings, **{k: v for k, v in defaults.items() if getattr(settings, k) is None})
+    revision = revision_of(settings)
+    defaults = {**revision.defaults, **(revision.crystal_defaults if crystal else {})}
+    if settings.orbitals == "kohn_sham" or settings.screening == "second_order":
+        defaults["couplings"] = "ki"  # these two are there to reproduce ΔSCF and kcw.x
+    unset = {k: v for k, v in defaults.items() if getattr(settings, k) in (None, "auto")}
+    return replace(settings, **unset)
+
+
+def settled_split(split_eV: float | str | None, settings: EngineSettings) -> float | None:
+    """A crystal's, where ``auto`` is the revision's."""
+    if split_eV == "auto":
+        return revision_of(settings).split_eV
+    if split_eV is None:
+        return None
+    check_number("split_eV", split_eV, 0.3)
+    return float(split_eV)
 
 
 def source_of(settings: EngineSettings) -> str:
@@ -102,13 +144,20 @@ def source_of(settings: EngineSettings) -> str:
     return f"pyscf/{settings.functional.upper()}{number}{large}"
 
 
+def method_error(system: System, source: str) -> float | None:
+    """The gap's expected distance from experiment in eV, if that has been measured."""
+    number = re.search(r"revision (\d+)", source)
+    errors = REVISIONS[int(number[1]) if number else 1].method_errors
+    return errors.get("crystal" if system.crystal else "cell") if system.periodic else None
+
+
 def numerics_of(settings: EngineSettings, split_eV: float | None = None) -> str:
     """Any of the other settings that move α, and that are not at their default."""
     usual = settled(EngineSettings(revision=settings.revision))
     changed = [
         f"engine.{name}={value}"
         for name, value in settled(settings).physical().items()
-        if name not in _IN_SOURCE + _OF_THE_SYSTEM and value != getattr(usual, name)
+        if name not in _IN_SOURCE + _OF_THE_SYSTEM + _BESIDE_ALPHA and value != getattr(usual, name)
     ]
     # Released texts list them in this order, and stored models compare the text.
     changed.sort(key=lambda text: not text.startswith("engine.screening"))

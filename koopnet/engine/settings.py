@@ -14,10 +14,13 @@ FUNCTIONALS = {
     "lda": ("slater,pw", "gth-pade"),
 }
 
-REVISION = 2  # the newest of those in revisions.py
+REVISION = 3  # the newest of those in revisions.py
+ESTIMATING_REVISION = 2  # for the orbitals of other codes; stored models have its results as inputs
 
-_SCREENINGS = ("response", "gradient", "second_order", "dscf")
-# Every other setting moves α, and so is one of the numerics.
+_LEFT_TO_THE_REVISION = {
+    "screening": ("response", "gradient", "second_order", "dscf"),
+    "couplings": ("exchange", "ki"),
+}
 _FREE = ("max_cycles", "memory_gb", "multiplicity")
 _RANGES = {
     "eps_inf": (1, 1e4),
@@ -39,14 +42,14 @@ _COUNTS = {
 
 @dataclass(frozen=True)
 class EngineSettings:
-    """``conf/engine/pyscf.yaml`` explains each setting. ``None`` leaves it to the elements."""
+    """``conf/engine/pyscf.yaml`` explains each setting. ``None`` leaves it to the revision."""
 
     functional: str = "pbe"
     eps_inf: float | None = None
     periodic: bool | None = None
     cell: list[Any] | None = None
     orbitals: str = "localized"
-    screening: str = "response"
+    screening: str | None = None
     basis: str | dict[str, str] | None = None
     diffuse: dict[str, dict[str, float]] | None = None
     projections: dict[str, str] | None = None
@@ -63,12 +66,15 @@ class EngineSettings:
     charge: int | None = None
     multiplicity: int | None = None
     revision: int | None = None
-    spin_orbit: bool | str = False  # the commands have it beside `engine`, and default to auto
+    couplings: str | None = None
+    spin_orbit: bool | str = "auto"  # the commands have it beside `engine`
 
     def __post_init__(self) -> None:
         check_choice("engine.functional", self.functional, FUNCTIONALS)
         check_choice("engine.orbitals", self.orbitals, ["localized", "kohn_sham"])
-        check_choice("engine.screening", self.screening, _SCREENINGS)
+        for name, choices in _LEFT_TO_THE_REVISION.items():
+            if getattr(self, name) is not None:
+                check_choice(f"engine.{name}", getattr(self, name), choices)
         if self.spin_orbit != "auto" and not isinstance(self.spin_orbit, bool):
             raise KoopnetError(f"spin_orbit={self.spin_orbit} must be auto, true or false")
         for name, (low, high) in _RANGES.items():

@@ -76,7 +76,7 @@ def mean_gap(predictions: Sequence[Prediction]) -> dict[str, float]:
     return result
 
 
-def gap_sentence(predictions: Sequence[Prediction]) -> str:
+def gap_sentence(predictions: Sequence[Prediction], method_error: float | None = None) -> str:
     snapshots = count(len(predictions), "snapshot")
     if not (gap := mean_gap(predictions)):
         return (
@@ -90,10 +90,16 @@ def gap_sentence(predictions: Sequence[Prediction]) -> str:
     )
     if (materials := len({p.info.composition for p in predictions})) > 1:
         snapshots += f" of {materials} different materials"
-    return (
+    text = (
         f"The mean KI gap of {snapshots} is {gap['mean']:.3f}{errors} eV, "
         f"and the DFT gap {gap['dft']:.3f} eV."
     )
+    if method_error:
+        text += (
+            " Those digits serve to compare snapshots. Beside experiment, the KI gap is "
+            f"{gap['mean']:.1f} ± {method_error:.1f} eV if the cell is large enough."
+        )
+    return text
 
 
 def cell_sentences(predictions: Sequence[Prediction]) -> list[str]:

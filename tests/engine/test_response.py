@@ -77,6 +77,18 @@ def test_argon_has_one_equal_empty_orbital_an_atom_and_the_published_dielectric_
     np.testing.assert_allclose(s.response.dielectric, 1.74 * np.eye(3), rtol=0.05, atol=0.01)
 
 
+@pytest.mark.parametrize("atoms", [bulk("Ar", a=5.26), bulk("LiH", "rocksalt", 4.08)])
+def test_a_supercell_at_gamma_has_the_image_correction_of_its_crystal(atoms):
+    """Argon's is extrapolated, and the hydride's cell is so small that it gets k-points."""
+    settings = EngineSettings()
+    crystal = prepare_crystal(atoms, settings, 2)
+    ours, fine = (
+        Calculation(system, settings).run(label=False, uncoupled=False).response
+        for system in (crystal.whole.atoms, crystal)
+    )
+    assert 27.2114 * ours.image == pytest.approx(27.2114 * fine.image, abs=0.03)
+
+
 def test_a_dilute_gas_has_the_polarizability_that_a_finite_field_gives():
     atoms = Atoms("H2", [[0, 0, 0], [0.43, 0.43, 0.43]])
     solver = ground_state(atoms, functional="lda", basis="aug-cc-pvtz").solver
@@ -111,7 +123,7 @@ def test_the_engine_on_cuda():
     torch.testing.assert_close(cuda, cpu, rtol=0, atol=5e-4)
 
 
-@pytest.mark.parametrize("cell", [(5, 5, 5), (4, 4, 7), (4, 5, 6), (4, 5, 6, 80, 100, 95)], ids=str)
+@pytest.mark.parametrize("cell", [(5, 5, 5), (4, 4, 7), (4, 5, 6), (4, 5, 6, 80, 100, 95)])
 def test_the_mesh_of_the_field_misses_gamma_and_the_zones_corners(cell):
     symmetry = Symmetry.of(Atoms("He", cell=cell, pbc=True))
     for width in range(4, 30):

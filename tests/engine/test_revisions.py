@@ -16,7 +16,6 @@ from oracles import edges
 
 import koopnet
 from koopnet import KoopnetError
-from koopnet.engine import revisions
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.revisions import numerics_of, source_of
 from koopnet.engine.settings import EngineSettings
@@ -28,7 +27,7 @@ CHANGES = {
     "tolerance": 1e-2, "compression": 1e-2, "scf_tolerance": 1e-3, "functional": "lda",
     "basis_size": "large", "revision": 1,
 }  # fmt: skip
-OF_THE_SYSTEM = {"eps_inf", "periodic", "cell", "charge", "multiplicity", "spin_orbit"}
+OF_THE_SYSTEM = {"eps_inf", "periodic", "cell", "charge", "multiplicity"}
 
 
 @pytest.mark.slow
@@ -63,26 +62,40 @@ def test_a_released_run_resumes_with_its_own_defaults(cli):
     assert pd.read_csv("old/snapshots.csv").gap_eV.std() < 0.005
 
     new = koopnet.calculate(stored.atoms, eps_inf=1.15)
-    with pytest.raises(KoopnetError, match="revision 2 do not belong in one model"):
+    with pytest.raises(KoopnetError, match="revision 3 do not belong in one model"):
         koopnet.train(koopnet.featurize([first, new], koopnet.descriptors.UncoupledResponse()))
 
 
 def test_every_setting_that_moves_alpha_shows_in_the_method():
-    free = {"max_cycles", "memory_gb"}
+    free = {"max_cycles", "memory_gb", "couplings", "spin_orbit"}
     assert {field.name for field in fields(EngineSettings)} == {*CHANGES, *OF_THE_SYSTEM, *free}
     settings = [EngineSettings(), *(EngineSettings(**{k: v}) for k, v in CHANGES.items())]
     assert len({(source_of(one), numerics_of(one)) for one in settings}) == len(settings)
 
 
-def test_a_crystal_keeps_its_revision_when_there_is_a_newer_one(monkeypatch):
+def test_a_crystal_keeps_its_revision_when_there_is_a_newer_one():
     """The sample states none, as all crystals once did."""
     folder = CrystalFolder(Path(shutil.copytree(DATA / "crystal-2", "crystal")))
     assert (
         json.loads(Path("crystal/crystal.json").read_text())["settings"]["engine.revision"] is None
     )
-    monkeypatch.setattr(revisions, "REVISION", 3)
-    monkeypatch.setitem(revisions.REVISIONS, 3, revisions.Revision())
     settled = folder.settle(EngineSettings())
     assert (settled.revision, source_of(settled)) == (2, koopnet.read("crystal")[0].source)
     assert source_of(EngineSettings()) != source_of(settled)
     assert "split_eV=1" in koopnet.read("crystal")[0].convention.numerics
+
+
+def test_revision_2_gives_the_crystal_that_it_stored():
+    stored = CrystalFolder(DATA / "crystal-2").bands()
+    with pytest.warns(koopnet.KoopnetWarning, match="across"):
+        fresh = koopnet.calculate_bands(stored.record.system.atoms, [1, 1, 3], revision=2)
+    assert fresh.record.numerics == stored.record.numerics
+    assert fresh.gap == pytest.approx(stored.gap, abs=0.005)
+    assert fresh.method_error == stored.method_error == 0.44
+
+
+def test_a_run_of_an_earlier_release_cannot_go_on_with_other_couplings(cli):
+    shutil.copytree(DATA / "format-1/run", "old")
+    ase.io.write("md.xyz", koopnet.read("old")[0].atoms)
+    run = ["run", "trajectory=md.xyz", "engine.eps_inf=1.15", "output=old"]
+    assert "engine.couplings=ki, not" in cli(*run, "engine.couplings=exchange", fails=True).err

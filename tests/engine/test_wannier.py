@@ -3,11 +3,13 @@
 import math
 from dataclasses import replace
 
+import ase
 import pytest
 import torch
 from ase.build import bulk, molecule
 from cases import unscreened
 
+import koopnet
 from koopnet import KoopnetError, KoopnetWarning
 from koopnet.core.units import HARTREE
 from koopnet.engine.bands.star_average import star_average
@@ -126,3 +128,10 @@ def test_a_vacuum_state_in_a_large_box_is_a_warning_and_no_error():
     atoms = molecule("H2", cell=[15.5] * 3, pbc=True)
     with pytest.warns(KoopnetWarning, match="empty Wannier functions have tails"):
         Calculation(atoms, EngineSettings(eps_inf=1))
+
+
+def test_an_atoms_d_shell_stays_degenerate():
+    """Its functions would have other shapes by chance, and so split by about 0.1 eV."""
+    atom = koopnet.calculate(ase.Atoms("Cd"), spin_orbit=False)
+    levels = atom.hamiltonian.eigenvalues(atom.alphas)[:5]
+    assert levels.max() - levels.min() < 0.01

@@ -17,11 +17,9 @@ from koopnet.core.snapshot import Snapshot
 from koopnet.core.tensor_files import load_tensors, save_tensors
 from koopnet.engine.bands.masses import Mass
 from koopnet.engine.record import Record
+from koopnet.engine.revisions import method_error
 
 _KIND = "band structure"
-# In eV, the root mean square error in `experiments/validation/measured_gaps.py`. It does not grow
-# with the gap there.
-_METHOD_ERROR = 0.44
 _TENSORS = ("k_points", "distances", "dft", "ki", "mesh", "edges", "edge_points")
 _SINCE_VERSION_2 = ("scalar_gaps", "character", "edge_character")
 _PLAIN = str.maketrans({"Γ": "G", "Δ": "Delta", "Σ": "Sigma", "Λ": "Lambda"})
@@ -90,7 +88,9 @@ class BandStructure:
     @property
     def method_error(self) -> float:
         """The KI gap's expected distance in eV from experiment, with the default settings."""
-        return _METHOD_ERROR
+        error = method_error(self.record.system, self.record.source)
+        assert error is not None  # every revision that has crystals has been benchmarked
+        return error
 
     @property
     def dft_gap(self) -> float:

@@ -10,7 +10,7 @@ from ase import Atoms
 from ase.data import atomic_numbers
 
 from koopnet.core.devices import pick_device
-from koopnet.core.errors import KoopnetError, check_number, collected_warnings, warn
+from koopnet.core.errors import KoopnetError, collected_warnings, warn
 from koopnet.core.grid import reciprocal, reduced
 from koopnet.core.material import is_settled, narrowness
 from koopnet.core.progress import progress, timed
@@ -19,11 +19,11 @@ from koopnet.engine.bands.zone_scan import scan_zone
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.preparation import SYMPREC, prepare_crystal
 from koopnet.engine.record import Record
+from koopnet.engine.revisions import settled_split
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.elements import group
 from koopnet.engine.system.system import System
 
-SPLIT = 1.0  # eV
 _VACUUM = 7.0  # Å between two planes of atoms
 
 
@@ -32,7 +32,7 @@ def calculate_bands(
     supercell: int | Sequence[int] | None = None,
     *,
     symprec: float = SYMPREC,
-    split_eV: float | None = SPLIT,
+    split_eV: float | str | None = "auto",
     spin_orbit: bool | str = "auto",
     device: torch.device | str = "cpu",
     **settings: Any,
@@ -44,7 +44,8 @@ def calculate_bands(
         supercell: The repeats of the primitive cell, which are also the mesh of k-points. By
             default, enough for the gap to settle.
         symprec: How far an atom may be from its symmetric place, in Å.
-        split_eV: Valence bands that lie further apart get Wannier functions of their own.
+        split_eV: Valence bands that lie further apart get Wannier functions of their own. By
+            default they do so only in ``revision=2``.
         spin_orbit: Whether the bands get spin-orbit coupling. With ``auto`` they do if an element
             is heavy enough for it to move the gap by 20 meV.
         device: Where the response is computed.
@@ -52,12 +53,12 @@ def calculate_bands(
     """
     if not isinstance(atoms, Atoms):
         raise KoopnetError(f"calculate_bands takes one ase.Atoms, not a {type(atoms).__name__}")
-    engine = EngineSettings.named({"screening": "gradient", "spin_orbit": spin_orbit} | settings)
-    check_split(split_eV)
+    engine = EngineSettings.named({"spin_orbit": spin_orbit} | settings)
+    split = settled_split(split_eV, engine)
     crystal = prepare_crystal(atoms, engine, supercell, symprec)
     for doubt in limits_of(crystal):
         warn(doubt)
-    bands = solve_bands(crystal, engine, split_eV, pick_device(str(device)))
+    bands = solve_bands(crystal, engine, split, pick_device(str(device)))
     for doubt in bands.record.doubts:
         warn(doubt)
     return bands
@@ -90,11 +91,6 @@ def solve_bands(
     with timed(calculation.seconds, "bands"), collected_warnings() as doubts:
         bands = scan_zone(calculation.ground, calculation.orbitals, record)
     return replace(bands, record=keep(record, doubts))
-
-
-def check_split(split_eV: float | None) -> None:
-    if split_eV is not None:
-        check_number("split_eV", split_eV, 0.3)
 
 
 def limits_of(crystal: System) -> list[str]:

@@ -6,8 +6,9 @@ between all states of the basis.
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from scipy.interpolate import CubicSpline
@@ -26,21 +27,27 @@ _LEAST_EMPTY = 4  # bands that are given
 _SPARE = 8  # more are followed, since the highest ones are lost where others cross them
 
 
-class Spectrum(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Spectrum:
     """The lowest m levels at one k-point. The first axis is DFT, and then KI.
 
     Attributes:
         energies: (2, m) in eV.
-        states: (2, m, points), their periodic parts. A spinor has both its spins in one row.
-        scalar_edges: (2, 2), the highest occupied and lowest empty level without spin-orbit
-            coupling.
+        evaluate: Puts the :attr:`states` on the grid, which few k-points need.
+        scalar_edges: (3, 2), the highest occupied and lowest empty level without spin-orbit
+            coupling. The third row is DFT's with any lift.
         inversion: How many electrons that coupling lifts from KI's occupied states to empty ones.
     """
 
     energies: Tensor
-    states: Tensor
+    evaluate: Callable[[], Tensor]
     scalar_edges: Tensor
     inversion: float
+
+    @cached_property
+    def states(self) -> Tensor:
+        """(2, m, points), their periodic parts. A spinor has both its spins in one row."""
+        return self.evaluate()
 
 
 class Dispersion:
@@ -55,6 +62,7 @@ class Dispersion:
         self.spins = 1 + self.system.spin_orbit
         self.n_occupied = self.spins * n
         self.n_bands = self.spins * (n + max(len(orbitals) - n, _LEAST_EMPTY))
+        self._levels: dict[tuple[float, ...], Tensor] = {}
         # Along each axis, the image of every point that is nearest to each function's centre.
         self.coordinates, centers = [], self.model.centers.T
         for count, size, center in zip(
@@ -66,27 +74,40 @@ class Dispersion:
     def at(self, k: Tensor, step: Tensor | None = None) -> Spectrum:
         """Or a ``step`` in bohr⁻¹ from k, with a basis that follows smoothly from that at k."""
         levels, n, shape = self.ground.at(k, step), self.ground.n_occupied, self.system.shape
-        rows, dft = levels.lowest(), HARTREE * levels.energies
+        waves, rows, lifted = levels.waves, levels.lowest(), HARTREE * levels.energies
+        hamiltonian = lifted.diag().to(torch.cdouble)
+        if levels.lift is not None:
+            hamiltonian -= HARTREE * levels.lift
         moved = k if step is None else k + self.system.cell @ step / (2 * math.pi)
-        ki, rotation = self._corrected(dft, rows, levels.waves, moved)
-        energies = torch.stack([dft, ki])
-        vectors = torch.stack([torch.eye(len(dft), dtype=rotation.dtype), rotation])
-        edges, inversion = energies[:, n - 1 : n + 1], 0.0
+        both = torch.linalg.eigh(hamiltonian), self._corrected(hamiltonian, rows, waves, moved)
+        energies, vectors = map(torch.stack, zip(*both, strict=True))
+        edges, inversion = torch.cat([energies, lifted[None]])[:, n - 1 : n + 1], 0.0
         if self.system.spin_orbit:
-            coupling = HARTREE * spin_orbit_in_waves(self.system, levels.waves, rows)
+            coupling = HARTREE * spin_orbit_in_waves(self.system, waves, rows)
             scalar = vectors * energies[:, None] @ vectors.mH
             matrices = torch.stack([spinor_matrix(matrix, coupling) for matrix in scalar])
             energies, vectors = torch.linalg.eigh(matrices)
             inversion = float(vectors[1, 2 * n :, : 2 * n].abs().square().sum())
         count = min(self.n_bands + self.spins * _SPARE, energies.shape[1])
-        mixtures = vectors[..., :count].unflatten(1, (len(rows), -1)).permute(0, 3, 2, 1)
-        states = levels.waves.to_grid(mixtures.flatten(0, 2).to(torch.cfloat) @ rows, shape)
-        return Spectrum(energies[:, :count], states.view(2, count, -1), edges, inversion)
+
+        def evaluate() -> Tensor:
+            mixtures = vectors[..., :count].unflatten(1, (len(rows), -1)).permute(0, 3, 2, 1)
+            states = waves.to_grid(mixtures.flatten(0, 2).to(torch.cfloat) @ rows, shape)
+            return states.view(2, count, -1)
+
+        return Spectrum(energies[:, :count], evaluate, edges, inversion)
+
+    def levels(self, k: Tensor, step: Tensor | None = None) -> Tensor:
+        """(bands,), those of KI. They are kept, since a direct gap's two edges ask for the same."""
+        key = *k.tolist(), *([] if step is None else step.tolist())
+        if key not in self._levels:
+            self._levels[key] = self.at(k, step).energies[1, : self.n_bands]
+        return self._levels[key]
 
     def _corrected(
-        self, energies: Tensor, rows: Tensor, waves: PlaneWaves, k: Tensor
+        self, hamiltonian: Tensor, rows: Tensor, waves: PlaneWaves, k: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """KI's levels, and its states as columns, from the DFT states (states, waves)."""
+        """KI's levels, and its states as columns, from DFT's matrix and rows (states, waves)."""
         sums, n = waves.from_grid(self._bloch_sums(k), self.system.shape), self.ground.n_occupied
         overlaps, blocks = (sums @ rows.mH).T.to(torch.cdouble), []
         fillings = (slice(n), slice(n, None)), self.model.corrections_at(k), self.model.corrections
@@ -94,7 +115,8 @@ class Dispersion:
             # States beyond the Wannier functions get their mean shift.
             mean, frame = in_cells[0].diag().mean(), nearest_unitary(overlaps[part, part])
             rest = frame @ (matrix - mean * torch.eye(len(matrix))) @ frame.mH
-            blocks.append(torch.linalg.eigh((energies[part] + mean).diag() + rest))
+            rest.diagonal().add_(mean)
+            blocks.append(torch.linalg.eigh(hamiltonian[part, part] + rest))
         levels, vectors = zip(*blocks, strict=True)
         return torch.cat(levels), torch.block_diag(*vectors)
 

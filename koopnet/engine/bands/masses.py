@@ -41,8 +41,8 @@ def effective_masses(dispersion: Dispersion, k: Tensor, edge: str) -> list[Mass]
 
     def heights(step: Tensor | None) -> Tensor:
         """The levels from the edge on. The mean of a pair has no term that is linear in k."""
-        levels = dispersion.at(k, step).energies[1, : dispersion.n_bands]
-        levels, n = levels.view(-1, dispersion.spins).mean(1), dispersion.ground.n_occupied
+        levels = dispersion.levels(k, step).view(-1, dispersion.spins).mean(1)
+        n = dispersion.ground.n_occupied
         return -levels[:n].flip(0) if edge == "vbm" else levels[n:]
 
     def curvatures(step: Tensor) -> Tensor:

@@ -16,10 +16,11 @@ from koopnet.engine.bands.character import Character
 from koopnet.engine.bands.interpolation import Dispersion, Spectrum, between
 from koopnet.engine.bands.masses import DEGENERATE, effective_masses
 from koopnet.engine.record import Record
-from koopnet.engine.scf.checks import SMALLEST_GAP, check_gap
+from koopnet.engine.scf.checks import SMALLEST_GAP, check_gap, no_gap
 from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.system.band_path import BandPath
 from koopnet.engine.system.crystal import supercell_of_width
+from koopnet.engine.system.system import System
 from koopnet.engine.wannier.orbitals import Orbitals
 
 _NODES, _POINTS = 0.15, 0.015  # Å⁻¹ between the k-points that are solved, and those that are given
@@ -104,7 +105,7 @@ def scan_zone(ground: GroundState, orbitals: Orbitals, record: Record) -> BandSt
     )
     tops, bottoms = torch.stack(scalar_edges).unbind(2)
     scalar_gaps = bottoms.amin(0) - tops.amax(0)
-    check_gap(system, float(scalar_gaps[0]))
+    _check_gaps(system, *scalar_gaps.tolist())
     _check_order(float(edges[1].diff()), max(inversions))
     zero = edges[:, 0, None, None]
     zone = (zone[:, : len(mesh)] - zero).unflatten(1, mesh.repeats)
@@ -113,13 +114,25 @@ def scan_zone(ground: GroundState, orbitals: Orbitals, record: Record) -> BandSt
     top, bottom = places[1]
     return BandStructure(
         *(record, labels, path, torch.cat(distances), dft, ki, zone, edges, places),
-        scalar_gaps=scalar_gaps,
+        scalar_gaps=scalar_gaps[:2],
         shells=character.names,
         character=torch.cat(weights),
         edge_character=torch.stack([edge_character(top, n - 1), edge_character(bottom, n)]),
         masses=effective_masses(dispersion, top, "vbm")
         + effective_masses(dispersion, bottom, "cbm"),
     )
+
+
+def _check_gaps(system: System, dft: float, ki: float, lifted: float) -> None:
+    """They are in eV, and without spin-orbit coupling."""
+    check_gap(system, lifted)
+    if ki < SMALLEST_GAP:
+        raise no_gap(system, f"the bands overlap in KI too (by {-ki:.2f} eV)")
+    if dft < SMALLEST_GAP:
+        warn(
+            "the DFT gap is closed, so KI was told which bands to fill, by how they continue. That "
+            "is right for a semiconductor such as InAs, but can give a semimetal a gap too."
+        )
 
 
 def _check_order(gap: float, inversion: float) -> None:

@@ -24,7 +24,8 @@ _SQUEEZED = 0.16  # bohr⁻²; a wider shell shrinks to about this between its n
 _RATIOS = {"standard": 3.0, "large": 2.4}  # between neighbouring Gaussians
 
 
-def choose_gaussians(atoms: Atoms, settings: EngineSettings) -> Basis:
+def choose_gaussians(atoms: Atoms, settings: EngineSettings, anions: bool = True) -> Basis:
+    """With ``anions``, a compact atom can be polarized as far out as its anion reaches."""
     basis = {}
     for symbol in sorted(set(atoms.symbols)):
         atom = solve_atom(settings.pseudo, symbol)
@@ -35,7 +36,7 @@ def choose_gaussians(atoms: Atoms, settings: EngineSettings) -> Basis:
             shells += _beyond(shells) if diffuse else []
         else:
             widest = min(0.04, 0.6 * _outermost(atom)) if diffuse else 0.1
-            shells = _from_atom(atom, settings.basis_size, widest)
+            shells = _from_atom(atom, settings.basis_size, widest, anions)
         basis[symbol] = with_diffuse(shells, symbol, (settings.diffuse or {}).get(symbol, {}))
     return basis
 
@@ -90,7 +91,7 @@ def _outermost(atom: FreeAtom) -> float:
     return min(shell.exponent for shell in atom.occupied)
 
 
-def _from_atom(atom: FreeAtom, size: str, widest: float) -> list[list[Any]]:
+def _from_atom(atom: FreeAtom, size: str, widest: float, anions: bool) -> list[list[Any]]:
     """The atom's orbitals, and ladders of single Gaussians that reshape and polarize them."""
     shells = [
         shell.contraction()
@@ -107,6 +108,8 @@ def _from_atom(atom: FreeAtom, size: str, widest: float) -> list[list[Any]]:
             count = 1 + math.floor(math.log(top / widest, ratio))
         else:
             count = 1 if l > highest + 1 else 1 + (l < 3) + large
+        if anions and l == highest + 1 < 3:
+            count = max(count, 1 + math.floor(math.log(top / _SQUEEZED, ratio)))
         shells += [[l, [top / ratio**step, 1.0]] for step in range(max(1, count))]
     return shells
 

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError, warn
-from koopnet.core.grid import madelung, shortest_vector
+from koopnet.core.errors import KoopnetError
+from koopnet.core.grid import madelung
 from koopnet.core.response import Response
-from koopnet.core.units import BOHR, HARTREE
+from koopnet.core.units import HARTREE
 from koopnet.engine.system.system import System
 
-_SMALL_CELL, _POLARIZABLE = 7.0, 2.0  # Å, and ε∞
 _MISMATCH = 0.1  # eV in the gap
 
 
@@ -35,13 +34,7 @@ def image_correction(
     tensor = dielectric()
     screened = screened_madelung(system.cell, tensor)
     if eps_inf is None:
-        mean, shortest = float(tensor.trace()) / 3, BOHR * shortest_vector(system.cell)
-        if mean > _POLARIZABLE and shortest < _SMALL_CELL:
-            warn(
-                f"a cell of {shortest:.1f} Å is too small for ε∞: {mean:.2f} is too low, and "
-                "widens the gap by up to an eV. Set engine.eps_inf, or use a supercell."
-            )
-        return ImageCorrection(bare, mean, tensor, screened)
+        return ImageCorrection(bare, float(tensor.trace()) / 3, tensor, screened)
     # The images form sheets, whose energy grows with their distance. So does any error in ε∞.
     if (error := HARTREE * abs(bare / eps_inf - screened)) > _MISMATCH:
         values = ", ".join(f"{value:.2f}" for value in torch.linalg.eigvalsh(tensor))

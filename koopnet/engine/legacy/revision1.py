@@ -128,4 +128,6 @@ def _tightest_exponent(basis: Basis) -> float:
     )
 
 
-LOCALIZATION = Localization(_n_empty, _atomic_overlaps, window=(0.0, 0.1), checked=False)
+LOCALIZATION = Localization(
+    _n_empty, _atomic_overlaps, window=(0.0, 0.1), checked=False, even=False
+)

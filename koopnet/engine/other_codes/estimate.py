@@ -17,10 +17,9 @@ from koopnet.engine.other_codes.frozen_terms import FrozenTerms
 from koopnet.engine.preparation import prepare
 from koopnet.engine.response.dielectric import dielectric_tensor
 from koopnet.engine.response.medium import Medium
-from koopnet.engine.scf.cell import solve_cell
-from koopnet.engine.settings import EngineSettings
+from koopnet.engine.revisions import revision_of
+from koopnet.engine.settings import ESTIMATING_REVISION, EngineSettings
 from koopnet.engine.system.system import System
-from koopnet.engine.wannier.empty_subspace import Localization
 from koopnet.engine.wannier.orbitals import variational_orbitals
 
 _MISPLACED = 0.15  # of the electrons; other pseudopotentials and cutoffs make a few percent
@@ -61,10 +60,10 @@ def estimate_screening(snapshot: Snapshot, device: torch.device | str = "cpu") -
     """The medium is the engine's ground state, and all else comes from the snapshot's densities."""
     terms, convention = FrozenTerms(snapshot), snapshot.convention
     # A molecule too is solved in the run's periodic box, as the other code solved it.
-    settings = EngineSettings(convention.functional, periodic=True)
+    settings = EngineSettings(convention.functional, periodic=True, revision=ESTIMATING_REVISION)
     system, theirs = prepare(snapshot.atoms, settings), terms.grid
     shape = tuple(map(min, system.shape, theirs.shape))
-    ground = solve_cell(system := replace(system, shape=shape), settings)
+    ground = revision_of(settings).solve(system := replace(system, shape=shape), settings)
     density = system.density(ground.gamma.values(slice(system.n_occupied)))
     _check_alike(density, _resampled(terms.total, shape), system)
 
@@ -75,7 +74,7 @@ def estimate_screening(snapshot: Snapshot, device: torch.device | str = "cpu") -
     elif convention.eps_inf is not None:
         image = terms.madelung / convention.eps_inf
     else:
-        orbitals = variational_orbitals(ground, settings, Localization())[0]
+        orbitals = variational_orbitals(ground, settings, revision_of(settings).localization)[0]
         image = screened_madelung(system.cell, dielectric_tensor(ground, orbitals, medium))
         warn(
             "the data states no ε∞ (optical dielectric constant), so the correction for periodic "

@@ -11,15 +11,14 @@ from koopnet.core.supercell import Supercell
 from koopnet.core.units import HARTREE
 from koopnet.engine.response.susceptibility import Susceptibility
 from koopnet.engine.scf.checks import check_gap
-from koopnet.engine.scf.eigensolver import Levels
 from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.system.crystal import supercell_of_width
 from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.system.system import OCCUPATION
-from koopnet.engine.terms.kohn_sham import KohnSham
+from koopnet.engine.terms.velocity import velocity
 
-_STEP = 2e-3  # bohr⁻¹, of the finite difference in k
 _WIDTH = 9.0  # Å, of the mesh for the widest gaps
+_ROUGHER = 0.7  # of that width, for a snapshot, whose k-points cost more and are rarely equivalent
 
 
 class UniformSusceptibility(Susceptibility):
@@ -35,15 +34,17 @@ class UniformSusceptibility(Susceptibility):
     def __init__(self, ground: GroundState) -> None:
         system, n = ground.system, ground.n_occupied
         self.symmetry, self.shape, self.voxel = system.symmetry, system.shape, system.voxel
-        points = shifted_mesh(self.symmetry, _WIDTH * (1 + max(ground.gap, 0.5) ** -0.5))
         self.states: list[tuple[Tensor, Tensor]] = []
         gaps, dipoles, total = [], [], torch.zeros(math.prod(system.shape))
-        for k, weight in progress(self.symmetry.irreducible(points), "ε∞"):
+        for k, weight in progress(field_points(ground), "ε∞"):
             levels = ground.at(k)
             rows, energies = levels.lowest(), levels.energies.float()
             check_gap(system, HARTREE * float(energies[n] - energies[n - 1]))
             gaps.append(energies[n:] - energies[:n, None])
-            dipoles.append(-1j * weight**0.5 * _velocities(ground, levels, rows) / gaps[-1])
+            moved = torch.stack(
+                [velocity(system, levels.hamiltonian, rows[:n], x) for x in range(3)]
+            )
+            dipoles.append(weight**0.5 * (moved @ rows[n:].mH) / gaps[-1])
             values = levels.waves.to_grid(rows, system.shape)
             self.states.append((weight**0.5 * values[:n], values[n:]))
             total += OCCUPATION * weight * values[:n].abs().square().sum(0)
@@ -67,6 +68,13 @@ class UniformSusceptibility(Susceptibility):
         return self._symmetric(reduce(torch.add, terms))
 
 
+def field_points(ground: GroundState) -> list[tuple[Tensor, float]]:
+    """The k-points that ε∞ needs, with their weights. A narrower gap needs more."""
+    symmetry, width = ground.system.symmetry, _WIDTH * (1 + max(ground.gap, 0.5) ** -0.5)
+    width *= 1 if ground.system.crystal else _ROUGHER
+    return symmetry.irreducible(shifted_mesh(symmetry, width))
+
+
 def shifted_mesh(symmetry: Symmetry, width: float) -> Tensor:
     """K-points (K, 3) that avoid the band edges, whose transitions would count for far too much.
 
@@ -79,17 +87,6 @@ def shifted_mesh(symmetry: Symmetry, width: float) -> Tensor:
         steps[repeats <= 3] = 0.25
         repeats[repeats > 3] += 1
     return Supercell(tuple(repeats.tolist())).k_points + steps / repeats
-
-
-def _velocities(ground: GroundState, levels: Levels, rows: Tensor) -> Tensor:
-    """⟨a|∂H/∂k|j⟩ as (3, occupied, virtual)."""
-    occupied, virtual = rows[: ground.n_occupied], rows[ground.n_occupied :]
-    start = levels.hamiltonian.add_fixed(occupied, torch.zeros_like(occupied))
-    moved = [
-        KohnSham(ground.system, levels.waves.moved(step), levels.hamiltonian.shape)
-        for step in _STEP * torch.eye(3)
-    ]
-    return torch.stack([h.add_fixed(occupied, -start) for h in moved]) @ virtual.mH / _STEP
 
 
 def _as_elements(blocks: list[Tensor]) -> Tensor:

@@ -12,7 +12,8 @@ from koopnet.engine.pseudo.cutoff import DENSITY_RATIO
 from koopnet.engine.scf.basis_error import basis_error
 from koopnet.engine.scf.checks import GOOD_BASIS, check_basis, check_levels, check_size
 from koopnet.engine.scf.eigensolver import Levels
-from koopnet.engine.scf.ground_state import GroundState, states_of
+from koopnet.engine.scf.ground_state import GroundState, special_points, states_of
+from koopnet.engine.scf.lift import NARROW, Lift, find_lift
 from koopnet.engine.scf.metals import check_whole_zone
 from koopnet.engine.scf.self_consistency import PeriodicSCF
 from koopnet.engine.settings import EngineSettings
@@ -22,13 +23,17 @@ _REPAIRS = 2
 
 
 def solve_cell(
-    system: System, settings: EngineSettings, guess: Tensor | None = None
+    system: System, settings: EngineSettings, guess: Tensor | None = None, lift: bool = True
 ) -> GroundState:
-    """A ``guess`` (basis, occupied) is an earlier solution at Γ, which was checked then."""
+    """A ``guess`` (basis, occupied) is an earlier solution at Γ, which was checked then.
+
+    With ``lift``, a crystal whose gap is narrow or closed gets a :class:`Lift`.
+    """
+    lift = lift and system.crystal
     if guess is not None:
         return _ground_state(_converge(system, settings, guess))
     for repairs_left in range(_REPAIRS, -1, -1):
-        scf = _converge(system, settings)
+        scf = _converge(system, settings, needs_gap=not lift)
         lowest = min(scf.levels, key=lambda levels: levels.energies[scf.n_occupied])
         error = HARTREE * abs(basis_error(lowest, scf.potential, scf.n_occupied))
         if error < GOOD_BASIS or not repairs_left:
@@ -37,7 +42,8 @@ def solve_cell(
             warn(f"engine.diffuse leaves the DFT gap {error:.1f} eV off, so plane waves are added")
         system = replace(system, free=max(0.7, 1.8 * system.free))
 
-    check_whole_zone(ground := _ground_state(scf))  # first, since no basis holds a metal's gap
+    ground = _lifted(scf) if lift else _ground_state(scf)
+    check_whole_zone(ground)  # first, since no basis holds a metal's gap
     check_basis(
         error,
         f"the basis is too small, and leaves the DFT gap {error:.2f} eV off. "
@@ -46,7 +52,9 @@ def solve_cell(
     return ground
 
 
-def _converge(system: System, settings: EngineSettings, guess: Tensor | None = None) -> PeriodicSCF:
+def _converge(
+    system: System, settings: EngineSettings, guess: Tensor | None = None, needs_gap: bool = True
+) -> PeriodicSCF:
     scf, density = PeriodicSCF(system, settings.xc, _density_cutoff(system, settings)), None
     check_size(min(len(levels.basis) for levels in scf.levels), system)
     gamma = scf.levels[0]
@@ -57,18 +65,29 @@ def _converge(system: System, settings: EngineSettings, guess: Tensor | None = N
     if not converged and system.at_gamma and settings.max_cycles >= EngineSettings.max_cycles:
         check_whole_zone(_ground_state(scf), converged)
     top, bottom = scf.edges()
-    check_levels(system, float(gamma.energies[0]), HARTREE * (bottom - top), converged, settings)
+    lowest, gap = float(gamma.energies[0]), HARTREE * (bottom - top)
+    check_levels(system, lowest, gap, converged, settings, needs_gap)
     return scf
 
 
-def _ground_state(scf: PeriodicSCF) -> GroundState:
+def _ground_state(scf: PeriodicSCF, lift: Lift | None = None) -> GroundState:
     """The SCF has only the irreducible k-points, so the others are solved in its potential."""
-    system = scf.system
-    levels: Iterable[Levels] = scf.levels
+    system, ground = scf.system, GroundState(scf.system, [], scf.potential, lift=lift)
+    levels: Iterable[Levels] = (lift(one) if lift else one for one in scf.levels)
     if not system.at_gamma:
-        points, scf.levels = progress(system.k_points, "Bloch states"), []
-        levels = (Levels(system, scf.local.shape, k).solve(scf.potential) for k in points)
-    return GroundState(system, [states_of(one, system.shape) for one in levels], scf.potential)
+        levels, scf.levels = map(ground.at, progress(system.k_points, "Bloch states")), []
+    return replace(ground, states=[states_of(one, system.shape) for one in levels])
+
+
+def _lifted(scf: PeriodicSCF) -> GroundState:
+    """A crystal's, with a lift if it needs one."""
+    system, (top, bottom) = scf.system, scf.edges()
+    points = [levels.waves.k for levels in scf.levels] + special_points(system)
+    if HARTREE * (bottom - top) > NARROW:  # on the mesh, which may miss the special points
+        ground = _ground_state(scf)
+        if ground.gap > NARROW:
+            return ground
+    return _ground_state(scf, find_lift(system, points, GroundState(system, [], scf.potential).at))
 
 
 def _density_cutoff(system: System, settings: EngineSettings) -> float:

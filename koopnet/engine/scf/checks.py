@@ -17,7 +17,7 @@ def no_gap(system: System, evidence: str, advice: str = "") -> KoopnetError:
     """The refusal of anything but a closed-shell insulator."""
     kind = "a metal, at least in this cell" if system.periodic else "an open shell"
     if system.crystal:
-        kind = "a metal, a magnet, or a semiconductor whose gap the functional closes, like InAs"
+        kind = "a metal, a semimetal or a magnet, or the functional takes it for one"
     text = f"{evidence}, so this is {kind}. Screening needs a closed-shell insulator. {advice}"
     return KoopnetError(text.strip())
 
@@ -42,7 +42,12 @@ def check_size(functions: int, system: System) -> None:
 
 
 def check_levels(
-    system: System, lowest: float, gap: float, converged: bool, settings: EngineSettings
+    system: System,
+    lowest: float,
+    gap: float,
+    converged: bool,
+    settings: EngineSettings,
+    needs_gap: bool = True,
 ) -> None:
     """``lowest`` is in hartree, and ``gap`` in eV."""
     atoms = min(s.energy for x in system.basis for s in solve_atom(system.pseudo, x).occupied)
@@ -51,7 +56,8 @@ def check_levels(
             f"the SCF collapsed: it has a level at {HARTREE * lowest:.0f} eV, and the free atoms "
             f"none below {HARTREE * atoms:.0f}. Check the geometry, and leave engine.basis unset."
         )
-    check_gap(system, gap)
+    if needs_gap or not converged:
+        check_gap(system, gap)
     if not converged:
         raise KoopnetError(
             f"the SCF did not converge in {settings.max_cycles} cycles (gap {gap:.2f} eV). "

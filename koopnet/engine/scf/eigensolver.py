@@ -45,6 +45,7 @@ class Levels:
         overlap, transform = self.basis.orthonormalize()
         back = order.argsort()
         self.overlap, self.to_functions = overlap[back[:, None], back], transform[back]
+        self.lift: Tensor | None = None
         self._nonlocal = self.hamiltonian.nonlocal_matrix(self.basis)
 
     def solve(self, potential: Tensor) -> "Levels":
@@ -55,6 +56,13 @@ class Levels:
         self._matrix = self.energies.to(matrix).diag()
         self._mixing = torch.eye(len(matrix), dtype=matrix.dtype)
         return self
+
+    def raise_by(self, states: Tensor, matrix: Tensor) -> None:
+        """Add a ``matrix`` (m, m) between some of the states, and keep it as the ``lift``."""
+        self.energies[states], turn = eigh(self.energies[states].diag() + matrix)
+        self.vectors[:, states] = self.vectors[:, states] @ turn
+        self.lift = matrix.new_zeros(len(self.energies), len(self.energies))
+        self.lift[states[:, None], states] = turn.mH @ matrix @ turn
 
     def lowest(self, count: int | None = None) -> Tensor:
         """(count, waves)."""

@@ -1,7 +1,7 @@
 """The Kohn-Sham ground state of a molecule, of a cell at Γ, or of a crystal."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ from torch import Tensor
 from koopnet.core.products import matmul
 from koopnet.core.units import HARTREE
 from koopnet.engine.scf.eigensolver import Levels
+from koopnet.engine.scf.lift import Lift
 from koopnet.engine.system.band_path import BandPath
 from koopnet.engine.system.system import System
 from koopnet.engine.terms.position import position_matrices
@@ -27,11 +28,13 @@ class States:
         energies: (states,), ascending and in hartree.
         coefficients: (basis, states).
         overlap: (basis, basis).
+        lift: (states, states), what a :class:`Lift` has added to the base functional's Hamiltonian.
     """
 
     energies: Tensor
     coefficients: Tensor
     overlap: Tensor
+    lift: Tensor | None = field(default=None, kw_only=True)
 
     def values(self, part: slice = slice(None)) -> Tensor:
         """(m, points)."""
@@ -92,12 +95,14 @@ class GroundState:
         states: At each of the system's ``k_points``.
         potential: The self-consistent local one, if it was solved in plane waves.
         solver: PySCF's, if it was solved there.
+        lift: What opens a narrow gap. All states and levels have it.
     """
 
     system: System
     states: list[States]
     potential: Tensor | None = None
     solver: Any = None
+    lift: Lift | None = None
 
     @property
     def n_occupied(self) -> int:
@@ -112,8 +117,7 @@ class GroundState:
         """(K, occupied + 1) in eV. A crystal adds its special points, where bands often meet."""
         levels = [states.energies for states in self.states]
         if self.system.crystal:
-            special = torch.stack(list(BandPath.of(self.system.atoms).points.values()))
-            levels += [self.at(k).energies for k, _ in self.system.symmetry.irreducible(special)]
+            levels += [self.at(k).energies for k in special_points(self.system)]
         return HARTREE * torch.stack([energies[: self.n_occupied + 1] for energies in levels])
 
     @property
@@ -126,21 +130,28 @@ class GroundState:
         """The :func:`position_matrices` of the occupied orbitals, where Γ is the only k-point."""
         return position_matrices(self.system, self.gamma.values(slice(self.n_occupied)))
 
-    def at(self, k: Tensor, step: Tensor | None = None) -> Levels:
+    def at(self, k: Tensor | None, step: Tensor | None = None) -> Levels:
         """The levels at any k-point, or a ``step`` in bohr⁻¹ from it and in its basis."""
         assert self.potential is not None
-        return Levels(self.system, tuple(self.potential.shape), k, step).solve(self.potential)
+        levels = Levels(self.system, tuple(self.potential.shape), k, step).solve(self.potential)
+        return self.lift(levels) if self.lift else levels
 
     def bloch_sums(self, rotations: Sequence[Tensor], first: int = 0) -> list[Tensor]:
         """:meth:`States.combined` at each k-point."""
         return [s.combined(u, first) for s, u in zip(self.states, rotations, strict=True)]
 
 
+def special_points(crystal: System) -> list[Tensor]:
+    """The inequivalent ones of the standard path."""
+    special = torch.stack(list(BandPath.of(crystal.atoms).points.values()))
+    return [k for k, _ in crystal.symmetry.irreducible(special)]
+
+
 def states_of(levels: Levels, shape: tuple[int, ...]) -> States:
     common = levels.energies, matmul(levels.to_functions, levels.vectors), levels.overlap
     if levels.waves.real:
-        return PlaneWaveStates(*common, levels, shape)
-    return GridStates(*common, levels.waves.orbitals(levels.lowest(), shape))
+        return PlaneWaveStates(*common, levels, shape, lift=levels.lift)
+    return GridStates(*common, levels.waves.orbitals(levels.lowest(), shape), lift=levels.lift)
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:

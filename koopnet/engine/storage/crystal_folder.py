@@ -13,7 +13,7 @@ from koopnet.engine.bands.band_structure import BandStructure
 from koopnet.engine.record import Record
 from koopnet.engine.revisions import numerics_of
 from koopnet.engine.settings import EngineSettings
-from koopnet.engine.storage.folder import EngineFolder, resumed_settings
+from koopnet.engine.storage.folder import UNSTATED, EngineFolder, resumed_settings
 from koopnet.engine.storage.record_file import load_record, save_record
 from koopnet.engine.system.system import System
 from koopnet.engine.wannier.checks import Fault, coupling_faults, localization_faults
@@ -22,7 +22,7 @@ _FIRST_REVISION = 2  # with k-points, and that of a crystal which states none
 
 
 class CrystalFolder(EngineFolder):
-    kind, manifest = "crystal run", "crystal.json"
+    kind, manifest, crystal = "crystal run", "crystal.json", True
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
@@ -89,7 +89,7 @@ class CrystalFolder(EngineFolder):
         with reading(self.path / self.manifest, self.kind):
             settings = dict(manifest["settings"])
             revision = settings["engine.revision"] or _FIRST_REVISION
-            return {"spin_orbit": False} | settings | {"engine.revision": revision}
+            return resumed_settings(UNSTATED) | settings | {"engine.revision": revision}
 
 
 def _faults(record: Record) -> Iterator[Fault]:

@@ -2,20 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 from koopnet.core.resuming import ResumableFolder
 from koopnet.engine.revisions import settled
 from koopnet.engine.settings import EngineSettings
 
+UNSTATED = {"spin_orbit": False, "couplings": "ki"}  # in a folder that is older than these settings
+
 
 class EngineFolder(ResumableFolder):
+    crystal: ClassVar[bool] = False
+
     def settle(self, settings: EngineSettings) -> EngineSettings:
         """What the settings leave open is taken from the stored results, if there are any."""
         stored = self.terms().settings
         if settings.spin_orbit == "auto":
             settings = replace(settings, spin_orbit=stored.get("spin_orbit", "auto"))
-        return settled(settings, stored.get("engine.revision"))
+        return settled(settings, stored.get("engine.revision"), self.crystal)
 
 
 def resumed_settings(physical: Mapping[str, Any]) -> dict[str, Any]:

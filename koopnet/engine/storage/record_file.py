@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from ase import Atoms
 from torch import Tensor
+from torch.nn.functional import pad
 
 from koopnet.core.errors import check_choice, check_number
 from koopnet.core.files import reading
@@ -69,11 +70,13 @@ def load_record(path: Path, crystal: bool = False) -> Record:
             fields["coefficients"] = coefficients.real if system.at_gamma else coefficients
             fields["checked"] = bool(tensors.get("checked", False))
             fields |= {name: tensors[name] for name in _OF_A_CRYSTAL}
+            lacking = len(tensors["alphas"]) - tensors["couplings"].shape[1]  # once, the occupied
+            fields["couplings"] = pad(tensors["couplings"], (lacking, 0, lacking, 0))
         else:
             hamiltonian = KIHamiltonian.from_tensors(tensors)
             fields["coefficients"] = tensors["coefficients"][None]
             fields["dft"] = torch.block_diag(*hamiltonian.dft)[None]
-            fields["couplings"] = hamiltonian.correction[1][None]
+            fields["couplings"] = torch.block_diag(*hamiltonian.correction)[None]
             fields["representatives"] = torch.arange(len(tensors["alphas"]))
         if "spin_orbit" in tensors:
             system = replace(system, spin_orbit=True)

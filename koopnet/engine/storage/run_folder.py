@@ -18,7 +18,7 @@ from koopnet.engine.calculation import Calculation
 from koopnet.engine.record import Record
 from koopnet.engine.revisions import numerics_of
 from koopnet.engine.settings import EngineSettings
-from koopnet.engine.storage.folder import EngineFolder, resumed_settings
+from koopnet.engine.storage.folder import UNSTATED, EngineFolder, resumed_settings
 from koopnet.engine.storage.record_file import load_record, save_record
 from koopnet.engine.system.geometry import is_periodic
 
@@ -41,8 +41,11 @@ class RunFolder(EngineFolder):
         stored = self._manifest() if (self.path / self.manifest).exists() else {"snapshots": {}}
         if not (done := {k: v for k, v in stored["snapshots"].items() if self.has(k)}):
             return Terms()
-        periodic = load_record(self._file(next(iter(done)))).system.periodic
-        return Terms(resumed_settings(stored["engine"]) | {"periodic": periodic}, done)
+        system = load_record(self._file(next(iter(done)))).system
+        settings = resumed_settings(stored["engine"]) | {"periodic": system.periodic}
+        if settings["spin_orbit"] == "auto" and settings["engine.revision"] == 2:
+            settings["spin_orbit"] = system.spin_orbit  # since auto would now be off
+        return Terms(settings, done)
 
     def has(self, name: str) -> bool:
         return self._file(name).exists()
@@ -93,7 +96,7 @@ class RunFolder(EngineFolder):
             if not all(re.fullmatch(r"snapshot-\d+", name) for name in dict(manifest["snapshots"])):
                 raise KoopnetError("damaged: snapshots must be named snapshot-N")
             added = _SINCE_VERSION_1 if manifest["format_version"] == 1 else {}
-            return manifest | {"engine": {"spin_orbit": False} | added | dict(manifest["engine"])}
+            return manifest | {"engine": UNSTATED | added | dict(manifest["engine"])}
 
 
 def _uncoupled(record: Record, settings: EngineSettings) -> Tensor:

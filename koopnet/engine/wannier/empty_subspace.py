@@ -48,12 +48,14 @@ class Localization(NamedTuple):
         window: In hartree, how far above the last band that is needed the atomic orbitals fade
             out, and how quickly. A low window cuts into the orbitals, which localize unevenly.
         checked: Whether the orbitals of a cell are checked, and searched for again if need be.
+        even: Whether the functions of an atom's shell get one shape.
     """
 
     n_empty: Callable[[Atoms, int], int] = default_n_empty
     atomic_overlaps: Callable[[GroundState, int, EngineSettings], list[Tensor]] = atomic_overlaps
     window: tuple[float, float] = 0.15, 0.15
     checked: bool = True
+    even: bool = True
 
     def count_empty(self, ground: GroundState, settings: EngineSettings) -> int:
         virtuals = min(len(states.energies) for states in ground.states) - ground.n_occupied

@@ -29,6 +29,7 @@ from koopnet.engine.wannier.checks import (
     localization_faults,
 )
 from koopnet.engine.wannier.empty_subspace import EmptySubspace, Localization
+from koopnet.engine.wannier.shells import even_shells
 from koopnet.engine.wannier.spread import Overlaps
 from koopnet.engine.wannier.valence_bands import ValenceBands
 
@@ -81,15 +82,19 @@ class Orbitals:
         rows = pad_sequence([s.coefficients.to(u) @ u for s, u in pairs], batch_first=True)
         return rows.to(torch.cfloat if rows.is_complex() else torch.float32)
 
+    def centers(self) -> Tensor:
+        """(n, 3), in units of the cell's vectors."""
+        lattice, shape = torch.tensor(self.system.supercell.repeats).diag(), self.system.whole.shape
+        centers = [centers_of(row.square().view(shape), lattice.float()) for row in self.values]
+        return torch.stack(centers).double()
+
     def representatives(self) -> Tensor:
         """(n,), the first orbital of a crystal that looks like each, in an equivalent place."""
         system, n = self.system, self.system.n_occupied
         if not system.crystal:
             return torch.arange(len(self))
-        densities = self.values.square()
-        alike = look_alike((d.double() for d in densities), self.density / BOHR**3)
-        lattice = torch.tensor(system.supercell.repeats).diag().float()
-        centers = centers_of(densities.view(-1, *system.whole.shape), lattice).double()
+        alike = look_alike((row.square().double() for row in self.values), self.density / BOHR**3)
+        centers = self.centers()
         symmetry, chosen = system.symmetry.keeping(system.supercell), list[int]()
         for i, center in enumerate(centers):
             earlier = (j for j in sorted(set(chosen)) if alike[i, j] and (i < n) == (j < n))
@@ -112,7 +117,11 @@ def variational_orbitals(
         return Orbitals.of(ground, [torch.eye(len(ground.gamma.energies), total).double()]), []
     occupied, faults = _localized(ValenceBands(ground, split_eV), rules.checked)
     empty, more = _localized(EmptySubspace(ground, count, settings, rules), rules.checked)
-    return Orbitals.of(ground, list(map(torch.block_diag, occupied, empty))), [*faults, *more]
+    orbitals = Orbitals.of(ground, list(map(torch.block_diag, occupied, empty)))
+    if rules.even:
+        turned = even_shells(ground, orbitals.rotations, orbitals.values, orbitals.centers())
+        orbitals = orbitals if turned is orbitals.rotations else Orbitals.of(ground, turned)
+    return orbitals, [*faults, *more]
 
 
 def in_supercell(system: System, sums: Sequence[Tensor]) -> Tensor:

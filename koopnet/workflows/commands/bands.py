@@ -12,9 +12,10 @@ from koopnet.core.errors import KoopnetError, blame, collected_warnings, warn
 from koopnet.core.files import write_atomically
 from koopnet.core.material import Material
 from koopnet.engine.bands.band_structure import BandStructure
-from koopnet.engine.bands.calculate import check_split, limits_of, solve_bands
+from koopnet.engine.bands.calculate import limits_of, solve_bands
 from koopnet.engine.bands.tight_binding import TightBinding
 from koopnet.engine.preparation import prepare_crystal
+from koopnet.engine.revisions import settled_split
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.storage.crystal_folder import CrystalFolder
 from koopnet.engine.system.band_path import BandPath
@@ -49,19 +50,17 @@ class Settings:
     engine: EngineSettings
     supercell: int | Sequence[int] | None
     symprec: float
-    split_eV: float | None
+    split_eV: float | str | None
     frames: Selection
     elements: Sequence[str] | Mapping[str, str] | None
     length_unit: str | None
     spin_orbit: bool | str = "auto"
 
-    def __post_init__(self) -> None:
-        check_split(self.split_eV)
-
 
 def run(job: Job, settings: Settings) -> None:
     folder = CrystalFolder(job.folder)
     engine = folder.settle(replace(settings.engine, spin_orbit=settings.spin_orbit))
+    split_eV = settled_split(settings.split_eV, engine)
     with collected_warnings() as doubts:
         crystal = _checked_crystal(settings, engine)
     atoms, supercell = crystal.atoms, crystal.supercell
@@ -75,11 +74,11 @@ def run(job: Job, settings: Settings) -> None:
     doubts += limits_of(crystal)
     for doubt in doubts:
         warn(doubt)
-    folder.begin(crystal, engine, settings.split_eV)
+    folder.begin(crystal, engine, split_eV)
     job.begin()
     with blame(settings.structure):
         if not (bands := folder.bands()):
-            options = settings.split_eV, pick_device(job.resources.device)
+            options = split_eV, pick_device(job.resources.device)
             bands = solve_bands(crystal, engine, *options, folder.record(), folder.save)
             folder.save_bands(bands)
     for doubt in [*bands.record.doubts, *folder.doubts(bands.record)]:
@@ -110,8 +109,7 @@ def run(job: Job, settings: Settings) -> None:
     origin = "as given" if bands.record.response.dielectric is None else "as computed"
     answer = [
         _gap_sentence(bands),
-        "The error bar is the typical distance from experiment with the default settings, "
-        "and the gap is more often too wide than too narrow.",
+        "The error bar is the typical distance from experiment with the default settings.",
         *_spin_orbit_sentences(bands),
         f"The correction for periodic images uses ε∞ = {bands.eps_inf:.2f}, {origin}.",
         f"The tight-binding model in ki_hr.dat follows the valence bands within "

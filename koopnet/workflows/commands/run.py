@@ -13,6 +13,7 @@ from koopnet.core.progress import timed
 from koopnet.data import featurize
 from koopnet.descriptors import Descriptor
 from koopnet.engine.preparation import check_frames
+from koopnet.engine.revisions import method_error
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.storage.run_folder import RunFolder, frame_number, snapshot_name
 from koopnet.engine.system.plausibility import check_lengths, check_lost_cell
@@ -149,18 +150,21 @@ def _analyse(
     for doubt in doubt_sentences({name: record.doubts for name, record in records.items()}):
         warn(doubt)
         doubts.append(doubt)
-    Summary.of(predictions).write(
+    summary, first = Summary.of(predictions), records[names[0]]
+    if error := method_error(first.system, first.source):
+        summary = summary._replace(gap_eV={**summary.gap_eV, "method_error": error})
+    summary.write(
         job.folder,
         doubts,
         eps_inf=dielectric,
-        source=records[names[0]].source,
+        source=first.source,
         failed=failures,
         spin_orbit=coupled,
         seconds_saved=saved,
         seconds=times.sum().round(2).to_dict(),
     )
     answer = [
-        gap_sentence(predictions),
+        gap_sentence(predictions, error),
         f"{labels} of {len(data)} screening parameters were computed ab initio.",
     ]
     if labels < len(data):

@@ -1,0 +1,99 @@
+"""The couplings between orbitals that screened exchange makes.
+
+KI gives each orbital the right mean energy, but moves a whole band with it, and so overcorrects the
+band's edge. The true self-energy is not local, and stretches the band about that mean. Its elements
+between two orbitals are taken to be those of the long-range exchange, less its LDA:
+
+    X_ij = −Σ_k (ik|erf(μr)/r|kj) − ⟨i|v_x|j⟩
+
+Here k runs over the occupied orbitals. Like the rest of the KI potential, X is screened by α.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from pyscf.dft import libxc
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from koopnet.core.grid import coulomb_kernel, crop_spectrum, squared_wavenumbers, volume
+from koopnet.engine.system.system import System
+from koopnet.engine.wannier.orbitals import Orbitals, in_supercell
+
+# These two were chosen on the tuning part of `experiments/validation/measured_gaps.py`.
+_RANGE = 0.7  # μ, in bohr⁻¹
+_STRENGTH = 1.2
+
+_SMOOTH = 6.0  # bohr⁻¹, the orbitals' shortest wave that is kept
+_FADED = 4.5 * _RANGE  # the wavenumber at which erf(μr)/r has died out
+_APART = 0.003  # ∫|φ_i φ_k|, below which two orbitals do not exchange
+_BATCH = 2**20  # grid values transformed at once
+
+
+def exchange_couplings(orbitals: Orbitals) -> Tensor:
+    """(N, n, n) in hartree, ⟨i in cell R|X|j⟩ within each filling.
+
+    A molecule counts as periodic here. The product of two orbitals has no charge, and so hardly
+    feels its images.
+    """
+    system, values = _smoothed(orbitals)
+    mesh, n = system.supercell, system.n_occupied
+    potential = _local_exchange(system.density(values[:n]))
+    blocks = values.new_zeros(len(mesh), len(values), len(values), dtype=torch.float64)
+    for part in (slice(n), slice(n, None)):
+        local = mesh.overlaps(values[part], potential * values[part], system.whole.shape)
+        blocks[:, part, part] = _fock(system, values[:n], values[part]) - local.permute(1, 2, 0)
+    return _STRENGTH * blocks
+
+
+def _smoothed(orbitals: Orbitals) -> tuple[System, Tensor]:
+    """A coarse grid, and on it the orbitals without their short waves, orthonormal again."""
+    fine, mesh = orbitals.system, orbitals.system.supercell
+    steps = (math.ceil(_SMOOTH * a / math.pi) for a in fine.cell.norm(dim=1).tolist())
+    system = replace(fine, shape=tuple(map(min, fine.shape, map(next_fast_len, steps))))
+    shape = system.whole.shape
+    kept = squared_wavenumbers(system.whole.cell, shape) < _SMOOTH**2
+    spectra = (torch.fft.rfftn(row.view(fine.whole.shape)) for row in orbitals.values)
+    rows = [torch.fft.irfftn(crop_spectrum(s, shape) * kept, shape).flatten() for s in spectra]
+    sums = torch.stack(rows)[None]
+    if not system.at_gamma:
+        sums = mesh.to_k(mesh.split(sums[0], shape))[mesh.half]
+    weights, vectors = torch.linalg.eigh(sums @ sums.mH)
+    return system, in_supercell(system, list(vectors / weights.sqrt()[:, None] @ vectors.mH @ sums))
+
+
+def _local_exchange(density: Tensor) -> Tensor:
+    """The LDA's potential (points,) for the long-range part of the interaction."""
+    values = density.clamp(min=1e-12).numpy()
+    whole = libxc.eval_xc("slater,", values)[1][0]
+    short = libxc.eval_xc("lda_x_erf,", values, omega=_RANGE)[1][0]
+    return torch.from_numpy(whole - short).float()
+
+
+def _fock(system: System, occupied: Tensor, orbitals: Tensor) -> Tensor:
+    """(N, m, m), the first term of X between some ``orbitals`` (m, points) of the first cell."""
+    mesh, shape = system.supercell, system.whole.shape
+    g2 = squared_wavenumbers(system.whole.cell, shape)
+    kernel = coulomb_kernel(g2) * torch.exp(-g2 / (2 * _RANGE) ** 2) / volume(system.whole.cell)
+    kernel[..., 1:] *= 2  # for the half of the spectrum that is left out
+    waves = (g2.flatten() < _FADED**2).nonzero()[:, 0]
+    roots = kernel.flatten()[waves].sqrt().float()
+
+    blocks = torch.zeros(len(mesh), len(orbitals), len(orbitals), dtype=torch.float64)
+    reach, in_cells = (
+        mesh.overlaps(orbitals.abs(), occupied.abs(), shape),
+        mesh.split(orbitals, shape),
+    )
+    for partner, near in zip(occupied, reach > _APART, strict=True):
+        cells, members = near.nonzero().T
+        pairs = partner.new_empty(len(members), len(waves), 2)
+        for batch in torch.arange(len(members)).split(max(1, _BATCH // len(partner))):
+            sources = mesh.index(mesh.cells[:, None] - mesh.cells[cells[batch]])
+            moved = mesh.join(in_cells[sources, members[batch]], shape)
+            spectra = torch.fft.rfftn(moved.mul_(partner).view(-1, *shape), dim=(1, 2, 3))
+            pairs[batch] = torch.view_as_real(spectra.flatten(1)[:, waves] * roots)
+        between = mesh.index(mesh.cells[cells, None] - mesh.cells[cells])
+        energies = (pairs.flatten(1) @ pairs.flatten(1).T).double()
+        blocks.index_put_((between, members[:, None], members), -energies, accumulate=True)
+    return blocks

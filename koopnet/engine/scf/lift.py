@@ -1,0 +1,115 @@
+"""A gap for the semiconductors in which the base functional closes it, such as InAs.
+
+KI needs to know which states are occupied, and screening needs a gap between them and the others.
+So a potential pushes the two kinds apart, and acts only on the levels near the gap. It chooses the
+states and enters the response, but is taken out of their Hamiltonian again.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from koopnet.core.units import HARTREE
+from koopnet.engine.scf.checks import SMALLEST_GAP, no_gap
+from koopnet.engine.scf.eigensolver import Levels
+from koopnet.engine.system.symmetry import standard_axes
+from koopnet.engine.system.system import System
+
+NARROW = 0.3  # eV. A gap that is below this by some amount is opened to as much above it.
+_DEEPEST = 1.0  # eV of overlap, beyond which KI's shifts would not part the bands
+_WINDOW = 2.0 / HARTREE  # the width of the Gaussian within which levels feel the potential
+_STEP = 0.1  # bohr⁻¹, from an inverted k-point to where the bands have their usual order
+_STRONGEST = 10.0 / HARTREE  # the potential's root mean square
+
+
+class Lift(NamedTuple):
+    """In hartree: a ``potential`` on the grid of the SCF, and the middle of the gap."""
+
+    potential: Tensor
+    center: float
+
+    def window(self, energies: Tensor) -> Tensor:
+        return torch.exp(-(((energies - self.center) / _WINDOW) ** 2))
+
+    def __call__(self, levels: Levels) -> Levels:
+        """Changes the ``levels`` in place."""
+        window = self.window(levels.energies)
+        if len(near := (window > 1e-3).nonzero()[:, 0]):
+            rows = levels.basis.combine(levels.vectors[:, near].T)
+            matrix = levels.waves.inner(rows, levels.hamiltonian.local(rows, self.potential))
+            levels.raise_by(near, window[near, None] * matrix.to(levels.vectors) * window[near])
+        return levels
+
+
+def find_lift(
+    system: System, points: Sequence[Tensor], solve: Callable[[Tensor, Tensor | None], Levels]
+) -> Lift | None:
+    """For a crystal whose gap at those k-points is narrow or closed. A metal is refused.
+
+    ``solve`` gives the levels at a k-point, or a step from it.
+    """
+    n, solved = system.n_occupied, [solve(k, None) for k in points]
+    energies = torch.cat([levels.energies for levels in solved])
+    empty = torch.cat([torch.arange(len(levels.energies)) >= n for levels in solved])
+    overlap = HARTREE * float(energies[~empty].max() - energies[empty].min())
+    if overlap < -NARROW:
+        return None
+    refusal = no_gap(system, f"the DFT gap vanishes ({-overlap:.3f} eV), and cannot be opened")
+    if overlap > _DEEPEST:
+        raise refusal
+    empty = torch.cat([_empty(system, *pair, solve) for pair in zip(points, solved, strict=True)])
+    top, bottom = float(energies[~empty].max()), float(energies[empty].min())
+    if HARTREE * (top - bottom) > _DEEPEST:
+        raise refusal
+
+    center, wanted = (top + bottom) / 2, 2 * NARROW / HARTREE + top - bottom
+    # Each state in the way pushes with its own density, the harder the further it has to go.
+    signs = 2 * empty.double() - 1
+    pushes = (wanted / 2 - signs * (energies - center)).clamp(min=0)
+    chosen, shape = pushes > 0, solved[0].hamiltonian.shape
+    parts = chosen.split([len(levels.energies) for levels in solved])
+    densities = torch.cat(
+        [_densities(levels, part) for levels, part in zip(solved, parts, strict=True) if part.any()]
+    )
+    shares = pushes / torch.where(empty, pushes[empty].sum(), -pushes[~empty].sum())
+    potential = system.symmetry.scalar((shares[chosen] @ densities).view(shape))
+    unit = Lift(potential * math.prod(shape), center)
+
+    shifts = unit.window(energies[chosen]) ** 2 * (densities @ unit.potential.flatten())
+    energies, empty = energies[chosen], empty[chosen]
+    lacking = wanted - (energies[empty, None] - energies[~empty])
+    gains = shifts[empty, None] - shifts[~empty]
+    strength = float((lacking / gains.clamp(min=1e-12)).max())
+    if strength * unit.potential.square().mean().sqrt().clamp(min=1e-3) > _STRONGEST:
+        if overlap < -SMALLEST_GAP and top < bottom:
+            return None
+        raise refusal
+    return Lift(strength * unit.potential, center)
+
+
+def _empty(
+    system: System, k: Tensor, levels: Levels, solve: Callable[[Tensor, Tensor | None], Levels]
+) -> Tensor:
+    """(states,), true for the empty ones.
+
+    Where the bands touch, the occupied states are those that are most like the occupied ones
+    around that k-point. In InAs that leaves out an s state which lies below three p states.
+    """
+    n, energies = system.n_occupied, levels.energies
+    if HARTREE * (energies[n] - energies[n - 1]) > SMALLEST_GAP:
+        return torch.arange(len(energies)) >= n
+    steps, rows = _STEP * standard_axes(system.atoms), levels.lowest()
+    around = (solve(k, step).lowest(n) for step in torch.cat([steps, -steps]))
+    likeness = torch.stack([(rows @ other.mH).abs().square().sum(1) for other in around]).mean(0)
+    return torch.ones_like(energies, dtype=torch.bool).index_fill(
+        0, likeness.topk(n).indices, False
+    )
+
+
+def _densities(levels: Levels, chosen: Tensor) -> Tensor:
+    """(m, points), each of which adds up to 1."""
+    rows = levels.basis.combine(levels.vectors[:, chosen].T)
+    return levels.waves.to_grid(rows, levels.hamiltonian.shape).abs().square().double()

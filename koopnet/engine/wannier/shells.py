@@ -1,0 +1,83 @@
+"""The functions of one atom's d or f shell, turned until they have one shape.
+
+The spread leaves their mixture to chance. But a semilocal functional gives a z² orbital another
+curvature than an xy one, which would split levels that are degenerate, by up to 0.15 eV.
+"""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from koopnet.core.units import HARTREE
+from koopnet.engine.scf.ground_state import GroundState
+from koopnet.engine.system.system import System
+from koopnet.engine.wannier.checks import SAME_PLACE
+from koopnet.engine.wannier.descent import descend, nearest_unitary
+
+_ONE_SHELL = 0.3 / HARTREE  # levels that lie further apart are left to the crystal field
+_CORE = 1e-3  # of a shell's highest density, below which points have no say in its shapes
+
+
+def even_shells(
+    ground: GroundState, rotations: list[Tensor], values: Tensor, centers: Tensor
+) -> list[Tensor]:
+    """New ``rotations`` for the functions with these ``values`` and ``centers``.
+
+    The arguments are as in :class:`Orbitals`. If no two functions share a centre, it returns
+    ``rotations`` itself.
+    """
+    system, mesh = ground.system, ground.system.supercell
+    if not (sites := list(_sites(system, centers))):
+        return rotations
+    rotations, grid = [u.clone() for u in rotations], torch.tensor(system.shape)
+    for members in sites:
+        moves = (centers[members[0]] - centers[members]).round()  # into one cell
+        phases = torch.exp(-2j * math.pi * (mesh.k_points[mesh.half] @ moves.T))
+        phases = phases.real if system.at_gamma else phases
+        sums = [u[:, members] * phase for u, phase in zip(rotations, phases, strict=True)]
+        pairs = zip(values[members], (moves.long() * grid).tolist(), strict=True)
+        functions = torch.stack([v.view(system.whole.shape).roll(m, (0, 1, 2)) for v, m in pairs])
+        levels = [u.mH * s.energies @ u for u, s in zip(sums, ground.states, strict=True)]
+        turn = _turn(mesh.whole_zone(levels).mean(0).real, functions.flatten(1))
+        for rotation, u in zip(rotations, sums, strict=True):
+            rotation[:, members] = u @ turn.to(u)
+    return rotations
+
+
+def _sites(system: System, centers: Tensor) -> Iterator[Tensor]:
+    """The indices of each set of functions that have one filling and one centre."""
+    offsets = centers[:, None] - centers
+    distances = ((offsets - offsets.round()) @ torch.tensor(system.atoms.cell.array)).norm(dim=2)
+    occupied = torch.arange(len(centers)) < system.n_occupied
+    near = (distances < SAME_PLACE) & (occupied[:, None] == occupied)
+    sites = torch.from_numpy(connected_components(near.numpy())[1])
+    for site in (sites.bincount() > 1).nonzero()[:, 0]:
+        yield (sites == site).nonzero()[:, 0]
+
+
+def _turn(hamiltonian: Tensor, functions: Tensor) -> Tensor:
+    """The rotation (m, m) of one site's ``functions`` (m, points)."""
+    density = functions.square().sum(0)
+    core = functions[:, density > _CORE * density.max()].double()
+    levels, vectors = torch.linalg.eigh(hamiltonian)
+    shells = vectors.tensor_split((levels.diff() > _ONE_SHELL).nonzero()[:, 0] + 1, dim=1)
+    # Each starts from the functions that it is most like, so that equal ones stay as they are.
+    likeliest = (shell.norm(dim=1).topk(shell.shape[1]).indices.sort().values for shell in shells)
+    starts = [s @ nearest_unitary(s[rows].T) for s, rows in zip(shells, likeliest, strict=True)]
+    return torch.cat([start @ _to_one_shape(start.T @ core) for start in starts], dim=1)
+
+
+def _to_one_shape(functions: Tensor) -> Tensor:
+    """The rotation that gives them all the same local exchange energy."""
+
+    def unevenness(rotation: Tensor) -> Tensor:
+        energies = (rotation.T @ functions).abs().pow(8 / 3).sum(1)
+        return (100 * (energies / energies.mean() - 1)).square().sum()
+
+    identity = torch.eye(len(functions), dtype=torch.float64)
+    if unevenness(identity) < 1e-3:
+        return identity
+    return descend(unevenness, torch.ones_like(identity), lambda generator: generator)[0]
