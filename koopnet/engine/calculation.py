@@ -136,7 +136,7 @@ class Calculation:
         def dielectric() -> Tensor:
             medium = self.medium if responds else None
             with timed(self.seconds, "dielectric"):
-                return dielectric_tensor(ground, orbitals, medium, self.revision.extrapolates_eps)
+                return dielectric_tensor(ground, orbitals, medium, self.revision.converges_eps)
 
         image = image_correction(system.whole, self.settings.eps_inf, dielectric)
         if responds:

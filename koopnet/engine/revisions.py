@@ -50,7 +50,7 @@ class Revision:
         localization: How the orbitals are made.
         follows_dscf: Whether U is the base functional's and R has its third order, where
             ``engine.screening`` allows it.
-        extrapolates_eps: Whether the ε∞ of a cell at Γ is corrected for the cell's size.
+        converges_eps: Whether ε∞ is corrected for a small cell, and for a coarse mesh.
         method_errors: In eV, of a ``crystal`` and of a ``cell`` with the default settings: the
             root mean square error in the tuning part of ``experiments.validation.measured_gaps``.
     """
@@ -69,7 +69,7 @@ class Revision:
     solve_cell: Solver = solve_cell
     localization: Localization = field(default_factory=Localization)
     follows_dscf: bool = True
-    extrapolates_eps: bool = True
+    converges_eps: bool = True
     method_errors: Mapping[str, float] = field(default_factory=dict)
 
     def solve(
@@ -94,7 +94,7 @@ REVISIONS = {
         solve_cell=revision1.solve_on_multigrid,
         localization=revision1.LOCALIZATION,
         follows_dscf=False,
-        extrapolates_eps=False,
+        converges_eps=False,
     ),
     2: Revision(
         defaults=_PLAIN_KI,
@@ -103,7 +103,7 @@ REVISIONS = {
         gaussians=partial(choose_gaussians, anions=False),
         solve_cell=partial(solve_cell, lift=False),
         localization=Localization(even=False),
-        extrapolates_eps=False,
+        converges_eps=False,
         method_errors={"crystal": 0.44},
     ),
     3: Revision(method_errors={"crystal": 0.3, "cell": 0.3}),

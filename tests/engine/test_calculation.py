@@ -28,7 +28,7 @@ def test_silicon_against_kcw():
 def test_the_liquid_against_kcp(expected):
     kcp = next(iter(expected("h2o-liquid").values()))
     atoms = ase.io.read(GEOMETRIES / "h2o-liquid.xyz", 0)
-    s = koopnet.calculate(atoms, eps_inf=1.78)
+    s = koopnet.calculate(atoms, eps_inf=1.78, couplings="ki")
     assert gap(s) == pytest.approx(np.diff(kcp["eigenvalues_eV"])[15], abs=0.3)
     np.testing.assert_allclose(sorted(s.alphas[:16]), sorted(kcp["alphas"][:16]), atol=0.02)
     shifts = s.response.unscreened[16:]
@@ -39,7 +39,7 @@ def test_the_liquid_against_kcp(expected):
 def test_against_kcp(runs, expected):
     atoms = ase.io.read(runs / "h2o-unlabelled/snapshots.xyz")
     kcp = next(iter(expected("h2o-trajectory").values()))
-    record = Calculation(atoms, EngineSettings(eps_inf=1.15)).run()
+    record = Calculation(atoms, EngineSettings(eps_inf=1.15, couplings="ki")).run()
     np.testing.assert_allclose(sorted(record.alphas[:4]), sorted(kcp["alphas"][:4]), atol=0.03)
     assert np.diff(edges(record))[0] == pytest.approx(
         kcp["eigenvalues_eV"][4] - kcp["eigenvalues_eV"][3], abs=0.3

@@ -16,10 +16,6 @@ from koopnet.engine.koopmans import exchange
 from koopnet.engine.settings import EngineSettings
 
 
-def screened_by(alpha, result):
-    return replace(result.record, alphas=torch.full_like(result.record.alphas, alpha))
-
-
 def test_a_molecules_couplings_are_those_of_pyscfs_integrals():
     result = Calculation(molecule("NH3"), EngineSettings())
     record, mol = result.run(label=False, uncoupled=False), result.ground.solver.mol
@@ -39,11 +35,10 @@ def test_a_molecules_couplings_are_those_of_pyscfs_integrals():
 
 
 def test_they_leave_each_orbitals_own_shift_and_stretch_the_valence_band():
-    plain, coupled = (
-        screened_by(0.14, unscreened(bulk("Si", a=5.431), 2, 12.6, couplings=kind))
-        for kind in ("ki", "exchange")
-    )
-    before, after = (r.hamiltonian.eigenvalues(r.alphas)[:32] for r in (plain, coupled))
+    result, alphas = unscreened(bulk("Si", a=5.431), 2, 12.6), torch.full((64,), 0.14)
+    coupled = result.record
+    plain = replace(coupled, couplings=0 * coupled.couplings)
+    before, after = (r.hamiltonian.eigenvalues(alphas)[:32] for r in (plain, coupled))
     assert after.mean().item() == pytest.approx(before.mean().item(), abs=1e-3)
     # Photoemission gives 12.5 ± 0.6 eV, and PBE 12.0.
     assert 12.3 < after[-1] - after[0] < 13.1

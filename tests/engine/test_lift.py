@@ -14,7 +14,10 @@ from koopnet.engine.scf.eigensolver import Levels
 from koopnet.engine.settings import EngineSettings
 
 GRAPHITE = crystal(
-    "CC", [(0, 0, 1 / 4), (1 / 3, 2 / 3, 1 / 4)], 194, cellpar=[2.46, 2.46, 6.71, 90, 90, 120]
+    "CC",
+    [(0, 0, 1 / 4), (1 / 3, 2 / 3, 1 / 4)],
+    spacegroup=194,
+    cellpar=[2.46, 2.46, 6.71, 90, 90, 120],
 )
 
 
@@ -26,7 +29,7 @@ def unscreened(atoms, supercell=2, **options):
 
 
 def test_the_inverted_s_state_is_empty_and_keeps_its_dft_level():
-    result = unscreened(bulk("Ge", a=5.7))
+    result = unscreened(bulk("Ge", a=5.8))
     potential = result.ground.potential
     plain = Levels(result.system, potential.shape, torch.zeros(3).double()).solve(potential)
     _, s, *p = (HARTREE * plain.energies[:5]).tolist()
@@ -44,7 +47,7 @@ def test_the_ki_correction_is_continuous_where_the_dft_gap_closes():
         return bands, (levels[1] - levels[0])[31:33].diff().item()
 
     with pytest.warns(KoopnetWarning) as caught:
-        (open_, first), (closed, second) = map(correction, (5.59, 5.66))
+        (open_, first), (closed, second) = map(correction, (5.66, 5.71))
     assert sum("the DFT gap is closed" in str(item.message) for item in caught) == 1
     assert open_.dft_gap > 0.05 > closed.dft_gap
     assert second == pytest.approx(first, abs=0.05)
@@ -53,7 +56,7 @@ def test_the_ki_correction_is_continuous_where_the_dft_gap_closes():
 
 
 @pytest.mark.parametrize(
-    ("atoms", "options"), [(GRAPHITE, {}), (bulk("Be"), {}), (bulk("Ge", a=5.7), {"revision": 2})]
+    ("atoms", "options"), [(GRAPHITE, {}), (bulk("Be"), {}), (bulk("Ge", a=5.8), {"revision": 2})]
 )
 def test_a_metal_is_still_refused_and_revision_2_has_no_lift(atoms, options):
     with pytest.raises(KoopnetError, match=r"the DFT gap vanishes .* a metal, a semimetal"):

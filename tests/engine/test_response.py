@@ -77,9 +77,9 @@ def test_argon_has_one_equal_empty_orbital_an_atom_and_the_published_dielectric_
     np.testing.assert_allclose(s.response.dielectric, 1.74 * np.eye(3), rtol=0.05, atol=0.01)
 
 
-@pytest.mark.parametrize("atoms", [bulk("Ar", a=5.26), bulk("LiH", "rocksalt", 4.08)])
+@pytest.mark.parametrize("atoms", [bulk("Ar", a=5.26), bulk("C", a=3.567)])
 def test_a_supercell_at_gamma_has_the_image_correction_of_its_crystal(atoms):
-    """Argon's is extrapolated, and the hydride's cell is so small that it gets k-points."""
+    """Argon's is extrapolated, and diamond's cell is so small that it gets k-points."""
     settings = EngineSettings()
     crystal = prepare_crystal(atoms, settings, 2)
     ours, fine = (

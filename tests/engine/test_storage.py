@@ -43,7 +43,7 @@ def test_a_stored_crystal_with_a_wrong_sign_opens_with_a_warning(cli):
 
 
 def test_a_stored_cell_gives_back_its_densities_and_takes_more_labels(tmp_path):
-    settings = EngineSettings()
+    settings = EngineSettings(revision=2)
     with pytest.warns(KoopnetWarning, match="too small for ε∞"):
         whole = Calculation(SOLIDS["LiH"], settings).run()
     save_record(replace(whole, alphas=whole.alphas * torch.nan), tmp_path / "part")

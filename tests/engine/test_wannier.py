@@ -3,17 +3,16 @@
 import math
 from dataclasses import replace
 
-import ase
 import pytest
 import torch
 from ase.build import bulk, molecule
 from cases import unscreened
 
-import koopnet
 from koopnet import KoopnetError, KoopnetWarning
 from koopnet.core.units import HARTREE
 from koopnet.engine.bands.star_average import star_average
 from koopnet.engine.calculation import Calculation
+from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.wannier import empty_subspace
 from koopnet.engine.wannier.checks import Soundness, coupling_faults
@@ -130,8 +129,14 @@ def test_a_vacuum_state_in_a_large_box_is_a_warning_and_no_error():
         Calculation(atoms, EngineSettings(eps_inf=1))
 
 
-def test_an_atoms_d_shell_stays_degenerate():
-    """Its functions would have other shapes by chance, and so split by about 0.1 eV."""
-    atom = koopnet.calculate(ase.Atoms("Cd"), spin_orbit=False)
-    levels = atom.hamiltonian.eigenvalues(atom.alphas)[:5]
-    assert levels.max() - levels.min() < 0.01
+@pytest.mark.slow
+def test_a_d_shell_stays_degenerate_without_the_average_over_symmetry():
+    """With the shapes that the spread leaves its functions, it splits twice as far."""
+    settings = EngineSettings(eps_inf=5.0, spin_orbit=False)
+    crystal = prepare_crystal(bulk("AgI", "zincblende", 6.5), settings, 2)
+    record = Calculation(crystal, settings).run()
+    at_gamma = (record.dft[:, :9, :9] + record.corrections()[0] * record.alphas[:9]).sum(0)
+    _, *sets = torch.linalg.eigvalsh((at_gamma + at_gamma.T) / 2).split([1, 3, 2, 3])
+    deep, middle, top = (levels[-1] - levels[0] for levels in sets)
+    assert top < 0.01
+    assert max(deep, middle) < 0.03

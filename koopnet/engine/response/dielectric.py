@@ -1,17 +1,20 @@
 """The optical dielectric tensor, with local fields."""
 
 import math
+from functools import reduce
+from itertools import islice
 
 import torch
 from torch import Tensor
 
 from koopnet.core.errors import warn
 from koopnet.core.grid import centers_of, reduced, shortest_vector, volume
+from koopnet.core.progress import progress
 from koopnet.core.units import BOHR, HARTREE
 from koopnet.engine.response.direct import DirectSusceptibility
 from koopnet.engine.response.dyson import coupled_response, integrals
 from koopnet.engine.response.medium import Medium
-from koopnet.engine.response.uniform_field import UniformSusceptibility, field_points
+from koopnet.engine.response.uniform_field import Mesh, UniformSusceptibility, meshes, transitions
 from koopnet.engine.scf.ground_state import GroundState, PlaneWaveStates
 from koopnet.engine.system.system import OCCUPATION, System
 from koopnet.engine.terms.velocity import velocity
@@ -24,26 +27,29 @@ _BATCH = 16  # orbitals
 _SHARE = 0.27
 _SMALL_CELL, _POLARIZABLE = 7.0, 2.0  # Å, and ε∞
 _LOWEST = 2.0 / HARTREE
-_MADELUNG, _FAR_APART = 2.837, 0.6 / HARTREE
+_MADELUNG = 2.837  # of a unit cube
+_FAR_APART, _SETTLED = 0.6 / HARTREE, 0.03 / HARTREE  # two estimates of the image correction
+_MOST_POINTS = 20  # of a snapshot's mesh
 _MOST_VALUES = 3e8  # of all states at all k-points on the grid, which is 2.4 GB
 
 
 def dielectric_tensor(
-    ground: GroundState, orbitals: Orbitals, medium: Medium | None, extrapolate: bool = False
+    ground: GroundState, orbitals: Orbitals, medium: Medium | None, converge: bool = False
 ) -> Tensor:
     """(3, 3). A cell at Γ uses its own ``medium``, if that has been prepared.
 
     Γ alone gives too little if the dipoles come from positions, which are cut off at the cell's
-    faces, and too much if they come from velocities. With ``extrapolate``, the result lies between
-    the two. If they are far apart, the cell is small, and gets k-points as a crystal does.
+    faces, and too much if they come from velocities. With ``converge``, the result lies between
+    the two. If they are far apart, the cell is small, and gets k-points as a crystal does. Their
+    mesh is then refined as needed.
     """
     system = ground.system
     if system.crystal:
-        return _on_a_mesh(ground)
+        return _on_a_mesh(ground, converge)
     medium = medium or Medium(system, DirectSusceptibility(ground), orbitals.density)
     dipoles = _dipoles(ground, orbitals)
     low = _in_field(medium, dipoles.to(medium.device), system)
-    if not extrapolate:
+    if not converge:
         mean, shortest = float(low.trace()) / 3, BOHR * shortest_vector(system.cell)
         if mean > _POLARIZABLE and shortest < _SMALL_CELL:
             warn(
@@ -51,15 +57,16 @@ def dielectric_tensor(
                 "widens the gap by up to an eV. Set engine.eps_inf, or use a supercell."
             )
         return low
-    excess = _uncoupled(ground, _velocity_dipoles(ground)) - _uncoupled(ground, dipoles)
+    energies, n = ground.gamma.energies, ground.n_occupied
+    # The few lowest transitions would count for far too much.
+    gaps = (energies[n:] - energies[:n, None]).clamp(min=_LOWEST)
+    excess = _uncoupled(system, gaps, _velocities(ground) / gaps)
+    excess -= _uncoupled(system, gaps, dipoles.transpose(0, 1))
     root = torch.linalg.cholesky(low)
     ratios, axes = torch.linalg.eigh(root.inverse() @ (low + excess) @ root.inverse().T)
-    # What an isotropic medium's image correction would differ by, in a cube of that volume.
-    spread = _MADELUNG / volume(system.cell) ** (1 / 3) * (1 - 1 / ratios.max()) * 3 / low.trace()
-    if spread > _FAR_APART:
-        size = len(ground.gamma.energies) * math.prod(system.shape)
-        if len(field_points(ground)) * size < _MOST_VALUES:
-            return _on_a_mesh(ground)
+    if _image(system, low) * (1 - 1 / ratios.max()) > _FAR_APART:
+        if len(next(meshes(ground))) * len(energies) * math.prod(system.shape) < _MOST_VALUES:
+            return _on_a_mesh(ground, converge)
         warn(
             "Γ alone gives this cell a poor ε∞, and k-points would not fit in memory. The gap may "
             "be off by some tenths of an eV. Set engine.eps_inf, or use a rounder cell."
@@ -67,31 +74,51 @@ def dielectric_tensor(
     return root @ (axes * ratios.clamp(min=1) ** _SHARE) @ axes.T @ root.T
 
 
-def _on_a_mesh(ground: GroundState) -> Tensor:
-    system, chi = ground.system, UniformSusceptibility(ground)
-    return system.symmetry.tensor(_in_field(Medium(system, chi, chi.density), chi.dipoles, system))
+def _on_a_mesh(ground: GroundState, refine: bool) -> Tensor:
+    """Light bands need a finer mesh than usual. That serves only for the uncoupled response."""
+    system, finer = ground.system, meshes(ground)
+    chi = UniformSusceptibility(ground, next(finer))
+    tensor = _in_field(Medium(system, chi, chi.density), chi.dipoles, system)
+    tensor = system.symmetry.tensor(tensor)
+    if not refine:
+        return tensor
+    usual = system.symmetry.tensor(4 * math.pi / volume(system.cell) * chi.products(chi.dipoles))
+    local_fields = (tensor.trace() - 3) / usual.trace()
+
+    def on(points: Mesh) -> Tensor:
+        parts = (
+            w * _uncoupled(system, *transitions(ground, k)[2:]) for k, w in progress(points, "ε∞")
+        )
+        return tensor + local_fields * (system.symmetry.tensor(reduce(torch.add, parts)) - usual)
+
+    _, *coarser = islice(meshes(ground, 0.8), 2)
+    before, now = on(coarser[0]) if coarser else tensor, tensor
+    for points in finer:
+        settled = abs(_image(system, now) - _image(system, before)) < _SETTLED
+        if settled or (not system.crystal and len(points) > _MOST_POINTS):
+            break
+        before, now = now, on(points)
+    return now
 
 
-def _transitions(ground: GroundState) -> Tensor:
-    """(occupied, 1, virtual), their energies. The few lowest would count for far too much."""
-    energies, n = ground.gamma.energies, ground.n_occupied
-    return (energies[n:] - energies[:n, None]).clamp(min=_LOWEST)[:, None]
+def _image(system: System, tensor: Tensor) -> float:
+    """About M/ε∞ in hartree, for a cube of the supercell's volume."""
+    return float(_MADELUNG / volume(system.whole.cell) ** (1 / 3) * 3 / tensor.trace())
 
 
-def _uncoupled(ground: GroundState, dipoles: Tensor) -> Tensor:
-    """(3, 3), ε∞ − 1 without local fields, from ``dipoles`` (occupied, 3, virtual)."""
-    products = torch.einsum("jxa,jya->xy", dipoles / _transitions(ground), dipoles.double())
-    return 8 * math.pi * OCCUPATION / volume(ground.system.cell) * products
+def _uncoupled(system: System, gaps: Tensor, dipoles: Tensor) -> Tensor:
+    """(3, 3), ε∞ − 1 without local fields, from transitions (3, occupied, virtual) at one k."""
+    scaled = (dipoles / gaps.sqrt()).flatten(1)
+    return 8 * math.pi * OCCUPATION / volume(system.cell) * (scaled @ scaled.mH).real.double()
 
 
-def _velocity_dipoles(ground: GroundState) -> Tensor:
-    """As :func:`_dipoles`."""
+def _velocities(ground: GroundState) -> Tensor:
+    """(3, occupied, virtual) at Γ."""
     assert isinstance(ground.gamma, PlaneWaveStates)
     levels, n = ground.gamma.levels, ground.n_occupied
     rows, virtuals = levels.lowest(n), levels.vectors[:, n:].float()
     moved = (velocity(ground.system, levels.hamiltonian, rows, axis) for axis in range(3))
-    elements = torch.stack([levels.basis.project(images).T @ virtuals for images in moved], dim=1)
-    return elements / _transitions(ground)
+    return torch.stack([levels.basis.project(images).T @ virtuals for images in moved])
 
 
 def _in_field(medium: Medium, dipoles: Tensor, system: System) -> Tensor:

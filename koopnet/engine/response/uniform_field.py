@@ -1,7 +1,9 @@
 """χ₀ of a crystal in a uniform field, which needs more k-points than its screening does."""
 
 import math
+from collections.abc import Iterator
 from functools import reduce
+from itertools import groupby
 
 import torch
 from torch import Tensor
@@ -11,6 +13,7 @@ from koopnet.core.supercell import Supercell
 from koopnet.core.units import HARTREE
 from koopnet.engine.response.susceptibility import Susceptibility
 from koopnet.engine.scf.checks import check_gap
+from koopnet.engine.scf.eigensolver import Levels
 from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.system.crystal import supercell_of_width
 from koopnet.engine.system.symmetry import Symmetry
@@ -19,6 +22,9 @@ from koopnet.engine.terms.velocity import velocity
 
 _WIDTH = 9.0  # Å, of the mesh for the widest gaps
 _ROUGHER = 0.7  # of that width, for a snapshot, whose k-points cost more and are rarely equivalent
+_STEPS = 5
+
+Mesh = list[tuple[Tensor, float]]  # k-points with their weights
 
 
 class UniformSusceptibility(Susceptibility):
@@ -31,20 +37,15 @@ class UniformSusceptibility(Susceptibility):
 
     batch = 3
 
-    def __init__(self, ground: GroundState) -> None:
+    def __init__(self, ground: GroundState, points: Mesh) -> None:
         system, n = ground.system, ground.n_occupied
         self.symmetry, self.shape, self.voxel = system.symmetry, system.shape, system.voxel
         self.states: list[tuple[Tensor, Tensor]] = []
         gaps, dipoles, total = [], [], torch.zeros(math.prod(system.shape))
-        for k, weight in progress(field_points(ground), "ε∞"):
-            levels = ground.at(k)
-            rows, energies = levels.lowest(), levels.energies.float()
-            check_gap(system, HARTREE * float(energies[n] - energies[n - 1]))
-            gaps.append(energies[n:] - energies[:n, None])
-            moved = torch.stack(
-                [velocity(system, levels.hamiltonian, rows[:n], x) for x in range(3)]
-            )
-            dipoles.append(weight**0.5 * (moved @ rows[n:].mH) / gaps[-1])
+        for k, weight in progress(points, "ε∞"):
+            levels, rows, energies, elements = transitions(ground, k)
+            gaps.append(energies)
+            dipoles.append(weight**0.5 * elements)
             values = levels.waves.to_grid(rows, system.shape)
             self.states.append((weight**0.5 * values[:n], values[n:]))
             total += OCCUPATION * weight * values[:n].abs().square().sum(0)
@@ -68,11 +69,23 @@ class UniformSusceptibility(Susceptibility):
         return self._symmetric(reduce(torch.add, terms))
 
 
-def field_points(ground: GroundState) -> list[tuple[Tensor, float]]:
-    """The k-points that ε∞ needs, with their weights. A narrower gap needs more."""
+def transitions(ground: GroundState, k: Tensor) -> tuple[Levels, Tensor, Tensor, Tensor]:
+    """The levels at k, their rows, and the energies and the dipoles (3, occupied, virtual)."""
+    system, n, levels = ground.system, ground.n_occupied, ground.at(k)
+    rows, energies = levels.lowest(), levels.energies.float()
+    check_gap(system, HARTREE * float(energies[n] - energies[n - 1]))
+    gaps = energies[n:] - energies[:n, None]
+    moved = torch.stack([velocity(system, levels.hamiltonian, rows[:n], x) for x in range(3)])
+    return levels, rows, gaps, moved @ rows[n:].mH / gaps
+
+
+def meshes(ground: GroundState, factor: float = 1.2) -> Iterator[Mesh]:
+    """The mesh that ε∞ usually needs, and then ever finer ones, or coarser for a ``factor`` < 1."""
     symmetry, width = ground.system.symmetry, _WIDTH * (1 + max(ground.gap, 0.5) ** -0.5)
     width *= 1 if ground.system.crystal else _ROUGHER
-    return symmetry.irreducible(shifted_mesh(symmetry, width))
+    grids = (shifted_mesh(symmetry, width * factor**step) for step in range(_STEPS))
+    for _, (points, *_) in groupby(grids, len):
+        yield symmetry.irreducible(points)
 
 
 def shifted_mesh(symmetry: Symmetry, width: float) -> Tensor:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from koopnet.core.errors import warn
@@ -13,7 +14,7 @@ from koopnet.engine.scf.basis_error import basis_error
 from koopnet.engine.scf.checks import GOOD_BASIS, check_basis, check_levels, check_size
 from koopnet.engine.scf.eigensolver import Levels
 from koopnet.engine.scf.ground_state import GroundState, special_points, states_of
-from koopnet.engine.scf.lift import NARROW, Lift, find_lift
+from koopnet.engine.scf.lift import DEEPEST, Lift, find_lift
 from koopnet.engine.scf.metals import check_whole_zone
 from koopnet.engine.scf.self_consistency import PeriodicSCF
 from koopnet.engine.settings import EngineSettings
@@ -82,12 +83,14 @@ def _ground_state(scf: PeriodicSCF, lift: Lift | None = None) -> GroundState:
 def _lifted(scf: PeriodicSCF) -> GroundState:
     """A crystal's, with a lift if it needs one."""
     system, (top, bottom) = scf.system, scf.edges()
-    points = [levels.waves.k for levels in scf.levels] + special_points(system)
-    if HARTREE * (bottom - top) > NARROW:  # on the mesh, which may miss the special points
-        ground = _ground_state(scf)
-        if ground.gap > NARROW:
-            return ground
-    return _ground_state(scf, find_lift(system, points, GroundState(system, [], scf.potential).at))
+    if HARTREE * (bottom - top) > DEEPEST and (ground := _ground_state(scf)).gap > DEEPEST:
+        return ground
+    solve = GroundState(system, [], scf.potential).at
+    known = [] if system.at_gamma else scf.levels  # which are real there
+    points = torch.stack([levels.waves.k for levels in known] + special_points(system))
+    distinct = system.symmetry.representatives(points).unique().tolist()
+    solved = [known[i] if i < len(known) else solve(points[i]) for i in distinct]
+    return _ground_state(scf, find_lift(system, solved, solve))
 
 
 def _density_cutoff(system: System, settings: EngineSettings) -> float:

@@ -18,11 +18,13 @@ from koopnet.engine.scf.eigensolver import Levels
 from koopnet.engine.system.symmetry import standard_axes
 from koopnet.engine.system.system import System
 
-NARROW = 0.3  # eV. A gap that is below this by some amount is opened to as much above it.
-_DEEPEST = 1.0  # eV of overlap, beyond which KI's shifts would not part the bands
+_NARROW = 0.3  # eV. A gap that is below this by some amount is opened to as much above it.
+DEEPEST = 1.0  # eV of overlap, beyond which KI's shifts would not part the bands
 _WINDOW = 2.0 / HARTREE  # the width of the Gaussian within which levels feel the potential
 _STEP = 0.1  # bohr⁻¹, from an inverted k-point to where the bands have their usual order
 _STRONGEST = 10.0 / HARTREE  # the potential's root mean square
+
+Solver = Callable[[Tensor, Tensor], Levels]  # gives the levels a step from a k-point
 
 
 class Lift(NamedTuple):
@@ -44,28 +46,26 @@ class Lift(NamedTuple):
         return levels
 
 
-def find_lift(
-    system: System, points: Sequence[Tensor], solve: Callable[[Tensor, Tensor | None], Levels]
-) -> Lift | None:
-    """For a crystal whose gap at those k-points is narrow or closed. A metal is refused.
+def find_lift(system: System, solved: Sequence[Levels], solve: Solver) -> Lift | None:
+    """For a crystal whose gap between the ``solved`` levels is narrow or closed.
 
-    ``solve`` gives the levels at a k-point, or a step from it.
+    A metal is refused.
     """
-    n, solved = system.n_occupied, [solve(k, None) for k in points]
+    n = system.n_occupied
     energies = torch.cat([levels.energies for levels in solved])
     empty = torch.cat([torch.arange(len(levels.energies)) >= n for levels in solved])
     overlap = HARTREE * float(energies[~empty].max() - energies[empty].min())
-    if overlap < -NARROW:
-        return None
     refusal = no_gap(system, f"the DFT gap vanishes ({-overlap:.3f} eV), and cannot be opened")
-    if overlap > _DEEPEST:
+    if overlap > DEEPEST:
         raise refusal
-    empty = torch.cat([_empty(system, *pair, solve) for pair in zip(points, solved, strict=True)])
+    empty = torch.cat([_empty(system, levels, solve) for levels in solved])
     top, bottom = float(energies[~empty].max()), float(energies[empty].min())
-    if HARTREE * (top - bottom) > _DEEPEST:
+    if HARTREE * (bottom - top) > _NARROW:
+        return None
+    if HARTREE * (top - bottom) > DEEPEST:
         raise refusal
 
-    center, wanted = (top + bottom) / 2, 2 * NARROW / HARTREE + top - bottom
+    center, wanted = (top + bottom) / 2, 2 * _NARROW / HARTREE + top - bottom
     # Each state in the way pushes with its own density, the harder the further it has to go.
     signs = 2 * empty.double() - 1
     pushes = (wanted / 2 - signs * (energies - center)).clamp(min=0)
@@ -84,25 +84,23 @@ def find_lift(
     gains = shifts[empty, None] - shifts[~empty]
     strength = float((lacking / gains.clamp(min=1e-12)).max())
     if strength * unit.potential.square().mean().sqrt().clamp(min=1e-3) > _STRONGEST:
-        if overlap < -SMALLEST_GAP and top < bottom:
+        if HARTREE * (bottom - top) > SMALLEST_GAP:  # narrow, but it will do
             return None
         raise refusal
     return Lift(strength * unit.potential, center)
 
 
-def _empty(
-    system: System, k: Tensor, levels: Levels, solve: Callable[[Tensor, Tensor | None], Levels]
-) -> Tensor:
+def _empty(system: System, levels: Levels, solve: Solver) -> Tensor:
     """(states,), true for the empty ones.
 
-    Where the bands touch, the occupied states are those that are most like the occupied ones
+    Where the bands come close, the occupied states are those that are most like the occupied ones
     around that k-point. In InAs that leaves out an s state which lies below three p states.
     """
     n, energies = system.n_occupied, levels.energies
-    if HARTREE * (energies[n] - energies[n - 1]) > SMALLEST_GAP:
+    if HARTREE * (energies[n] - energies[n - 1]) > DEEPEST:
         return torch.arange(len(energies)) >= n
     steps, rows = _STEP * standard_axes(system.atoms), levels.lowest()
-    around = (solve(k, step).lowest(n) for step in torch.cat([steps, -steps]))
+    around = (solve(levels.waves.k, step).lowest(n) for step in torch.cat([steps, -steps]))
     likeness = torch.stack([(rows @ other.mH).abs().square().sum(1) for other in around]).mean(0)
     return torch.ones_like(energies, dtype=torch.bool).index_fill(
         0, likeness.topk(n).indices, False
