@@ -26,6 +26,7 @@ class Learner(Plugin):
     can_save = True
     has_prior = False  # if so, `fit` also gets the unlabelled orbitals, and may get no other
     knows_common_errors = False  # if so, its covariance is taken as it is
+    is_general = False  # if so, it is meant for all materials, and its errors are large
     is_pretrained = False  # if so, it needs no label whatever the data
     needs_many_materials = False  # if so, `compare` tries it only on data that has them
 

@@ -25,6 +25,7 @@ _BATCH = 16  # orbitals
 # Of the way from the low estimate to the high one, on a logarithmic scale. A fine mesh puts it at
 # 0.23 to 0.33 in supercells of Si, C, AlP, MgO, LiF and Ar.
 _SHARE = 0.27
+_UNLIKE = 1.5  # their ratio, below which that share is right enough in any cell
 _SMALL_CELL, _POLARIZABLE = 7.0, 2.0  # Å, and ε∞
 _LOWEST = 2.0 / HARTREE
 _MADELUNG = 2.837  # of a unit cube
@@ -64,7 +65,7 @@ def dielectric_tensor(
     excess -= _uncoupled(system, gaps, dipoles.transpose(0, 1))
     root = torch.linalg.cholesky(low)
     ratios, axes = torch.linalg.eigh(root.inverse() @ (low + excess) @ root.inverse().T)
-    if _image(system, low) * (1 - 1 / ratios.max()) > _FAR_APART:
+    if ratios.max() > _UNLIKE and _image(system, low) * (1 - 1 / ratios.max()) > _FAR_APART:
         if len(next(meshes(ground))) * len(energies) * math.prod(system.shape) < _MOST_VALUES:
             return _on_a_mesh(ground, converge)
         warn(

@@ -26,7 +26,7 @@ class Pretrained(Learner):
         checkpoint: ``pretrained``, or the path of a model that ``model=network`` made.
     """
 
-    has_prior = knows_common_errors = is_pretrained = True
+    has_prior = knows_common_errors = is_general = is_pretrained = True
 
     def __init__(self, checkpoint: str = "pretrained") -> None:
         self.checkpoint, self._network = str(checkpoint), RelaxationNetwork()

@@ -40,7 +40,7 @@ class RelaxationNetwork(Learner):
         seed: Sets the initial weights, the order of the batches and the noise on the inputs.
     """
 
-    knows_common_errors = needs_many_materials = True
+    knows_common_errors = needs_many_materials = is_general = True
 
     def __init__(
         self,

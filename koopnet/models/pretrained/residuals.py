@@ -3,15 +3,17 @@
 Orbitals of one material share most of their error, which is why a few labels remove it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from koopnet.data import OrbitalDataset
+from koopnet.data.dataset import SnapshotInfo
 from koopnet.models.base import shuffled
 from koopnet.models.learners.process import Process, hashed, matern, rows_of
+from koopnet.models.uncertainty.provenance import as_earlier
 
 # The median and the width of each scale's log-normal prior. An orbital's amplitude is made of the
 # first three, and the next ones are in units of that.
@@ -62,13 +64,15 @@ class Points(NamedTuple):
         method = method_numbers(data)
         material = hashed(data, (info.composition for info in data.snapshots))
         snapshot = hashed(data, (info.placement for info in data.snapshots))
-        foreign = ~torch.isin(method, trained_methods)
+        earlier = method_numbers(data, map(as_earlier, data.snapshots))
+        foreign = ~(torch.isin(method, trained_methods) | torch.isin(earlier, trained_methods))
         labels = data.occupied, material, snapshot, method
         return cls(features, relaxation, variance, madelung, foreign, *labels)
 
 
-def method_numbers(data: OrbitalDataset) -> Tensor:
-    return hashed(data, (f"{info.source} {info.numerics}" for info in data.snapshots))
+def method_numbers(data: OrbitalDataset, infos: Iterable[SnapshotInfo] = ()) -> Tensor:
+    """(n,), from the data's snapshots, or from ``infos`` in their place."""
+    return hashed(data, (f"{info.source} {info.numerics}" for info in infos or data.snapshots))
 
 
 def fit_scales(points: Points, errors: Tensor) -> Tensor:
