@@ -24,6 +24,9 @@ from koopnet.engine.system.system import OCCUPATION, System
 from koopnet.engine.wannier.orbitals import in_supercell
 
 _COLLAPSED = -200.0  # eV; the deepest shell of any pseudopotential is near −120
+# In eV, with exchange and with KI's own couplings: the root mean square error in the worse part of
+# `experiments/validation/measured_gaps.py`.
+_METHOD_ERROR, _PLAIN_METHOD_ERROR = 0.39, 0.44
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -77,6 +80,15 @@ class Record:
             minimum_image=not self.system.periodic,
             numerics=self.numerics,
         )
+
+    @property
+    def method_error(self) -> float | None:
+        """The gap's expected distance from experiment in eV, if that has been measured."""
+        between = self.corrections()[0].clone()
+        between[0].fill_diagonal_(0)
+        if between.any():  # only exchange couples the occupied orbitals
+            return _METHOD_ERROR if self.system.periodic else None
+        return _PLAIN_METHOD_ERROR if self.system.crystal else None
 
     def fingerprint(self) -> str:
         return digest(

@@ -4,7 +4,6 @@ A change of any default that moves the labels makes a new revision. Each earlier
 its runs can be resumed.
 """
 
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -51,8 +50,6 @@ class Revision:
         follows_dscf: Whether U is the base functional's and R has its third order, where
             ``engine.screening`` allows it.
         converges_eps: Whether ε∞ is corrected for a small cell, and for a coarse mesh.
-        method_errors: In eV, of a ``crystal`` and of a ``cell`` with the default settings: the
-            root mean square error in the tuning part of ``experiments.validation.measured_gaps``.
     """
 
     numbered: bool = True
@@ -70,7 +67,6 @@ class Revision:
     localization: Localization = field(default_factory=Localization)
     follows_dscf: bool = True
     converges_eps: bool = True
-    method_errors: Mapping[str, float] = field(default_factory=dict)
 
     def solve(
         self, system: System, settings: EngineSettings, stored: Tensor | None = None
@@ -104,9 +100,8 @@ REVISIONS = {
         solve_cell=partial(solve_cell, lift=False),
         localization=Localization(even=False),
         converges_eps=False,
-        method_errors={"crystal": 0.44},
     ),
-    3: Revision(method_errors={"crystal": 0.3, "cell": 0.3}),
+    3: Revision(),
 }
 
 
@@ -142,13 +137,6 @@ def source_of(settings: EngineSettings) -> str:
     number = f" revision {settings.revision or REVISION}" * revision_of(settings).numbered
     large = ", large basis" * (settings.basis_size == "large")
     return f"pyscf/{settings.functional.upper()}{number}{large}"
-
-
-def method_error(system: System, source: str) -> float | None:
-    """The gap's expected distance from experiment in eV, if that has been measured."""
-    number = re.search(r"revision (\d+)", source)
-    errors = REVISIONS[int(number[1]) if number else 1].method_errors
-    return errors.get("crystal" if system.crystal else "cell") if system.periodic else None
 
 
 def numerics_of(settings: EngineSettings, split_eV: float | None = None) -> str:

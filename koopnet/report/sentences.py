@@ -97,7 +97,8 @@ def gap_sentence(predictions: Sequence[Prediction], method_error: float | None =
     if method_error:
         text += (
             " Those digits serve to compare snapshots. Beside experiment, the KI gap is "
-            f"{gap['mean']:.1f} ± {method_error:.1f} eV if the cell is large enough."
+            f"{gap['mean']:.1f} ± {method_error:.1f} eV, given a large enough cell and the "
+            "default settings."
         )
     return text
 

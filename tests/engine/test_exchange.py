@@ -1,6 +1,8 @@
 """The couplings from screened exchange."""
 
+import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,8 +10,10 @@ import torch
 from ase import Atoms
 from ase.build import bulk, molecule
 from cases import unscreened
+from oracles import gap
 from pyscf import dft
 
+import koopnet
 from koopnet.core.units import HARTREE
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.koopmans import exchange
@@ -51,3 +55,24 @@ def test_the_settings_that_reproduce_other_methods_keep_kis_own(setting):
     result = Calculation(atoms, EngineSettings(**setting))
     occupied = result.run(label=False, uncoupled=False).corrections()[0][0]
     assert occupied.equal(occupied.diag().diag())
+
+
+def test_a_stored_cell_keeps_them_and_its_distance_from_experiment(cli):
+    atoms = Atoms("H4", [[0, 0, 0], [0, 0, 0.74], [1.6, 0, 0], [1.6, 0.2, 0.74]], cell=[4] * 3)
+    atoms.pbc = True
+    atoms.write("cell.xyz")
+    for kind in ("exchange", "ki"):
+        cli(
+            "run",
+            "trajectory=cell.xyz",
+            "engine.eps_inf=1.2",
+            f"engine.couplings={kind}",
+            f"output={kind}",
+        )
+    coupled, plain = (
+        json.loads(Path(x, "summary.json").read_text())["gap_eV"] for x in ("exchange", "ki")
+    )
+    assert coupled["mean"] == pytest.approx(gap(koopnet.calculate(atoms, eps_inf=1.2)), abs=1e-3)
+    assert coupled["mean"] < plain["mean"] - 0.05
+    assert 0.2 < coupled["method_error"] < 0.5
+    assert "method_error" not in plain

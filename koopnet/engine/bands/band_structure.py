@@ -17,7 +17,6 @@ from koopnet.core.snapshot import Snapshot
 from koopnet.core.tensor_files import load_tensors, save_tensors
 from koopnet.engine.bands.masses import Mass
 from koopnet.engine.record import Record
-from koopnet.engine.revisions import method_error
 
 _KIND = "band structure"
 _TENSORS = ("k_points", "distances", "dft", "ki", "mesh", "edges", "edge_points")
@@ -88,8 +87,8 @@ class BandStructure:
     @property
     def method_error(self) -> float:
         """The KI gap's expected distance in eV from experiment, with the default settings."""
-        error = method_error(self.record.system, self.record.source)
-        assert error is not None  # every revision that has crystals has been benchmarked
+        error = self.record.method_error
+        assert error is not None  # since it is a crystal's
         return error
 
     @property

@@ -67,7 +67,7 @@ def _converge(
         check_whole_zone(_ground_state(scf), converged)
     top, bottom = scf.edges()
     lowest, gap = float(gamma.energies[0]), HARTREE * (bottom - top)
-    check_levels(system, lowest, gap, converged, settings, needs_gap)
+    check_levels(system, lowest, gap, converged, settings, needs_gap or gap < -DEEPEST)
     return scf
 
 

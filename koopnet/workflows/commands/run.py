@@ -13,7 +13,6 @@ from koopnet.core.progress import timed
 from koopnet.data import featurize
 from koopnet.descriptors import Descriptor
 from koopnet.engine.preparation import check_frames
-from koopnet.engine.revisions import method_error
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.storage.run_folder import RunFolder, frame_number, snapshot_name
 from koopnet.engine.system.plausibility import check_lengths, check_lost_cell
@@ -151,7 +150,7 @@ def _analyse(
         warn(doubt)
         doubts.append(doubt)
     summary, first = Summary.of(predictions), records[names[0]]
-    if error := method_error(first.system, first.source):
+    if error := first.method_error:
         summary = summary._replace(gap_eV={**summary.gap_eV, "method_error": error})
     summary.write(
         job.folder,
