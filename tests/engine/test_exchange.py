@@ -61,17 +61,13 @@ def test_a_stored_cell_keeps_them_and_its_distance_from_experiment(cli):
     atoms = Atoms("H4", [[0, 0, 0], [0, 0, 0.74], [1.6, 0, 0], [1.6, 0.2, 0.74]], cell=[4] * 3)
     atoms.pbc = True
     atoms.write("cell.xyz")
-    for kind in ("exchange", "ki"):
-        cli(
-            "run",
-            "trajectory=cell.xyz",
-            "engine.eps_inf=1.2",
-            f"engine.couplings={kind}",
-            f"output={kind}",
-        )
-    coupled, plain = (
-        json.loads(Path(x, "summary.json").read_text())["gap_eV"] for x in ("exchange", "ki")
-    )
+
+    def summary(kind):
+        settings = "engine.eps_inf=1.2", f"engine.couplings={kind}", f"output={kind}"
+        cli("run", "trajectory=cell.xyz", *settings)
+        return json.loads(Path(kind, "summary.json").read_text())["gap_eV"]
+
+    coupled, plain = summary("exchange"), summary("ki")
     assert coupled["mean"] == pytest.approx(gap(koopnet.calculate(atoms, eps_inf=1.2)), abs=1e-3)
     assert coupled["mean"] < plain["mean"] - 0.05
     assert 0.2 < coupled["method_error"] < 0.5

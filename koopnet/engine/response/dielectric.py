@@ -117,9 +117,12 @@ def _velocities(ground: GroundState) -> Tensor:
     """(3, occupied, virtual) at Γ."""
     assert isinstance(ground.gamma, PlaneWaveStates)
     levels, n = ground.gamma.levels, ground.n_occupied
-    rows, virtuals = levels.lowest(n), levels.vectors[:, n:].float()
-    moved = (velocity(ground.system, levels.hamiltonian, rows, axis) for axis in range(3))
-    return torch.stack([levels.basis.project(images).T @ virtuals for images in moved])
+    virtuals, parts = levels.vectors[:, n:].float(), []
+    for occupied in levels.vectors[:, :n].T.split(8 * _BATCH):
+        rows = levels.basis.combine(occupied)
+        moved = (velocity(ground.system, levels.hamiltonian, rows, axis) for axis in range(3))
+        parts.append(torch.stack([levels.basis.project(images).T @ virtuals for images in moved]))
+    return torch.cat(parts, dim=1)
 
 
 def _in_field(medium: Medium, dipoles: Tensor, system: System) -> Tensor:

@@ -102,9 +102,7 @@ def _empty(system: System, levels: Levels, solve: Solver) -> Tensor:
     steps, rows = _STEP * standard_axes(system.atoms), levels.lowest()
     around = (solve(levels.waves.k, step).lowest(n) for step in torch.cat([steps, -steps]))
     likeness = torch.stack([(rows @ other.mH).abs().square().sum(1) for other in around]).mean(0)
-    return torch.ones_like(energies, dtype=torch.bool).index_fill(
-        0, likeness.topk(n).indices, False
-    )
+    return likeness.argsort(descending=True).argsort() >= n
 
 
 def _densities(levels: Levels, chosen: Tensor) -> Tensor:
