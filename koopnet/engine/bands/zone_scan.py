@@ -18,6 +18,7 @@ from koopnet.engine.bands.masses import DEGENERATE, effective_masses
 from koopnet.engine.record import Record
 from koopnet.engine.scf.checks import SMALLEST_GAP, check_gap, no_gap
 from koopnet.engine.scf.ground_state import GroundState
+from koopnet.engine.scf.lift import TOUCHING
 from koopnet.engine.system.band_path import BandPath
 from koopnet.engine.system.crystal import supercell_of_width
 from koopnet.engine.system.system import System
@@ -125,7 +126,7 @@ def scan_zone(ground: GroundState, orbitals: Orbitals, record: Record) -> BandSt
 
 def _check_gaps(system: System, dft: float, ki: float, lifted: float) -> None:
     """They are in eV, and without spin-orbit coupling."""
-    check_gap(system, lifted)
+    check_gap(system, dft if dft < -TOUCHING else lifted)
     if ki < SMALLEST_GAP:
         raise no_gap(system, f"the bands overlap in KI too (by {-ki:.2f} eV)")
     if dft < SMALLEST_GAP:

@@ -14,7 +14,7 @@ from koopnet.engine.scf.basis_error import basis_error
 from koopnet.engine.scf.checks import GOOD_BASIS, check_basis, check_levels, check_size
 from koopnet.engine.scf.eigensolver import Levels
 from koopnet.engine.scf.ground_state import GroundState, special_points, states_of
-from koopnet.engine.scf.lift import DEEPEST, Lift, find_lift
+from koopnet.engine.scf.lift import DEEPEST, TOUCHING, Lift, find_lift
 from koopnet.engine.scf.metals import check_whole_zone
 from koopnet.engine.scf.self_consistency import PeriodicSCF
 from koopnet.engine.settings import EngineSettings
@@ -67,7 +67,7 @@ def _converge(
         check_whole_zone(_ground_state(scf), converged)
     top, bottom = scf.edges()
     lowest, gap = float(gamma.energies[0]), HARTREE * (bottom - top)
-    check_levels(system, lowest, gap, converged, settings, needs_gap or gap < -DEEPEST)
+    check_levels(system, lowest, gap, converged, settings, needs_gap or gap < -TOUCHING)
     return scf
 
 

@@ -7,6 +7,7 @@ states and enters the response, but is taken out of their Hamiltonian again.
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import torch
@@ -15,16 +16,18 @@ from torch import Tensor
 from koopnet.core.units import HARTREE
 from koopnet.engine.scf.checks import SMALLEST_GAP, no_gap
 from koopnet.engine.scf.eigensolver import Levels
+from koopnet.engine.system.band_path import BandPath
 from koopnet.engine.system.symmetry import standard_axes
 from koopnet.engine.system.system import System
 
 _NARROW = 0.3  # eV. A gap that is below this by some amount is opened to as much above it.
-DEEPEST = 1.0  # eV of overlap, beyond which KI's shifts would not part the bands
+DEEPEST = 1.0  # eV of inversion, beyond which KI's shifts would not part the bands
+TOUCHING = 0.15  # eV of overlap that is still taken for a flaw of the functional
 _WINDOW = 2.0 / HARTREE  # the width of the Gaussian within which levels feel the potential
 _STEP = 0.1  # bohr⁻¹, from an inverted k-point to where the bands have their usual order
 _STRONGEST = 10.0 / HARTREE  # the potential's root mean square
 
-Solver = Callable[[Tensor, Tensor], Levels]  # gives the levels a step from a k-point
+Solver = Callable[[Tensor, Tensor | None], Levels]  # the levels at a k-point, or a step from it
 
 
 class Lift(NamedTuple):
@@ -51,18 +54,16 @@ def find_lift(system: System, solved: Sequence[Levels], solve: Solver) -> Lift |
 
     A metal is refused.
     """
-    n = system.n_occupied
     energies = torch.cat([levels.energies for levels in solved])
-    empty = torch.cat([torch.arange(len(levels.energies)) >= n for levels in solved])
-    overlap = HARTREE * float(energies[~empty].max() - energies[empty].min())
-    refusal = no_gap(system, f"the DFT gap vanishes ({-overlap:.3f} eV), and cannot be opened")
-    if overlap > DEEPEST:
-        raise refusal
     empty = torch.cat([_empty(system, levels, solve) for levels in solved])
     top, bottom = float(energies[~empty].max()), float(energies[empty].min())
-    if HARTREE * (bottom - top) > _NARROW:
+    if (gap := HARTREE * (bottom - top)) > _NARROW:
         return None
-    if HARTREE * (top - bottom) > DEEPEST:
+    # Inverted bands only touch. Those that overlap, as calcium's do, have a Fermi surface.
+    if (overlap := _overlap(system, solved, solve)) > TOUCHING:
+        raise no_gap(system, f"the DFT gap vanishes (the bands overlap by {overlap:.2f} eV)")
+    refusal = no_gap(system, f"the DFT gap vanishes ({gap:.3f} eV), and cannot be opened")
+    if gap < -DEEPEST:
         raise refusal
 
     center, wanted = (top + bottom) / 2, 2 * _NARROW / HARTREE + top - bottom
@@ -84,10 +85,19 @@ def find_lift(system: System, solved: Sequence[Levels], solve: Solver) -> Lift |
     gains = shifts[empty, None] - shifts[~empty]
     strength = float((lacking / gains.clamp(min=1e-12)).max())
     if strength * unit.potential.square().mean().sqrt().clamp(min=1e-3) > _STRONGEST:
-        if HARTREE * (bottom - top) > SMALLEST_GAP:  # narrow, but it will do
+        if gap > SMALLEST_GAP:  # narrow, but it will do
             return None
         raise refusal
     return Lift(strength * unit.potential, center)
+
+
+def _overlap(system: System, solved: Sequence[Levels], solve: Solver) -> float:
+    """In eV, of the bands in their order by energy, with some points of the standard path."""
+    path, n = BandPath.of(system.atoms), system.n_occupied
+    ends = [(path.points[first], path.points[last]) for first, last in path.segments]
+    more = (solve(torch.lerp(*pair, x), None) for pair in ends for x in (0.25, 0.5, 0.75))
+    edges = torch.stack([levels.energies[n - 1 : n + 1] for levels in chain(solved, more)])
+    return HARTREE * float(edges[:, 0].max() - edges[:, 1].min())
 
 
 def _empty(system: System, levels: Levels, solve: Solver) -> Tensor:
