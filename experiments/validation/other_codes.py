@@ -124,7 +124,7 @@ def molecules() -> list[dict]:
     """The response less ΔSCF, for the shift of the highest occupied and lowest empty level."""
     rows = []
     for name in ("H2O", "NH3", "N2", "CO", "HF", "C2H4"):
-        settings = EngineSettings(orbitals="kohn_sham")
+        settings = EngineSettings(orbitals="kohn_sham", revision=2)
         response = Calculation(molecule(name), settings)
         dscf = Calculation(
             molecule(name), replace(settings, screening="dscf"), ground=response.ground
