@@ -11,6 +11,7 @@ import json
 import math
 import sys
 from fractions import Fraction
+from itertools import cycle
 from pathlib import Path
 
 import ase.io
@@ -162,8 +163,10 @@ def report(path: str | None) -> None:
     for (part, own), color in zip(rows.groupby("part"), COLORS, strict=False):
         label = {"aside": "set aside", "tuning": "tuning"}[part]
         ax.plot(own.static_eV, own.error, "o", color=color, label=label)
-    for name, row in rows[rows.error.abs() > 0.7].iterrows():
-        ax.annotate(name, (row.static_eV, row.error), (5, -3), textcoords="offset points")
+    worst = rows[rows.error.abs() > 0.7].sort_values("static_eV")
+    for (name, row), side in zip(worst.iterrows(), cycle((-1, -1, 1)), strict=False):
+        place = {"textcoords": "offset points", "ha": "left" if side > 0 else "right"}
+        ax.annotate(name, (row.static_eV, row.error), (5 * side, -3), **place)
     ax.set(xscale="log", xlabel="measured gap (eV)", ylabel="error of the KI gap (eV)")
     ax.set_xticks(ticks := [0.2, 0.5, 1, 2, 5, 10, 20], list(map(str, ticks)))
     legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
