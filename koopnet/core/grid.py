@@ -91,3 +91,9 @@ def madelung(cell: Tensor) -> float:
     near = (torch.erfc(eta * r) / r).sum()
     far = (coulomb_kernel(g2) * torch.exp(-g2 / (4 * eta**2))).sum() / size
     return 2 * eta / math.sqrt(math.pi) + math.pi / (eta**2 * size) - float(near + far)
+
+
+def short_distances(left: Tensor, right: Tensor, cell: Tensor) -> Tensor:
+    """(a, b) between fractional positions, of which only the short ones are exact."""
+    offsets = left[:, None] - right
+    return ((offsets - offsets.round()) @ cell).norm(dim=2)

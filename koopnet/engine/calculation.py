@@ -165,7 +165,8 @@ class Calculation:
         if self.settings.couplings == "ki":
             return record
         with timed(self.seconds, "hamiltonian"):
-            return replace(record, couplings=(HARTREE * exchange_couplings(orbitals)).float())
+            couplings = (HARTREE * exchange_couplings(orbitals)).float()
+        return replace(record, couplings=couplings, exchange=True)
 
     def _labelled(self, record: Record, indices: Tensor) -> Record:
         """With the α of these orbitals, and of all that are equivalent to them."""

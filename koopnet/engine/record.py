@@ -40,6 +40,7 @@ class Record:
         coefficients: As :meth:`Orbitals.coefficients` gives them.
         dft: (N, n, n) in eV, ⟨i in cell R|h|j⟩.
         couplings: The same of the unscreened KI potential, of which the diagonal is not used.
+        exchange: Whether those are from screened exchange, and not KI's own.
         spin_orbit: The :func:`spin_orbit_blocks`, if the system has that coupling.
         response: The curvatures, and the image correction.
         alphas: (n,), and NaN where α was not computed.
@@ -55,6 +56,7 @@ class Record:
     coefficients: Tensor
     dft: Tensor
     couplings: Tensor
+    exchange: bool = False
     spin_orbit: Tensor | None = None
     response: Response
     alphas: Tensor
@@ -84,9 +86,7 @@ class Record:
     @property
     def method_error(self) -> float | None:
         """The gap's expected distance from experiment in eV, if that has been measured."""
-        between = self.corrections()[0].clone()
-        between[0].fill_diagonal_(0)
-        if between.any():  # only exchange couples the occupied orbitals
+        if self.exchange:
             return _METHOD_ERROR if self.system.periodic else None
         return _PLAIN_METHOD_ERROR if self.system.crystal else None
 

@@ -121,7 +121,7 @@ def test_masses_follow_the_crystal_and_not_the_files_axes(bands):
     atoms.rotate(37, (1, 2, 4), rotate_cell=True)
     turned = calculation(atoms, 2, eps_inf=12.6)
     dispersion = Dispersion(turned.ground, turned.record, turned.orbitals.values)
-    ours = effective_masses(dispersion, torch.zeros(3).double(), "vbm")
+    ours = [m for m in effective_masses(dispersion, *torch.zeros(2, 3).double()) if m.edge == "vbm"]
     upright = [m for m in bands.masses if m.edge == "vbm"]
     assert [m.mass for m in ours] == pytest.approx([m.mass for m in upright], rel=0.03)
     # Along a cube's axis the two heavy holes stay degenerate, and all three axes are alike.

@@ -9,6 +9,7 @@ from ase.build import bulk, molecule
 from cases import unscreened
 
 from koopnet import KoopnetError, KoopnetWarning
+from koopnet.core.grid import short_distances
 from koopnet.core.units import HARTREE
 from koopnet.engine.bands.star_average import star_average
 from koopnet.engine.calculation import Calculation
@@ -38,7 +39,7 @@ def test_diamonds_functions_are_its_bonds_and_antibonds(diamond):
     for part in (slice(4), slice(4, 8)):
         overlaps = overlaps_of(diamond, part)
         places = torch.tensor(atoms.get_scaled_positions())
-        distances = diamond.system.symmetry.distances(overlaps.centers(), places)
+        distances = short_distances(overlaps.centers(), places, diamond.system.symmetry.cell)
         assert distances.amin(1).tolist() == pytest.approx([3.567 * 3**0.5 / 8] * 4, abs=0.01)
         assert overlaps.spreads().std() < 1e-3 * overlaps.spreads().mean()
 

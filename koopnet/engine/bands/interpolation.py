@@ -62,7 +62,6 @@ class Dispersion:
         self.spins = 1 + self.system.spin_orbit
         self.n_occupied = self.spins * n
         self.n_bands = self.spins * (n + max(len(orbitals) - n, _LEAST_EMPTY))
-        self._levels: dict[tuple[float, ...], Tensor] = {}
         # Along each axis, the image of every point that is nearest to each function's centre.
         self.coordinates, centers = [], self.model.centers.T
         for count, size, center in zip(
@@ -96,13 +95,6 @@ class Dispersion:
             return states.view(2, count, -1)
 
         return Spectrum(energies[:, :count], evaluate, edges, inversion)
-
-    def levels(self, k: Tensor, step: Tensor | None = None) -> Tensor:
-        """(bands,), those of KI. They are kept, since a direct gap's two edges ask for the same."""
-        key = *k.tolist(), *([] if step is None else step.tolist())
-        if key not in self._levels:
-            self._levels[key] = self.at(k, step).energies[1, : self.n_bands]
-        return self._levels[key]
 
     def _corrected(
         self, hamiltonian: Tensor, rows: Tensor, waves: PlaneWaves, k: Tensor

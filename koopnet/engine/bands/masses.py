@@ -1,6 +1,7 @@
 """Effective masses at a band edge, from finite differences of the KI levels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -17,6 +18,8 @@ _FLAT = 20.0  # electron masses, beyond which the differences are noise
 _ALIGNED = 0.03  # of the curvature: a tensor with less off its diagonal keeps the cell's axes
 _PAIRS = (0, 1), (0, 2), (1, 2)
 _LINES = (1, 0, 0), (0, 0, 1), (1, 1, 0), (1, 1, 1)
+
+_Vector = tuple[float, ...]
 
 
 class Mass(NamedTuple):
@@ -36,14 +39,31 @@ class Mass(NamedTuple):
     mass: float | None
 
 
-def effective_masses(dispersion: Dispersion, k: Tensor, edge: str) -> list[Mass]:
-    """A single band has three principal masses. Degenerate ones get theirs along four lines."""
+def effective_masses(dispersion: Dispersion, top: Tensor, bottom: Tensor) -> list[Mass]:
+    """At the k-points of the valence band's ``top`` and of the conduction band's ``bottom``."""
 
-    def heights(step: Tensor | None) -> Tensor:
-        """The levels from the edge on. The mean of a pair has no term that is linear in k."""
-        levels = dispersion.levels(k, step).view(-1, dispersion.spins).mean(1)
-        n = dispersion.ground.n_occupied
-        return -levels[:n].flip(0) if edge == "vbm" else levels[n:]
+    @cache  # the two edges of a direct gap ask for the same
+    def paired(k: _Vector, step: _Vector) -> Tensor:
+        """The mean of a Kramers pair has no term that is linear in k."""
+        point, away = torch.tensor([k, step], dtype=torch.float64)
+        levels = dispersion.at(point, away if away.any() else None).energies[1]
+        return levels[: dispersion.n_bands].view(-1, dispersion.spins).mean(1)
+
+    n, frame = dispersion.ground.n_occupied, standard_axes(dispersion.system.atoms)
+    holes = _at_edge(lambda k, step: -paired(k, step)[:n].flip(0), top, frame, "vbm")
+    return holes + _at_edge(lambda k, step: paired(k, step)[n:], bottom, frame, "cbm")
+
+
+def _at_edge(
+    levels: Callable[[_Vector, _Vector], Tensor], k: Tensor, frame: Tensor, edge: str
+) -> list[Mass]:
+    """A single band has three principal masses. Degenerate ones get theirs along four lines.
+
+    ``levels`` gives the heights from the edge on, at a step in bohr⁻¹ from a k-point.
+    """
+
+    def heights(step: Tensor) -> Tensor:
+        return levels(tuple(k.tolist()), tuple(step.tolist()))
 
     def curvatures(step: Tensor) -> Tensor:
         steps = [step] if (2 * k % 1 == 0).all() else [step, -step]  # by time reversal
@@ -63,7 +83,7 @@ def effective_masses(dispersion: Dispersion, k: Tensor, edge: str) -> list[Mass]
         value = round(1 / float(inverse), 4) if inverse > 1 / _FLAT else None
         return Mass(edge, band + 1, (direction.round(decimals=3) + 0.0).tolist(), value)
 
-    center, frame = heights(None), standard_axes(dispersion.system.atoms)
+    center = heights(torch.zeros(3))
     if (count := int((center < center[0] + DEGENERATE).sum())) > 1:
         along = [(line, inverse_masses(line)) for line in torch.tensor(_LINES).double()]
         return [mass(band, line, inverse[band]) for band in range(count) for line, inverse in along]

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from koopnet.core.grid import centers_of, reduced
+from koopnet.core.grid import reduced
 from koopnet.core.hamiltonian import spinor_matrix
 from koopnet.engine.bands.star_average import star_average
 from koopnet.engine.record import Record
+from koopnet.engine.wannier.orbitals import centers_in_cells
 
 
 class Hoppings(NamedTuple):
@@ -45,8 +46,7 @@ class TightBinding:
     def __init__(self, record: Record, orbitals: Tensor) -> None:
         self.record, system, n = record, record.system, record.n_occupied
         self.functions = orbitals.view(-1, *system.whole.shape)
-        repeats = torch.tensor(record.supercell.repeats).diag().float()
-        self.centers = centers_of(self.functions.square(), repeats).double()
+        self.centers = centers_in_cells(system, orbitals)
         fillings = record.alphas.tensor_split([n]), self.functions.tensor_split([n])
         self.corrections = [
             star_average(blocks.double() * alphas, functions, system)

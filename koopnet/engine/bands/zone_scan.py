@@ -1,7 +1,7 @@
 """A crystal's levels along the standard path and throughout the zone, and its band edges."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import torch
@@ -29,6 +29,7 @@ _MESH_WIDTH = 22.0  # Å
 _OFF_PATH = 0.01  # eV by which a point off the path must be better
 _NUDGE = 0.03  # Å⁻¹
 _SEARCH = 40  # k-points, for such an edge
+_INNER = 0.4  # of a band edge, in d and f shells
 
 Point = tuple[float, ...]
 
@@ -113,14 +114,15 @@ def scan_zone(ground: GroundState, orbitals: Orbitals, record: Record) -> BandSt
     places = torch.tensor(found, dtype=torch.float64)
     dft, ki = along - zero
     top, bottom = places[1]
+    at_edges = torch.stack([edge_character(top, n - 1), edge_character(bottom, n)])
+    _check_character(character.names, at_edges)
     return BandStructure(
         *(record, labels, path, torch.cat(distances), dft, ki, zone, edges, places),
         scalar_gaps=scalar_gaps[:2],
         shells=character.names,
         character=torch.cat(weights),
-        edge_character=torch.stack([edge_character(top, n - 1), edge_character(bottom, n)]),
-        masses=effective_masses(dispersion, top, "vbm")
-        + effective_masses(dispersion, bottom, "cbm"),
+        edge_character=at_edges,
+        masses=effective_masses(dispersion, top, bottom),
     )
 
 
@@ -143,6 +145,19 @@ def _check_order(gap: float, inversion: float) -> None:
             "spin-orbit coupling closes the KI gap, or turns its edges over. KI has corrected the "
             "bands in the order that they have without it, so do not rely on this gap."
         )
+
+
+def _check_character(shells: Sequence[str], at_edges: Tensor) -> None:
+    """The benchmark's largest errors are all those of edges that are made of d states."""
+    inner = torch.tensor([shell[-1] in "df" for shell in shells])
+    edges = "top of the valence band", "bottom of the conduction band"
+    found = [
+        f"{shares.sum():.0%} of the {edge} is in d or f shells, mostly {shells[shares.argmax()]}"
+        for edge, shares in zip(edges, at_edges * inner, strict=True)
+        if shares.sum() > _INNER
+    ]
+    if found:
+        warn(f"{', and '.join(found)}. Such a gap can be off by 1 eV, well beyond its error bar.")
 
 
 def _edge(

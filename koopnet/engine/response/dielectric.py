@@ -17,7 +17,7 @@ from koopnet.engine.response.medium import Medium
 from koopnet.engine.response.uniform_field import Mesh, UniformSusceptibility, meshes, transitions
 from koopnet.engine.scf.ground_state import GroundState, PlaneWaveStates
 from koopnet.engine.system.system import OCCUPATION, System
-from koopnet.engine.terms.velocity import velocity
+from koopnet.engine.terms.velocity import velocities
 from koopnet.engine.wannier.orbitals import Orbitals
 
 _TOLERANCE = 1e-4  # of the uncoupled response
@@ -61,7 +61,7 @@ def dielectric_tensor(
     energies, n = ground.gamma.energies, ground.n_occupied
     # The few lowest transitions would count for far too much.
     gaps = (energies[n:] - energies[:n, None]).clamp(min=_LOWEST)
-    excess = _uncoupled(system, gaps, _velocities(ground) / gaps)
+    excess = _uncoupled(system, gaps, _velocities_at_gamma(ground) / gaps)
     excess -= _uncoupled(system, gaps, dipoles.transpose(0, 1))
     root = torch.linalg.cholesky(low)
     ratios, axes = torch.linalg.eigh(root.inverse() @ (low + excess) @ root.inverse().T)
@@ -113,14 +113,13 @@ def _uncoupled(system: System, gaps: Tensor, dipoles: Tensor) -> Tensor:
     return 8 * math.pi * OCCUPATION / volume(system.cell) * (scaled @ scaled.mH).real.double()
 
 
-def _velocities(ground: GroundState) -> Tensor:
-    """(3, occupied, virtual) at Γ."""
+def _velocities_at_gamma(ground: GroundState) -> Tensor:
+    """(3, occupied, virtual)."""
     assert isinstance(ground.gamma, PlaneWaveStates)
     levels, n = ground.gamma.levels, ground.n_occupied
     virtuals, parts = levels.vectors[:, n:].float(), []
     for occupied in levels.vectors[:, :n].T.split(8 * _BATCH):
-        rows = levels.basis.combine(occupied)
-        moved = (velocity(ground.system, levels.hamiltonian, rows, axis) for axis in range(3))
+        moved = velocities(ground.system, levels.hamiltonian, levels.basis.combine(occupied))
         parts.append(torch.stack([levels.basis.project(images).T @ virtuals for images in moved]))
     return torch.cat(parts, dim=1)
 

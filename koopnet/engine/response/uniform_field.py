@@ -18,7 +18,7 @@ from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.system.crystal import supercell_of_width
 from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.system.system import OCCUPATION
-from koopnet.engine.terms.velocity import velocity
+from koopnet.engine.terms.velocity import velocities
 
 _WIDTH = 9.0  # Å, of the mesh for the widest gaps
 _ROUGHER = 0.7  # of that width, for a snapshot, whose k-points cost more and are rarely equivalent
@@ -75,7 +75,7 @@ def transitions(ground: GroundState, k: Tensor) -> tuple[Levels, Tensor, Tensor,
     rows, energies = levels.lowest(), levels.energies.float()
     check_gap(system, HARTREE * float(energies[n] - energies[n - 1]))
     gaps = energies[n:] - energies[:n, None]
-    moved = torch.stack([velocity(system, levels.hamiltonian, rows[:n], x) for x in range(3)])
+    moved = torch.stack(list(velocities(system, levels.hamiltonian, rows[:n])))
     return levels, rows, gaps, moved @ rows[n:].mH / gaps
 
 

@@ -14,7 +14,7 @@ from koopnet.engine.scf.basis_error import basis_error
 from koopnet.engine.scf.checks import GOOD_BASIS, check_basis, check_levels, check_size
 from koopnet.engine.scf.eigensolver import Levels
 from koopnet.engine.scf.ground_state import GroundState, special_points, states_of
-from koopnet.engine.scf.lift import DEEPEST, TOUCHING, Lift, find_lift
+from koopnet.engine.scf.lift import TOUCHING, Lift, find_lift
 from koopnet.engine.scf.metals import check_whole_zone
 from koopnet.engine.scf.self_consistency import PeriodicSCF
 from koopnet.engine.settings import EngineSettings
@@ -82,9 +82,7 @@ def _ground_state(scf: PeriodicSCF, lift: Lift | None = None) -> GroundState:
 
 def _lifted(scf: PeriodicSCF) -> GroundState:
     """A crystal's, with a lift if it needs one."""
-    system, (top, bottom) = scf.system, scf.edges()
-    if HARTREE * (bottom - top) > DEEPEST and (ground := _ground_state(scf)).gap > DEEPEST:
-        return ground
+    system = scf.system
     solve = GroundState(system, [], scf.potential).at
     known = [] if system.at_gamma else scf.levels  # which are real there
     points = torch.stack([levels.waves.k for levels in known] + special_points(system))

@@ -21,7 +21,7 @@ from koopnet.engine.system.symmetry import standard_axes
 from koopnet.engine.system.system import System
 
 _NARROW = 0.3  # eV. A gap that is below this by some amount is opened to as much above it.
-DEEPEST = 1.0  # eV of inversion, beyond which KI's shifts would not part the bands
+_DEEPEST = 1.0  # eV of inversion, beyond which KI's shifts would not part the bands
 TOUCHING = 0.15  # eV of overlap that is still taken for a flaw of the functional
 _WINDOW = 2.0 / HARTREE  # the width of the Gaussian within which levels feel the potential
 _STEP = 0.1  # bohr⁻¹, from an inverted k-point to where the bands have their usual order
@@ -63,7 +63,7 @@ def find_lift(system: System, solved: Sequence[Levels], solve: Solver) -> Lift |
     if (overlap := _overlap(system, solved, solve)) > TOUCHING:
         raise no_gap(system, f"the DFT gap vanishes (the bands overlap by {overlap:.2f} eV)")
     refusal = no_gap(system, f"the DFT gap vanishes ({gap:.3f} eV), and cannot be opened")
-    if gap < -DEEPEST:
+    if gap < -_DEEPEST:
         raise refusal
 
     center, wanted = (top + bottom) / 2, 2 * _NARROW / HARTREE + top - bottom
@@ -107,7 +107,7 @@ def _empty(system: System, levels: Levels, solve: Solver) -> Tensor:
     around that k-point. In InAs that leaves out an s state which lies below three p states.
     """
     n, energies = system.n_occupied, levels.energies
-    if HARTREE * (energies[n] - energies[n - 1]) > DEEPEST:
+    if HARTREE * (energies[n] - energies[n - 1]) > _DEEPEST:
         return torch.arange(len(energies)) >= n
     steps, rows = _STEP * standard_axes(system.atoms), levels.lowest()
     around = (solve(levels.waves.k, step).lowest(n) for step in torch.cat([steps, -steps]))

@@ -22,6 +22,7 @@ from koopnet.engine.settings import FUNCTIONALS
 from koopnet.engine.system.system import System
 
 _SINCE_VERSION_1: dict[str, Any] = {"charge": 0, "free": 0, "tail": 0, "doubts": []}
+_SINCE_VERSION_1["exchange"] = False
 _SINCE_VERSION_1 |= dict.fromkeys(["screened_madelung", "cutoff", "numerics"])
 _OF_THE_SYSTEM = ("periodic", "basis", "pseudo", "charge", "cutoff", "free", "tail")
 _OF_THE_IMAGES = ("madelung", "eps_inf", "screened_madelung")
@@ -33,7 +34,7 @@ def save_record(record: Record, path: Path) -> None:
     system, response = record.system, record.response
     header = {name: getattr(system, name) for name in _OF_THE_SYSTEM}
     header |= {name: getattr(response, name) for name in _OF_THE_IMAGES}
-    header |= {name: getattr(record, name) for name in ("source", "numerics", "doubts")}
+    header |= {name: getattr(record, name) for name in ("source", "numerics", "exchange", "doubts")}
     header |= {"symbols": list(system.atoms.symbols), "grid": system.shape}
     header["seconds"] = {step: round(value, 2) for step, value in record.seconds.items()}
     tensors = {
@@ -88,6 +89,7 @@ def load_record(path: Path, crystal: bool = False) -> Record:
             system=system,
             source=header["source"],
             numerics=header["numerics"],
+            exchange=bool(header["exchange"]),
             response=Response.of(tensors["curvature"], uncoupled, *image, *medium),
             alphas=tensors["alphas"],
             seconds=header["seconds"],

@@ -17,7 +17,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from koopnet.core.errors import KoopnetError
-from koopnet.core.grid import reciprocal
+from koopnet.core.grid import reciprocal, short_distances
 from koopnet.core.supercell import Supercell
 
 _EXACT = 1e-5  # Å
@@ -99,12 +99,7 @@ class Symmetry:
     def maps(self, origin: Tensor, target: Tensor, tolerance: float) -> bool:
         """Whether an operation takes one fractional position to within that many Å of another."""
         images = self.rotations @ origin + self.translations
-        return bool(self.distances(images, target[None]).min() < tolerance)
-
-    def distances(self, left: Tensor, right: Tensor) -> Tensor:
-        """(a, b) in Å between fractional positions, of which only the short ones are exact."""
-        offsets = left[:, None] - right
-        return ((offsets - offsets.round()) @ self.cell).norm(dim=2)
+        return bool(short_distances(images, target[None], self.cell).min() < tolerance)
 
     def fitted(self, shape: Sequence[int]) -> tuple[int, ...]:
         """A grid at least as fine, whose points the translations take to one another."""

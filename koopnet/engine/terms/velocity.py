@@ -1,5 +1,7 @@
 """The velocity ∂H/∂k, to which the kinetic and the nonlocal term contribute."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -10,14 +12,16 @@ from koopnet.engine.terms.kohn_sham import KohnSham
 _STEP = 2e-3  # bohr⁻¹, of the finite difference in k
 
 
-def velocity(system: System, hamiltonian: KohnSham, rows: Tensor, axis: int) -> Tensor:
-    """−i ∂H/∂k along a Cartesian axis, applied to ``rows`` (n, waves). It keeps real ones real."""
+def velocities(system: System, hamiltonian: KohnSham, rows: Tensor) -> Iterator[Tensor]:
+    """−i ∂H/∂k along x, y and z in turn, applied to ``rows`` (n, waves). Real ones stay real."""
     waves = hamiltonian.waves
     if waves.real:  # from cos + sin to exponentials, and back
         complex_waves = PlaneWaves(system.cell, waves.cutoff, torch.zeros(3, dtype=torch.float64))
         same = KohnSham(system, complex_waves, hamiltonian.shape)
-        result = velocity(system, same, ((1 - 1j) * rows + (1 + 1j) * rows.flip(1)) / 2, axis)
-        return result.real - result.imag
-    moved = KohnSham(system, waves.moved(_STEP * torch.eye(3)[axis]), hamiltonian.shape)
+        for result in velocities(system, same, ((1 - 1j) * rows + (1 + 1j) * rows.flip(1)) / 2):
+            yield result.real - result.imag
+        return
     start = hamiltonian.add_fixed(rows, torch.zeros_like(rows))
-    return moved.add_fixed(rows, start.neg_()).mul_(-1j / _STEP)
+    for step in _STEP * torch.eye(3):
+        moved = KohnSham(system, waves.moved(step), hamiltonian.shape)
+        yield moved.add_fixed(rows, -start).mul_(-1j / _STEP)

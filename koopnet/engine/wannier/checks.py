@@ -8,6 +8,7 @@ from ase import Atoms
 from torch import Tensor
 
 from koopnet.core.errors import KoopnetError, warn
+from koopnet.core.grid import short_distances
 from koopnet.core.material import is_settled
 from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.system.system import System
@@ -47,11 +48,11 @@ class Soundness(NamedTuple):
         symmetry = symmetry.keeping(overlaps.supercell)
         order = torch.randperm(len(symmetry), generator=torch.Generator().manual_seed(0))
         # An atom's d functions, say, are equivalent only as a whole.
-        here = symmetry.distances(centers, centers) < SAME_PLACE
+        here = short_distances(centers, centers, symmetry.cell) < SAME_PLACE
         mismatch, closed = 0.0, True
         for index in order[:_OPERATIONS]:
             images = centers @ symmetry.rotations[index].T + symmetry.translations[index]
-            there = symmetry.distances(images, centers) < SAME_PLACE
+            there = short_distances(images, centers, symmetry.cell) < SAME_PLACE
             paired = there.sum(1) == here.sum(1)
             ratios = ((there * spreads).sum(1) / (here * spreads).sum(1))[paired]
             mismatch = max([mismatch, *(ratios.maximum(1 / ratios) - 1).tolist()])

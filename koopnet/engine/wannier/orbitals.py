@@ -82,19 +82,13 @@ class Orbitals:
         rows = pad_sequence([s.coefficients.to(u) @ u for s, u in pairs], batch_first=True)
         return rows.to(torch.cfloat if rows.is_complex() else torch.float32)
 
-    def centers(self) -> Tensor:
-        """(n, 3), in units of the cell's vectors."""
-        lattice, shape = torch.tensor(self.system.supercell.repeats).diag(), self.system.whole.shape
-        centers = [centers_of(row.square().view(shape), lattice.float()) for row in self.values]
-        return torch.stack(centers).double()
-
     def representatives(self) -> Tensor:
         """(n,), the first orbital of a crystal that looks like each, in an equivalent place."""
         system, n = self.system, self.system.n_occupied
         if not system.crystal:
             return torch.arange(len(self))
         alike = look_alike((row.square().double() for row in self.values), self.density / BOHR**3)
-        centers = self.centers()
+        centers = centers_in_cells(system, self.values)
         symmetry, chosen = system.symmetry.keeping(system.supercell), list[int]()
         for i, center in enumerate(centers):
             earlier = (j for j in sorted(set(chosen)) if alike[i, j] and (i < n) == (j < n))
@@ -119,7 +113,8 @@ def variational_orbitals(
     empty, more = _localized(EmptySubspace(ground, count, settings, rules), rules.checked)
     orbitals = Orbitals.of(ground, list(map(torch.block_diag, occupied, empty)))
     if rules.even:
-        turned = even_shells(ground, orbitals.rotations, orbitals.values, orbitals.centers())
+        centers = centers_in_cells(ground.system, orbitals.values)
+        turned = even_shells(ground, orbitals.rotations, orbitals.values, centers)
         orbitals = orbitals if turned is orbitals.rotations else Orbitals.of(ground, turned)
     return orbitals, [*faults, *more]
 
@@ -130,6 +125,12 @@ def in_supercell(system: System, sums: Sequence[Tensor]) -> Tensor:
     if not system.at_gamma:
         values = mesh.join(mesh.to_cells(mesh.whole_zone(sums)).real, system.whole.shape)
     return values.div_(torch.stack([row.square().sum() for row in values]).sqrt()[:, None])
+
+
+def centers_in_cells(system: System, values: Tensor) -> Tensor:
+    """(n, 3) in units of the cell's vectors, of functions (n, points of the supercell)."""
+    lattice, shape = torch.tensor(system.supercell.repeats).diag().float(), system.whole.shape
+    return torch.stack([centers_of(row.square().view(shape), lattice) for row in values]).double()
 
 
 def _localized(

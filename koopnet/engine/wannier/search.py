@@ -5,12 +5,10 @@ cannot change the sign of its determinant. So each start is first refitted from 
 and several starts compete.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from koopnet.core.progress import progress
@@ -20,6 +18,7 @@ from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.system.system import System
 from koopnet.engine.wannier.checks import ROUGH, Soundness
 from koopnet.engine.wannier.descent import RESTARTS, best_columns, descend, nearest_unitary
+from koopnet.engine.wannier.sites import crystal_field, shared_sites
 from koopnet.engine.wannier.spread import Overlaps, at_each_k
 
 _REFITS = 15
@@ -205,19 +204,14 @@ def _split_by_energy(manifold: Manifold, functions: Tensor) -> Tensor:
     The spread hardly changes when an atom's d functions mix, and so leaves their mixture to chance.
     """
     centers = manifold.overlaps.between(functions).centers()
-    near = manifold.symmetry.distances(centers, centers) < _ONE_SITE
-    sites = torch.from_numpy(connected_components(near.numpy())[1])
-    k_points = manifold.overlaps.supercell.k_points
-    for site in (sites.bincount() > 1).nonzero()[:, 0]:
-        members = (sites == site).nonzero()[:, 0]
-        moves = (centers[members[0]] - centers[members]).round()  # into one cell
-        mixed = functions[..., members] * torch.exp(-2j * math.pi * (k_points @ moves.T))[:, None]
+    for site in shared_sites(centers, manifold.symmetry.cell, _ONE_SITE):
+        phases = site.phases(manifold.overlaps.supercell.k_points)
+        mixed = functions[..., site.members] * phases[:, None]
         hamiltonian = ((mixed.mH * manifold.energies[:, None]) @ mixed).mean(0).real
-        levels, vectors = torch.linalg.eigh(hamiltonian)
-        parts = vectors.tensor_split(((levels.diff() > _DEGENERATE).nonzero()[:, 0] + 1), dim=1)
+        parts = crystal_field(hamiltonian, _DEGENERATE)
         split = mixed @ torch.cat([part @ best_columns(part.T) for part in parts], 1).to(mixed)
         if manifold.spread(split) < (1 + _SYMMETRIC) * manifold.spread(mixed):
-            functions = functions.index_copy(2, members, split)
+            functions = functions.index_copy(2, site.members, split)
     return functions
 
 

@@ -4,11 +4,9 @@ The spread leaves their mixture to chance. But a semilocal functional gives a zÂ
 curvature than an xy one, which would split levels that are degenerate, by up to 0.15 eV.
 """
 
-import math
 from collections.abc import Iterator
 
 import torch
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from koopnet.core.units import HARTREE
@@ -16,6 +14,7 @@ from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.system.system import System
 from koopnet.engine.wannier.checks import SAME_PLACE
 from koopnet.engine.wannier.descent import descend, nearest_unitary
+from koopnet.engine.wannier.sites import Site, crystal_field, shared_sites
 
 _ONE_SHELL = 0.3 / HARTREE  # levels that lie further apart are left to the crystal field
 _CORE = 1e-3  # of a shell's highest density, below which points have no say in its shapes
@@ -33,9 +32,8 @@ def even_shells(
     if not (sites := list(_sites(system, centers))):
         return rotations
     rotations, grid = [u.clone() for u in rotations], torch.tensor(system.shape)
-    for members in sites:
-        moves = (centers[members[0]] - centers[members]).round()  # into one cell
-        phases = torch.exp(-2j * math.pi * (mesh.k_points[mesh.half] @ moves.T))
+    for site in sites:
+        (members, moves), phases = site, site.phases(mesh.k_points[mesh.half])
         phases = phases.real if system.at_gamma else phases
         sums = [u[:, members] * phase for u, phase in zip(rotations, phases, strict=True)]
         pairs = zip(values[members], (moves.long() * grid).tolist(), strict=True)
@@ -47,23 +45,19 @@ def even_shells(
     return rotations
 
 
-def _sites(system: System, centers: Tensor) -> Iterator[Tensor]:
-    """The indices of each set of functions that have one filling and one centre."""
-    offsets = centers[:, None] - centers
-    distances = ((offsets - offsets.round()) @ torch.tensor(system.atoms.cell.array)).norm(dim=2)
-    occupied = torch.arange(len(centers)) < system.n_occupied
-    near = (distances < SAME_PLACE) & (occupied[:, None] == occupied)
-    sites = torch.from_numpy(connected_components(near.numpy())[1])
-    for site in (sites.bincount() > 1).nonzero()[:, 0]:
-        yield (sites == site).nonzero()[:, 0]
+def _sites(system: System, centers: Tensor) -> Iterator[Site]:
+    """Those within each filling."""
+    n, cell = system.n_occupied, torch.tensor(system.atoms.cell.array)
+    for first, own in ((0, centers[:n]), (n, centers[n:])):
+        for members, moves in shared_sites(own, cell, SAME_PLACE):
+            yield Site(first + members, moves)
 
 
 def _turn(hamiltonian: Tensor, functions: Tensor) -> Tensor:
     """The rotation (m, m) of one site's ``functions`` (m, points)."""
     density = functions.square().sum(0)
     core = functions[:, density > _CORE * density.max()].double()
-    levels, vectors = torch.linalg.eigh(hamiltonian)
-    shells = vectors.tensor_split((levels.diff() > _ONE_SHELL).nonzero()[:, 0] + 1, dim=1)
+    shells = crystal_field(hamiltonian, _ONE_SHELL)
     # Each starts from the functions that it is most like, so that equal ones stay as they are.
     likeliest = (shell.norm(dim=1).topk(shell.shape[1]).indices.sort().values for shell in shells)
     starts = [s @ nearest_unitary(s[rows].T) for s, rows in zip(shells, likeliest, strict=True)]
