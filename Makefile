@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 WITH_KOOPMANS := KOOPMANS_PYTHON=.venv/koopmans/bin/python
-PYTEST := $(WITH_KOOPMANS) $(BIN)/pytest --numprocesses 2 --dist worksteal
+PYTEST := PATH="$$PATH:$(CURDIR)/.venv/qe/bin" $(WITH_KOOPMANS) $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 .PHONY: install demo test test-all docs lint package oldest bench pretrained
 
@@ -18,7 +18,7 @@ demo: install
 test: install .venv/koopmans
 	$(PYTEST) -m "not slow"
 
-test-all: test
+test-all: test .venv/qe
 	$(PYTEST) -m slow
 
 docs: install
@@ -45,6 +45,10 @@ pretrained: install
 .venv/koopmans: | install
 	$(PYTHON) -m venv $@
 	$@/bin/pip install --quiet koopmans==1.2.0 || { rm -r $@; false; }
+
+# Without micromamba, the test that runs kcw.x takes the one on the path, or is skipped.
+.venv/qe: | install
+	micromamba create --yes --quiet --prefix $(CURDIR)/$@ --channel conda-forge qe=7.5 || rm -rf $@
 
 bench: install .venv/koopmans
 	$(BIN)/python benchmarks/descriptors.py --koopmans .venv/koopmans/bin/python

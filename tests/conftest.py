@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import shutil
 import subprocess
 import tarfile
@@ -97,16 +98,37 @@ def cli(capsys):
 
 
 @pytest.fixture(scope="session")
-def koopmans_reads():
-    """What koopmans 1.2 itself makes of some input files. `make test` installs it."""
+def koopmans_python():
+    """That of an environment with koopmans 1.2, which `make test` installs."""
     given = os.environ.get("KOOPMANS_PYTHON")
     python = ROOT / (given or ".venv/koopmans/bin/python")
     if not given and not python.exists():
         pytest.skip("koopmans is not installed: use `make test`")
+    return python
+
+
+@pytest.fixture(scope="session")
+def with_pseudos(koopmans_python):
+    """Gives a run of kcw.x back the pseudopotentials that its archive lacks."""
+    library = "lib/*/site-packages/koopmans/pseudopotentials/PseudoDojo/0.4/PBE/SR/standard/upf"
+    (folder,) = koopmans_python.parents[1].glob(library)
+
+    def restore(run):
+        for schema in run.rglob("data-file-schema.xml"):
+            for name in re.findall("<pseudo_file>(.*)</", schema.read_text()):
+                shutil.copy(folder / name, schema.parent)
+        return run
+
+    return restore
+
+
+@pytest.fixture(scope="session")
+def koopmans_reads(koopmans_python):
+    """What koopmans itself makes of some input files."""
 
     def read(*paths):
         script = Path(__file__).with_name("koopmans_reader.py")
-        command = [python, script, *(Path(path).absolute() for path in paths)]
+        command = [koopmans_python, script, *(Path(path).absolute() for path in paths)]
         answers = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
         assert not [answer for answer in answers if "error" in answer]
         return answers

@@ -1,10 +1,12 @@
 """Orbitals that are the same but for their place."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from koopnet.core.supercell import Supercell
 
 _EQUIVALENT = 2e-3  # how closely the densities of equivalent orbitals agree
 
@@ -26,6 +28,20 @@ class Translations(NamedTuple):
     def none(cls, count: int) -> "Translations":
         indices = torch.arange(count)
         return cls(indices, indices, torch.zeros(count, 3, dtype=torch.float64))
+
+    @classmethod
+    def by_cells(cls, supercell: Supercell, sizes: Sequence[int]) -> "Translations":
+        """Each block of one cell's orbitals has one of these ``sizes``, and goes cell by cell."""
+        blocks = torch.arange(sum(sizes)).split(list(sizes))
+        kinds = torch.cat([block.repeat(len(supercell)) for block in blocks])
+        cells = torch.cat([supercell.cells.repeat_interleave(size, 0) for size in sizes])
+        shifts = cells.double() / torch.tensor(supercell.repeats)
+        return cls((cells == 0).all(1).nonzero()[:, 0], kinds, shifts)
+
+    def moved(self, density: Tensor, index: int) -> Tensor:
+        """That of the orbital ``index``, from the ``density`` of its original."""
+        steps = (self.shifts[index] * torch.tensor(density.shape)).round().long()
+        return density.roll(steps.tolist(), (0, 1, 2))
 
 
 def look_alike(densities: Iterable[Tensor], total: Tensor) -> Tensor:

@@ -65,6 +65,17 @@ def crop_spectrum(spectrum: Tensor, shape: Sequence[int]) -> Tensor:
     return spectrum
 
 
+def resized(spectra: Tensor, shape: Sequence[int]) -> Tensor:
+    """Whole spectra (..., n1, n2, n3) on another grid, with the waves that both hold."""
+    for dim, size in zip((-3, -2, -1), shape, strict=True):
+        if size != (old := spectra.shape[dim]):
+            reach, sizes = (min(size, old) - 1) // 2, list(spectra.shape)
+            sizes[dim] = size - 2 * reach - 1
+            ends = spectra.narrow(dim, 0, reach + 1), spectra.narrow(dim, old - reach, reach)
+            spectra = torch.cat([ends[0], spectra.new_zeros(sizes), ends[1]], dim)
+    return spectra
+
+
 def centers_of(densities: Tensor, cell: Tensor) -> Tensor:
     """Centres (..., 3) of densities (..., n1, n2, n3), from their first Fourier components."""
     plane = densities.sum(-3)
@@ -91,6 +102,12 @@ def madelung(cell: Tensor) -> float:
     near = (torch.erfc(eta * r) / r).sum()
     far = (coulomb_kernel(g2) * torch.exp(-g2 / (4 * eta**2))).sum() / size
     return 2 * eta / math.sqrt(math.pi) + math.pi / (eta**2 * size) - float(near + far)
+
+
+def screened_madelung(cell: Tensor, dielectric: Tensor) -> float:
+    """M in an anisotropic medium, which a change of scale along its axes makes isotropic."""
+    values, axes = torch.linalg.eigh(dielectric)
+    return madelung(cell @ axes / values.sqrt()) / float(values.prod().sqrt())
 
 
 def short_distances(left: Tensor, right: Tensor, cell: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ from koopnet.core.grid import centers_of, volume
 from koopnet.core.hamiltonian import KIHamiltonian
 from koopnet.core.limits import check_grid, check_orbital_count
 from koopnet.core.origin import Origin
+from koopnet.core.plane_wave_run import PlaneWaveRun
 from koopnet.core.response import Response
 from koopnet.core.tensor_files import digest
 
@@ -70,6 +71,7 @@ class Snapshot:
         fingerprint: Hashes what the densities are made from, if that is quicker than hashing them.
         translations: In a perfect crystal, which orbitals are mere copies of others.
         origins: The calculation behind each label, by the orbital's index, as far as it is known.
+        plane_waves: The ground state and the Wannier functions of a kcw.x run.
     """
 
     def __init__(
@@ -92,6 +94,7 @@ class Snapshot:
         folder: Path | None = None,
         translations: Translations | None = None,
         origins: Mapping[int, Origin] | None = None,
+        plane_waves: PlaneWaveRun | None = None,
     ) -> None:
         self.name, self.atoms, self.source = name, atoms, source
         self.hamiltonian, self.response = hamiltonian, response
@@ -106,7 +109,7 @@ class Snapshot:
         self.computed = torch.as_tensor(computed, dtype=torch.bool)
         self.convention, self.folder = convention or Convention(), folder
         self.translations = translations or Translations.none(len(occupied))
-        self.origins = dict(origins or {})
+        self.origins, self.plane_waves = dict(origins or {}), plane_waves
         self._total, self._files, self._fingerprint = total_density, files, fingerprint
         self.orbital_densities: Sequence[Tensor] = LazySequence(
             lambda index: self._checked_orbital(index, orbital_densities), len(orbital_densities)

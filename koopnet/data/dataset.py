@@ -28,7 +28,8 @@ class SnapshotInfo:
     ``exact_alphas`` is there if equivalent orbitals share labels, and holds them with the copies.
     A dataset of format 1 has no ``material`` and no ``numerics``. Only a benchmark has a ``split``,
     which is ``train`` or ``test``. ``origins`` has the calculation behind each label, by the
-    orbital's index, as far as it is known.
+    orbital's index, as far as it is known. Only a kcw.x run states the ``cells`` in its supercell.
+    It has its ``own_medium`` if the engine's response takes that run's pseudopotentials.
     """
 
     name: str
@@ -41,6 +42,8 @@ class SnapshotInfo:
     numerics: str | None = None
     split: str | None = None
     origins: Mapping[int, Origin] = field(default_factory=dict)
+    cells: int | None = None
+    own_medium: bool = False
 
     @property
     def placement(self) -> str:

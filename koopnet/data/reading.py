@@ -9,6 +9,8 @@ from koopnet.core.progress import progress
 from koopnet.core.snapshot import Snapshot, Unfinished, Unusable
 from koopnet.io import grid_folder, koopmans, koopmans_layout
 from koopnet.io.folders import subfolders
+from koopnet.io.kcw import run as kcw
+from koopnet.io.kcw.steps import outputs_in
 
 _NAMES = ("water8", "h2o-kcp", "h2o-liquid", "benchmark")
 BUNDLED = {name: Path(__file__).with_name("bundled") / name for name in _NAMES}
@@ -34,17 +36,17 @@ def holds_only_features(path: Path) -> bool:
     if not (path / "features.h5").exists():
         return path.is_file()
     stored = any((path / name).exists() for name in ("run.json", "crystal.json"))
-    return not (
-        stored or koopmans_layout.snapshot_folders(path) or grid_folder.is_grid_folder(path)
-    )
+    runs = stored or koopmans_layout.snapshot_folders(path) or any(outputs_in(path))
+    return not (runs or grid_folder.is_grid_folder(path))
 
 
 def read(path: PathLike, *, skip_unfinished: bool = False) -> Sequence[Snapshot]:
     """The snapshots at ``path``, in order. Their densities load on demand.
 
     Args:
-        path: A ``koopmans`` run or one snapshot folder of it, the output of ``koopnet run``, a
-            folder of cube or XSF files, a folder of such folders, or a bundled dataset's name.
+        path: A ``koopmans`` run or one snapshot folder of it, a run of kcw.x, the output of
+            ``koopnet run``, a folder of cube or XSF files, a folder of such folders, or a bundled
+            dataset's name.
         skip_unfinished: Leave out, with a warning, the snapshots that are still being computed.
     """
     found = _detect(locate(path))
@@ -65,8 +67,8 @@ def read(path: PathLike, *, skip_unfinished: bool = False) -> Sequence[Snapshot]
         warn(f"skipping the unfinished {names}")
     if not snapshots:
         raise KoopnetError(
-            f"{path}: found no snapshots. Expected a koopmans run, the output of koopnet run, "
-            "or folders of cube or XSF files."
+            f"{path}: found no snapshots. Expected a run of koopmans or of kcw.x, the output of "
+            "koopnet run, or folders of cube or XSF files."
         )
     return snapshots
 
@@ -89,4 +91,6 @@ def _detect(path: Path) -> Sequence[Snapshot | Unfinished | Unusable]:
     if grid_folder.is_grid_folder(path):
         return [grid_folder.read_snapshot(path)]
     folders = [folder for folder in subfolders(path) if grid_folder.is_grid_folder(folder)]
+    if not folders:
+        return kcw.read_run(path)
     return [grid_folder.read_snapshot(folder) for folder in progress(folders, "Reading")]

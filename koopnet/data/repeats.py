@@ -1,6 +1,7 @@
 """Several runs of one geometry as one snapshot, with the labels of them all."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 
@@ -41,7 +42,10 @@ def absorb(snapshots: list[Snapshot], repeat: Snapshot) -> bool:
 
 def is_repeat(first: Snapshot, second: Snapshot) -> bool:
     """Whether they are the same calculation of the same atoms."""
-    same_method = (first.source, first.convention) == (second.source, second.convention)
+    theirs = second.convention
+    if first.plane_waves and first.convention.eps_inf is None:
+        theirs = replace(theirs, eps_inf=None)  # kcw.x is then given the engine's
+    same_method = (first.source, first.convention) == (second.source, theirs)
     if not (same_method and same_geometry(first.atoms, second.atoms)):
         return False
     if not (first.hamiltonian and second.hamiltonian):

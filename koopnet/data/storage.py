@@ -20,6 +20,7 @@ from koopnet.data.dataset import COLUMNS, OrbitalDataset, SnapshotInfo, decode_p
 
 _INFO = ("name", "geometry_id", "source", "n_orbitals")
 _NOTES = ("numerics", "split")
+_OF_KCW = ("cells", "own_medium")
 _MOST_COMPRESSION = 16
 
 
@@ -33,6 +34,7 @@ def save_dataset(data: OrbitalDataset, path: PathLike, *, compress: bool = False
         "snapshots": [
             {key: getattr(info, key) for key in (*_INFO, "material", *_NOTES)}
             | ({"origins": dict(info.origins)} if info.origins else {})
+            | {key: getattr(info, key) for key in _OF_KCW if info.cells}
             for info in data.snapshots
         ],
     }
@@ -78,7 +80,8 @@ def read_dataset(path: Path) -> OrbitalDataset:
             numerics, split = map(entry.get, _NOTES)
             origins = {int(i): Origin(*values) for i, values in entry.get("origins", {}).items()}
             known = hamiltonian, exact, material, numerics, split, origins
-            snapshots.append(SnapshotInfo(name, geometry, source, count, *known))
+            of_kcw = {key: entry[key] for key in _OF_KCW if key in entry}
+            snapshots.append(SnapshotInfo(name, geometry, source, count, *known, **of_kcw))
         names = [*COLUMNS, "orbital"] if "orbital" in file else COLUMNS
         tensors = {name: _array(file, name, size) for name in names}
         data = OrbitalDataset(

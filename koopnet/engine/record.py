@@ -115,8 +115,9 @@ class Record:
         blocks = list(map(unfolded, dft)), list(map(unfolded, self.corrections()))
         if self.spin_orbit is None:
             return KIHamiltonian(*blocks)
-        orbital, cell = self._places()
-        order = cell * len(self.alphas) + orbital
+        _, orbital, shifts = self._copies
+        cells = (shifts * torch.tensor(self.supercell.repeats)).round().long()
+        order = self.supercell.index(cells) * len(self.alphas) + orbital
         whole = torch.stack(list(map(unfolded, self.spin_orbit.unbind(1))))
         return KIHamiltonian(*blocks, whole[:, order][:, :, order])
 
@@ -133,18 +134,17 @@ class Record:
             atoms.info["charge"] = self.system.charge
         if (lowest := float(self.dft[0].diag().min())) < _COLLAPSED:
             warn(f"{name} has an orbital at {lowest:.0f} eV: its SCF collapsed. Compute it again.")
-        orbital, cell = self._places()
-        steps = (supercell.cells * torch.tensor(self.system.shape)).tolist()
+        copies = self._copies
+        orbital = copies.kinds
 
         def density(index: int) -> Tensor:
-            return _densities(self)[orbital[index]].roll(steps[cell[index]], (0, 1, 2)).double()
+            return copies.moved(_densities(self)[orbital[index]], index).double()
 
         def total() -> Tensor:
             own = OCCUPATION * _densities(self)[:n].sum(0).double()
             return supercell.periodic_sum(own.view(1, -1), own.shape).view(own.shape)
 
-        shifts = supercell.cells.double() / torch.tensor(supercell.repeats)
-        screened = (cell == 0) & (self.representatives[orbital] == orbital)
+        screened = (copies.shifts == 0).all(1) & (self.representatives[orbital] == orbital)
         response = self.response
         if not self.system.at_gamma:
             curvature, uncoupled = response.curvature[orbital], response.uncoupled[orbital]
@@ -157,7 +157,7 @@ class Record:
             orbital < n,
             alphas=self.alphas[orbital],
             computed=screened & self.alphas[orbital].isfinite(),
-            translations=Translations((cell == 0).nonzero()[:, 0], orbital, shifts[cell]),
+            translations=copies,
             hamiltonian=self.hamiltonian,
             source=self.source,
             response=response,
@@ -165,12 +165,10 @@ class Record:
             fingerprint=self.fingerprint,
         )
 
-    def _places(self) -> tuple[Tensor, Tensor]:
-        """For each orbital of the supercell, which of the first cell's it is, and in which cell."""
-        count = len(self.supercell)
-        parts = torch.arange(len(self.alphas)).tensor_split([self.n_occupied])
-        cells = [torch.arange(count).repeat_interleave(len(part)) for part in parts]
-        return torch.cat([part.repeat(count) for part in parts]), torch.cat(cells)
+    @property
+    def _copies(self) -> Translations:
+        n = self.n_occupied
+        return Translations.by_cells(self.supercell, [n, len(self.alphas) - n])
 
 
 @lru_cache(maxsize=1)

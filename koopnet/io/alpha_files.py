@@ -1,5 +1,6 @@
-"""kcp.x's alpha files: a count, then ``index alpha 1.0`` for spin 1 and for spin 2."""
+"""The alpha files of kcp.x and kcw.x: a count, and then lines of ``index alpha 1.0``."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
@@ -48,5 +49,20 @@ def write_alphas(folder: Path, alphas: Tensor, occupied: Tensor, spin: Tensor) -
     """kcp.x always takes two spin channels, so a single one is written twice."""
     for filling, name in NAMES.items():
         values = alphas[occupied == filling].tolist() * (1 if spin.any() else 2)
-        lines = [f"{index} {value!r} 1.0\n" for index, value in enumerate(values, start=1)]
-        write_atomically(folder / name, f"{len(values)}\n" + "".join(lines))
+        write_atomically(folder / name, alpha_text(values))
+
+
+def write_kcw_alphas(
+    folder: Path, alphas: Tensor, occupied: Tensor, spin: Tensor, cells: int
+) -> None:
+    """kcw.x takes one file for each spin, with both fillings of the first of the ``cells``."""
+    for own in spin.unique().tolist():
+        blocks = [alphas[(spin == own) & (occupied == filling)] for filling in NAMES]
+        first = torch.cat([block[: len(block) // cells] for block in blocks])
+        inner = folder / f"spin_{own + 1}" if spin.any() else folder
+        write_atomically(inner / NAMES[True], alpha_text(first.tolist()))
+
+
+def alpha_text(values: Sequence[float]) -> str:
+    lines = [f"{index} {value!r} 1.0\n" for index, value in enumerate(values, start=1)]
+    return f"{len(values)}\n" + "".join(lines)

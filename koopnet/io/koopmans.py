@@ -22,7 +22,7 @@ from koopnet.io.kcp import KcpCalculation
 from koopnet.io.kcp_output import delta_scf_fault
 from koopnet.io.koopmans_input import single_point
 from koopnet.io.koopmans_layout import Layout, find_layout, has_ended, snapshot_folders
-from koopnet.io.koopmans_origin import InputFinder
+from koopnet.io.koopmans_origin import InputFinder, Method
 from koopnet.io.koopmans_settings import Input
 
 CHEAP_DENSITIES = (
@@ -50,7 +50,7 @@ def inputs_behind(snapshots: Sequence[Snapshot]) -> list[Input | None]:
     def find(folder: Path | None, atoms: Atoms) -> Input | None:
         if folder is None or (trial := find_layout(folder).trial) is None:
             return None
-        return inputs.find(folder, KcpCalculation(trial), atoms, single_point)
+        return inputs.find(folder, _method(KcpCalculation(trial)), atoms, single_point)
 
     return [find(snapshot.folder, snapshot.atoms) for snapshot in snapshots]
 
@@ -94,7 +94,7 @@ def _read_snapshot(
         hint = " koopmans prints densities if its ml descriptor is orbital_density, the default."
         raise KoopnetError(f"{missing[0]}: no such file.{hint * (len(missing) >= count)}")
 
-    found = inputs.find(folder, kcp, atoms, _meaning_of_alpha)
+    found = inputs.find(folder, _method(kcp), atoms, _meaning_of_alpha)
     workflow = found["workflow"] if found else None
     if kipz := kcp.is_kipz:
         warn(f"{folder.name} is a KIPZ run: its orbitals depend on α, so it gets no eigenvalues.")
@@ -115,6 +115,11 @@ def _read_snapshot(
         fingerprint=lambda: hash_files([total, *orbitals]),
         origins={} if alphas is None else _origins(layout, len(kcp.spin) // 2),
     )
+
+
+def _method(trial: KcpCalculation) -> Method:
+    functionals = ("kipz", "all") if trial.is_kipz else ("ki", "pkipz", "all")
+    return Method("dscf", functionals, trial.settings)
 
 
 def _meaning_of_alpha(content: Input) -> list[object]:

@@ -3,6 +3,7 @@
 It makes its orbitals anew, in an order that may differ, and takes the α by their index.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,6 +17,8 @@ from koopnet.core.hamiltonian import KIHamiltonian
 from koopnet.core.snapshot import Snapshot
 from koopnet.io.alpha_files import read_alphas
 from koopnet.io.kcp import KcpCalculation
+from koopnet.io.kcw.layout import Layout, find_runs
+from koopnet.io.kcw.run import KcwRun
 from koopnet.io.koopmans_layout import find_layout, has_ended, snapshot_folders
 
 _SAME_ORBITAL = 0.05  # eV, between the diagonal elements of two runs
@@ -24,25 +27,56 @@ _SAME_ALPHA = 2e-4  # moves a level by about 2 meV
 
 @dataclass(frozen=True)
 class FinalRun:
-    """A finished calculation with ``calculate_alpha: false``."""
+    """A finished calculation with given α.
+
+    Attributes:
+        folder: Where it was asked for.
+        atoms: Its supercell.
+        numerics: As in its :class:`Convention`.
+        result: Of a run with that many orbitals, its Hamiltonian and its α. It gives nothing if
+            the run has others, and is nothing itself if no Hamiltonian was kept.
+    """
 
     folder: Path
-    kcp: KcpCalculation
     atoms: Atoms
+    numerics: str | None
+    result: Callable[[int], tuple[KIHamiltonian, Tensor] | None] | None
 
     @classmethod
-    def at(cls, folder: Path) -> "FinalRun | None":
+    def at(cls, folder: Path) -> list["FinalRun"]:
+        """The folder may hold one of kcw.x alone, beside one of ``koopmans``."""
         for inner in snapshot_folders(folder):
             # pKIPZ's step is the last, and has the Hamiltonian that counts.
             finals = sorted(find_layout(inner).finals.items())
             if finals and has_ended(path := finals[-1][1]):
-                kcp = KcpCalculation(path)
-                return cls(folder, kcp, kcp.structure()[0])
-        return None
+                return [cls._of_kcp(folder, KcpCalculation(path))]
+        runs = (KcwRun(found) for found in find_runs(folder) if isinstance(found, Layout))
+        return [cls._of_kcw(folder, run, a) for run in runs if (a := run.used_alphas()) is not None]
+
+    @classmethod
+    def _of_kcp(cls, folder: Path, kcp: KcpCalculation) -> "FinalRun":
+        def result(count: int) -> tuple[KIHamiltonian, Tensor] | None:
+            if len(kcp.spin) not in (count, 2 * count):
+                return None
+            used = read_alphas(kcp.folder, kcp.occupied)[:count]
+            return kcp.hamiltonian(used), used
+
+        kept = (kcp.save / "K00001").is_dir()
+        return cls(folder, kcp.structure()[0], kcp.cutoffs(), result if kept else None)
+
+    @classmethod
+    def _of_kcw(cls, folder: Path, run: KcwRun, alphas: Tensor) -> "FinalRun":
+        hamiltonian, used = run.hamiltonian(run.plane_waves()), alphas[run.copies.kinds]
+
+        def result(count: int) -> tuple[KIHamiltonian, Tensor] | None:
+            return (hamiltonian, used) if hamiltonian and count == len(used) else None
+
+        whole = run.atoms.repeat(run.mesh.repeats)
+        return cls(folder, whole, run.numerics, result if hamiltonian else None)
 
     def is_of(self, snapshot: Snapshot) -> bool:
-        same_cutoffs = self.kcp.cutoffs() == snapshot.convention.numerics
-        return same_cutoffs and same_geometry(snapshot.atoms, self.atoms)
+        same_numerics = self.numerics == snapshot.convention.numerics
+        return same_numerics and same_geometry(snapshot.atoms, self.atoms)
 
     def check(self, predicted_for: KIHamiltonian | None, alphas: Tensor) -> tuple[str, Tensor]:
         """A verdict, and ``alphas``, (n,), in the order that this run's orbitals had.
@@ -50,12 +84,12 @@ class FinalRun:
         The verdict is ``right``, ``reordered``, ``outdated`` if it had other α, ``other orbitals``,
         or ``unchecked`` if there is no Hamiltonian to tell the orbitals by.
         """
-        if predicted_for is None or not (self.kcp.save / "K00001").is_dir():
+        if predicted_for is None or self.result is None:
             return "unchecked", alphas
-        if len(self.kcp.spin) not in (len(alphas), 2 * len(alphas)):
+        if not (found := self.result(len(alphas))):
             return "other orbitals", alphas
-        used = read_alphas(self.kcp.folder, self.kcp.occupied)[: len(alphas)]
-        if (partners := _partners(self.kcp.hamiltonian(used), predicted_for)) is None:
+        hamiltonian, used = found
+        if (partners := _partners(hamiltonian, predicted_for)) is None:
             return "other orbitals", alphas
         wanted = alphas[partners]
         if (error := (used - wanted).abs().max()) < _SAME_ALPHA:

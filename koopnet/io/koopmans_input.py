@@ -94,8 +94,13 @@ def computable(base: Input, snapshot: Snapshot) -> Tensor:
 def final_input(base: Input, snapshot: Snapshot, alphas: Tensor) -> Input:
     """One snapshot's input for the final calculation alone, with these α."""
     result = single_point(base)
-    # kcp.x always has two channels.
-    guess = [alphas[snapshot.spin == spin].tolist() for spin in (0, snapshot.spin.max())]
+    spins, own = [0, int(snapshot.spin.max())], snapshot.translations.originals  # kcp.x has two
+    if snapshot.plane_waves:
+        spins = sorted(set(spins))
+        result["workflow"].pop("dfpt_coarse_grid", None)
+        # Its default too holds only while koopmans computes α.
+        result["workflow"]["gb_correction"] = snapshot.plane_waves.regularized
+    guess = [alphas[own][snapshot.spin[own] == spin].tolist() for spin in spins]
     result["workflow"] |= {"calculate_alpha": False, "alpha_guess": guess}
     if not snapshot.atoms.pbc.all() and result["workflow"].get("mt_correction") is None:
         result["workflow"]["mt_correction"] = True  # its default only while koopmans computes α

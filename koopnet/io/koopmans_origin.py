@@ -3,23 +3,36 @@
 import contextlib
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
 
 from koopnet.core.errors import KoopnetError, collected_warnings, warn
 from koopnet.core.geometry_match import is_supercell
-from koopnet.io.kcp import KcpCalculation
 from koopnet.io.koopmans_settings import Input, block_of, k_grid, kcp_settings, load_input
 from koopnet.io.text import numbers
 from koopnet.io.trajectory import read_trajectory
 
 _LEFT_BEHIND = (".bib", ".pkl", ".kwf")  # by koopmans, under the name of the input that it ran
 _INTENSIVE, _EXTENSIVE = ("ecutwfc", "ecutrho"), ("tot_charge", "tot_magnetization")
+
+
+class Method(NamedTuple):
+    """What a calculation shows of its input.
+
+    Attributes:
+        screening: ``dscf`` or ``dfpt``.
+        functionals: Those that the input may name, its own first.
+        settings: As the code took them.
+    """
+
+    screening: str
+    functionals: tuple[str, ...]
+    settings: Mapping[str, str]
 
 
 class InputFinder:
@@ -29,18 +42,18 @@ class InputFinder:
         self._candidates: dict[Path, list[_Candidate]] = {}
 
     def find(
-        self, folder: Path, trial: KcpCalculation, atoms: Atoms, meaning: Callable[[Input], Any]
+        self, folder: Path, method: Method, atoms: Atoms, meaning: Callable[[Input], Any]
     ) -> Input | None:
         """The input behind one snapshot, with that snapshot's atoms if it has several.
 
         Args:
             folder: The snapshot's. Its input lies in it or beside it.
-            trial: Its trial calculation, with which an input must agree.
-            atoms: Those of that calculation.
+            method: An input must agree with it.
+            atoms: Those of the whole supercell.
             meaning: What is needed of the input. If several files fit, they must agree in that.
         """
         nearby = [c for parent in (folder, folder.absolute().parent) for c in self._in(parent)]
-        objections = {candidate: candidate.objection(trial, atoms) for candidate in nearby}
+        objections = {candidate: candidate.objection(method, atoms) for candidate in nearby}
         fitting = [candidate for candidate in nearby if objections[candidate] is None]
         if nearby and not fitting:
             warn(f"{nearby[0].path} is not the input of this run: {objections[nearby[0]]}")
@@ -97,24 +110,26 @@ class _Candidate:
                 return frame
         return None
 
-    def objection(self, trial: KcpCalculation, atoms: Atoms) -> str | None:
+    def objection(self, method: Method, atoms: Atoms) -> str | None:
         """How it differs from the calculation, if it does."""
         try:
-            return self._other_method(trial, atoms) or self._other_atoms(atoms)
+            return self._other_method(method, atoms) or self._other_atoms(atoms)
         except (TypeError, ValueError, KoopnetError):
             return "koopmans could not have read its settings"
 
-    def _other_method(self, trial: KcpCalculation, atoms: Atoms) -> str | None:
+    def _other_method(self, method: Method, atoms: Atoms) -> str | None:
         workflow = self.content["workflow"]
-        if workflow.get("method", "dscf") != "dscf" or not workflow.get("calculate_alpha", True):
-            return "it computes no α by ΔSCF"
-        functionals = ("kipz", "all") if trial.is_kipz else ("ki", "pkipz", "all")
+        screening, functionals, _ = method
+        # Only kcw.x keeps its orbitals if it computes no α.
+        screens = screening == "dfpt" or workflow.get("calculate_alpha", True)
+        if workflow.get("method", "dscf") != screening or not screens:
+            return f"it computes no α by {screening.upper().replace('DSCF', 'ΔSCF')}"
         if (functional := workflow.get("functional", "ki")) not in functionals:
             return f"its functional is {functional}, and the run's is {functionals[0].upper()}"
         settings, cells = kcp_settings(self.content), math.prod(k_grid(self.content, atoms))
-        for key in (key for key in (*_INTENSIVE, *_EXTENSIVE) if key in trial.settings):
+        for key in (key for key in (*_INTENSIVE, *_EXTENSIVE) if key in method.settings):
             if settings.get(key) is not None:
-                stated, used = (float(numbers(str(s[key]))[0]) for s in (settings, trial.settings))
+                stated, used = (float(numbers(str(s[key]))[0]) for s in (settings, method.settings))
                 if not math.isclose(stated * (cells if key in _EXTENSIVE else 1), used):
                     return f"it has {key} = {stated:g}, and the run has {used:g}"
         return None

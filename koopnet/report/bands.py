@@ -1,5 +1,6 @@
 """A band structure as a table, a figure and sentences."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -41,22 +42,33 @@ def band_frame(bands: "BandStructure") -> pd.DataFrame:
     return frame.round(5).assign(dft_eV=dft, ki_eV=ki)
 
 
+def shown_window(lowest: float, gap: float) -> tuple[float, float]:
+    return max(lowest - 1, -_BELOW), gap + _ABOVE
+
+
 def _window(bands: "BandStructure") -> tuple[float, float]:
-    return max(float(bands.ki.min()) - 1, -_BELOW), bands.gap + _ABOVE
+    return shown_window(float(bands.ki.min()), bands.gap)
 
 
 def draw_path(ax: Any, bands: "BandStructure", levels: Tensor, **style: Any) -> Any:
     """Draw levels (points, bands) along the path, and return the first line."""
-    # Where the path jumps, two names share one place.
-    x, ticks = bands.distances.numpy(), dict[float, list[str]]()
-    for place, label in zip(x, bands.labels, strict=True):
-        if label:
+    x = bands.distances.numpy()
+    label_path(ax, x, bands.labels, _window(bands))
+    return ax.plot(*broken_at_jumps(x, levels.numpy()), **style)[0]
+
+
+def label_path(ax: Any, x: np.ndarray, labels: Sequence[str], window: tuple[float, float]) -> None:
+    ticks: dict[float, list[str]] = {}
+    for place, label in zip(x, labels, strict=True):
+        if label:  # where the path jumps, two names share one place
             ticks.setdefault(place, []).append(label)
-    ax.set_xticks(list(ticks), ["\n".join(labels) for labels in ticks.values()], fontsize=8)
-    ax.set(xlim=(0, x[-1]), ylim=_window(bands), ylabel="energy from the valence band's top (eV)")
+    ax.set_xticks(list(ticks), ["\n".join(names) for names in ticks.values()], fontsize=8)
+    ax.set(xlim=(0, x[-1]), ylim=window, ylabel="energy from the valence band's top (eV)")
+
+
+def broken_at_jumps(x: np.ndarray, *curves: np.ndarray) -> list[np.ndarray]:
     jumps = np.flatnonzero(np.diff(x) == 0) + 1
-    broken = (np.insert(values, jumps, np.nan, axis=0) for values in (x, levels.numpy()))
-    return ax.plot(*broken, **style)[0]
+    return [np.insert(values, jumps, np.nan, axis=0) for values in (x, *curves)]
 
 
 def band_plots(bands: "BandStructure", functional: str) -> list[Plot]:

@@ -1,14 +1,13 @@
-"""kcp.x's own final calculations with the predicted α: their inputs, and a check of their runs."""
+"""The other code's final calculations with the predicted α: their inputs, and their check."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from koopnet.core.errors import warn
 from koopnet.core.snapshot import Snapshot
-from koopnet.io.koopmans_input import final_input
-from koopnet.io.koopmans_settings import Input
 from koopnet.models import Prediction
 from koopnet.report.sentences import count
+from koopnet.workflows.next_runs import Code
 from koopnet.workflows.screen_folder import FINAL, ScreenFolder
 
 _FAULTS = {
@@ -31,7 +30,7 @@ class FinalStep:
 def final_step(
     folder: ScreenFolder,
     snapshots: Sequence[Snapshot],
-    bases: Sequence[Input | None],
+    codes: Sequence[Code],
     predictions: Sequence[Prediction],
 ) -> FinalStep:
     """Check the finished runs, and write an input for each snapshot that has no right one."""
@@ -48,11 +47,12 @@ def final_step(
         else:
             faults.append(f"{run.folder} {_FAULTS[verdict]}. Do not rely on its levels.")
         runs.append({"folder": f"{FINAL}/{run.folder.name}", "snapshot": name, "verdict": verdict})
-    inputs = {
-        index: final_input(base, snapshots[index], alphas[index])
-        for index, base in enumerate(bases)
-        if base and snapshots[index].name not in done
+    tasks = {
+        index: codes[index].final(predictions[index].alphas, alphas[index])
+        for index, snapshot in enumerate(snapshots)
+        if snapshot.name not in done
     }
+    inputs, code = {index: task for index, task in tasks.items() if task}, codes[0].name
     folder.write_inputs(FINAL, inputs)
 
     for fault in faults:
@@ -60,12 +60,12 @@ def final_step(
     sentences = [f"Warning: {fault}" for fault in faults[:5]]
     if done:
         sentences.append(
-            f"For {count(len(done), 'snapshot')}, kcp.x's final calculation had each α on the "
+            f"For {count(len(done), 'snapshot')}, {code}'s final calculation had each α on the "
             "orbital that it was predicted for."
         )
     if inputs:
         sentences.append(
-            f"For kcp.x's own final calculation with these α, run {folder.command(FINAL)}. Then "
+            f"For {code}'s own final calculation with these α, run {folder.command(FINAL)}. Then "
             "repeat this command: it checks that each α reached its orbital."
         )
     return FinalStep(runs, sentences)

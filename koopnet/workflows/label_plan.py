@@ -1,4 +1,4 @@
-"""The labels that a tolerance takes, and the ``koopmans`` inputs that compute them."""
+"""The labels that a tolerance takes, and the inputs that compute them."""
 
 import itertools
 from collections.abc import Sequence
@@ -8,7 +8,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from koopnet.core.snapshot import Snapshot
 from koopnet.data import OrbitalDataset
 from koopnet.evaluation.selection import (
     FIRST_LABELS,
@@ -16,15 +15,12 @@ from koopnet.evaluation.selection import (
     expected_error,
     labels_needed,
 )
-from koopnet.io.koopmans_input import always_computed, computable, labelling_input
-from koopnet.io.koopmans_settings import Input
 from koopnet.models import Model, Prediction
 from koopnet.models.uncertainty.suspects import Suspect
 from koopnet.report.sentences import count
 from koopnet.report.tables import Table, write_csv
+from koopnet.workflows.next_runs import Code
 from koopnet.workflows.screen_folder import LABELS, ScreenFolder
-
-_OVERHEAD = 4.0  # a snapshot's steps before and after its ΔSCF take about as long as 4 labels
 
 
 @dataclass(frozen=True)
@@ -51,23 +47,16 @@ class Planner:
 
     Args:
         data: Without its suspect labels.
-        snapshots: Those behind it, or none if it holds only features.
-        bases: The ``koopmans`` input of each of those, where it has one.
+        codes: The one behind each of its snapshots.
         suspects: The labels that were left out.
     """
 
     def __init__(
-        self,
-        data: OrbitalDataset,
-        snapshots: Sequence[Snapshot],
-        bases: Sequence[Input | None],
-        suspects: Sequence[Suspect],
+        self, data: OrbitalDataset, codes: Sequence[Code], suspects: Sequence[Suspect]
     ) -> None:
-        self.data, self.snapshots = data, snapshots
-        self.bases = {index: base for index, base in enumerate(bases) if base}
+        self.data, self.codes = data, codes
         self.names = [info.name for info in data.snapshots]
         self.sizes = data.snapshot.bincount().tolist()
-        self.by_koopmans = any(snapshot.folder for snapshot in snapshots)
         own = {(s.snapshot, s.orbital): s for s in suspects if s.snapshot < len(self.names)}
         self.repeats = [place for place, s in own.items() if not s.origin or s.origin.runs == 1]
         self.hopeless = own.keys() - self.repeats
@@ -79,8 +68,8 @@ class Planner:
             predictions,
             tolerance,
             self.repeats,
-            overhead=_OVERHEAD * self.by_koopmans,
-            companions=list(map(always_computed, self.snapshots)) if self.by_koopmans else None,
+            overhead=max(code.overhead for code in self.codes),
+            companions=[code.companions() for code in self.codes],
             candidates=list(map(self._candidates, range(len(predictions)))),
         )
         choices = [place for place in needed if place not in self.hopeless]
@@ -90,18 +79,15 @@ class Planner:
         """Orbitals of the first snapshot that are unlike one another."""
         first, rows = next(self.data.by_snapshot()), self._candidates(0).nonzero()[:, 0]
         chosen = rows[diverse_orbitals(first.rows(rows), FIRST_LABELS)].tolist()
-        chosen += always_computed(self.snapshots[0]) if self.by_koopmans else []
+        chosen += self.codes[0].companions()
         choices = {(0, orbital) for orbital in chosen if first.alphas[orbital].isnan()}
         return Plan(sorted({*choices, *self.repeats} - self.hopeless))
 
     def write(self, plan: Plan, folder: ScreenFolder) -> str:
         """The list and the inputs. Returns what to tell the user."""
         wanted, repeating = plan.by_snapshot(), {index for index, _ in self.repeats}
-        inputs = {
-            i: labelling_input(self.bases[i], self.snapshots[i], wanted[i], i in repeating)
-            for i in wanted
-            if i in self.bases
-        }
+        tasks = {i: self.codes[i].labelling(wanted[i], i in repeating) for i in wanted}
+        inputs = {index: task for index, task in tasks.items() if task}
         paths = folder.write_inputs(LABELS, inputs)
         rows = [(self.names[index], orbital + 1) for index, orbital in plan.choices]
         table = folder.path / "suggested_orbitals.csv"
@@ -143,8 +129,7 @@ class Planner:
         return f"No more labels are needed for tolerance_meV={tolerance:g}."
 
     def _candidates(self, index: int) -> Tensor:
-        mask = torch.ones(self.sizes[index], dtype=torch.bool)
-        if index in self.bases:
-            mask = computable(self.bases[index], self.snapshots[index])
+        if (mask := self.codes[index].candidates()) is None:
+            mask = torch.ones(self.sizes[index], dtype=torch.bool)
         mask[[orbital for snapshot, orbital in self.hopeless if snapshot == index]] = False
         return mask

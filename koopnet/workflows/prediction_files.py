@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from koopnet.core.errors import warn
-from koopnet.io.alpha_files import write_alphas
+from koopnet.io.alpha_files import write_alphas, write_kcw_alphas
 from koopnet.models import Prediction
 from koopnet.report.figure import Plot
 from koopnet.report.sentences import count
@@ -30,12 +30,16 @@ _TABLES = {
 def write_alpha_files(
     job: Job, predictions: Sequence[Prediction], reserved: Sequence[str] = ()
 ) -> None:
-    """A folder of kcp.x's files for each snapshot, which takes none of the ``reserved`` names."""
+    """A folder of kcp.x's or kcw.x's files a snapshot, with none of the ``reserved`` names."""
     reserved = [*reserved, *_TABLES, SETTINGS_FILE, "report.html", "figures", "tensorboard"]
     for name, p in zip(
         folder_names((p.info.name for p in predictions), reserved), predictions, strict=True
     ):
-        write_alphas(job.folder / name, p.alphas, p.data.occupied, p.data.spin)
+        contents = job.folder / name, p.alphas, p.data.occupied, p.data.spin
+        if p.info.cells:
+            write_kcw_alphas(*contents, p.info.cells)
+        else:
+            write_alphas(*contents)
 
 
 def write_predictions(

@@ -1,28 +1,31 @@
-"""The output of ``screen``, in which the user runs the ``koopmans`` inputs that it writes."""
+"""The output of ``screen``, in which the user runs the inputs that it writes."""
 
 import json
+import re
 import shlex
+import shutil
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from koopnet.core.errors import KoopnetError, warn
-from koopnet.core.files import reading, write_atomically, write_json
+from koopnet.core.files import reading, write_atomically
 from koopnet.core.resuming import ResumableFolder, Terms
 from koopnet.core.snapshot import Snapshot, Unfinished
 from koopnet.core.tensor_files import digest
 from koopnet.io.folders import subfolders
+from koopnet.io.kcw import run as kcw
+from koopnet.io.kcw.inputs import Task
 from koopnet.io.koopmans import read_run
 from koopnet.io.koopmans_final import FinalRun
-from koopnet.io.koopmans_input import commands
-from koopnet.io.koopmans_settings import Input
 from koopnet.workflows.output import folder_names
 
 LABELS, FINAL, SCRIPT = "labels", "final", "run.sh"
 RESERVED = (
     *(LABELS, FINAL),
-    *("plan.json", "summary.json", "suggested_orbitals.csv", "model.safetensors"),
+    *("plan.json", "summary.json", "bands.csv", "suggested_orbitals.csv", "model.safetensors"),
 )
-_INPUT = "koopmans.json"
+_INPUT = r"koopmans\.json|ham\.in|screen_\d+\.in|file_alpharef\.txt"
 
 
 class ScreenFolder(ResumableFolder):
@@ -49,7 +52,9 @@ class ScreenFolder(ResumableFolder):
 
     def label_runs(self) -> list[Snapshot]:
         """Those of the inputs that earlier rounds wrote."""
-        found = read_run(root) if (root := self.path / LABELS).is_dir() else []
+        if not (root := self.path / LABELS).is_dir():
+            return []
+        found = read_run(root) or kcw.read_run(root, labels_only=True)
         for item in found:
             if isinstance(item, Unfinished):
                 warn(f"{root / item.name} gives no labels yet: {item.reason}")
@@ -59,30 +64,37 @@ class ScreenFolder(ResumableFolder):
         runs = []
         for folder in subfolders(root) if (root := self.path / FINAL).is_dir() else []:
             try:
-                runs.append(FinalRun.at(folder))
+                runs += FinalRun.at(folder)
             except KoopnetError as error:
                 warn(f"{folder} cannot be checked. {error}")
-        return [run for run in runs if run]
+        return runs
 
-    def write_inputs(self, step: str, inputs: Mapping[int, Input]) -> dict[int, str]:
+    def write_inputs(self, step: str, inputs: Mapping[int, Task]) -> dict[int, str]:
         """A folder for each snapshot's. Earlier inputs give way unless they have been run."""
         root = self.path / step
         for folder in subfolders(root) if root.is_dir() else []:
-            if [path.name for path in folder.iterdir()] == [_INPUT]:
-                (folder / _INPUT).unlink()
-                folder.rmdir()
+            if all(map(_is_input, folder.iterdir())) and any(folder.iterdir()):
+                shutil.rmtree(folder)
         (root / SCRIPT).unlink(missing_ok=True)
         if not inputs:
             return {}
         taken = [SCRIPT, *(path.name for path in root.glob("*"))]
         names = folder_names((f"snapshot-{index + 1}" for index in inputs), taken)
-        steps = ""
-        for name, content in zip(names, inputs.values(), strict=True):
-            write_json(root / name / _INPUT, content)
-            steps += f"(cd {name}; {commands(content, _INPUT)})\n"
+        steps, paths = "", {}
+        for name, (index, task) in zip(names, inputs.items(), strict=True):
+            for file, text in task.files.items():
+                write_atomically(root / name / file, text)
+            steps += f"(cd {name}; {task.commands})\n"
+            paths[index] = f"{step}/{name}/{next(iter(task.files))}"
         write_atomically(root / SCRIPT, f'set -e\ncd "$(dirname "$0")"\n{steps}')
-        return {i: f"{step}/{name}/{_INPUT}" for i, name in zip(inputs, names, strict=True)}
+        return paths
 
     def command(self, step: str) -> str:
         """The one that runs that step's inputs."""
         return f"`sh {shlex.quote(str(self.path / step / SCRIPT))}`"
+
+
+def _is_input(path: Path) -> bool:
+    if path.is_dir() and not path.is_symlink():
+        return path.name.startswith("spin_") and all(map(_is_input, path.iterdir()))
+    return bool(re.fullmatch(_INPUT, path.name))

@@ -141,7 +141,7 @@ def test_interpolated_character_is_the_direct_one(silicon, bands):
     character = Character(silicon.system)
     for index in np.random.default_rng(0).choice(len(bands.k_points), 6).tolist():
         k = bands.k_points[index]
-        direct = character.operators(k, dispersion.at(k).states[1]).diagonal(0, 1, 2).real.T
+        direct = character.operators(dispersion.at(k)).diagonal(0, 1, 2).real.T
         torch.testing.assert_close(bands.character[index, :5], direct[:5], rtol=0, atol=0.03)
 
 

@@ -8,9 +8,8 @@ from pyscf import dft
 
 import koopnet
 from koopnet import KoopnetError
-from koopnet.core.grid import madelung
+from koopnet.core.grid import madelung, screened_madelung
 from koopnet.engine.calculation import Calculation
-from koopnet.engine.koopmans.image_correction import screened_madelung
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.storage.record_file import load_record, save_record
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from koopnet.engine.bands.interpolation import Spectrum
 from koopnet.engine.basis.expansion import in_waves
 from koopnet.engine.pseudo.free_atom import solve_atom
 from koopnet.engine.system.elements import ANGULAR, valence_shells
@@ -31,11 +32,10 @@ class Character:
         self.names = list(dict.fromkeys(owners))
         self._members = torch.tensor([[owner == name for owner in owners] for name in self.names])
 
-    def operators(self, k: Tensor, states: Tensor) -> Tensor:
-        """(names, m, m), the projectors between a :class:`Spectrum`'s KI ``states``."""
-        waves, rows = in_waves(self.system, torch.eye(self._members.shape[1]), k)
-        atomic = waves.to_grid(nearest_unitary(rows), self.system.shape)
-        projections = states.view(len(states), -1, atomic.shape[1]) @ atomic.mH
+    def operators(self, spectrum: Spectrum) -> Tensor:
+        """(names, m, m), the projectors between its KI states."""
+        _, rows = in_waves(self.system, torch.eye(self._members.shape[1]), spectrum.waves.k)
+        projections = spectrum.projections(nearest_unitary(rows))
         members = self._members.to(projections)
         return torch.einsum("isa,ca,jsa->cij", projections.conj(), members, projections)
 

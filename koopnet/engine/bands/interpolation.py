@@ -6,15 +6,15 @@ between all states of the basis.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from koopnet.core.hamiltonian import spinor_matrix
+from koopnet.core.products import matmul
 from koopnet.core.units import HARTREE
 from koopnet.engine.bands.tight_binding import TightBinding
 from koopnet.engine.basis.plane_waves import PlaneWaves
@@ -33,21 +33,30 @@ class Spectrum:
 
     Attributes:
         energies: (2, m) in eV.
-        evaluate: Puts the :attr:`states` on the grid, which few k-points need.
+        waves: Those at that point.
+        rows: (states, waves), the base functional's states without spin-orbit coupling.
+        mixtures: (2, m, spins, states), the levels' own states in terms of those.
         scalar_edges: (3, 2), the highest occupied and lowest empty level without spin-orbit
             coupling. The third row is DFT's with any lift.
         inversion: How many electrons that coupling lifts from KI's occupied states to empty ones.
     """
 
     energies: Tensor
-    evaluate: Callable[[], Tensor]
+    waves: PlaneWaves
+    rows: Tensor
+    mixtures: Tensor
     scalar_edges: Tensor
     inversion: float
 
-    @cached_property
-    def states(self) -> Tensor:
-        """(2, m, points), their periodic parts. A spinor has both its spins in one row."""
-        return self.evaluate()
+    def overlaps(self, other: "Spectrum") -> Tensor:
+        """(2, m, m′), ⟨this|other⟩ between the states' periodic parts."""
+        here, there = self.waves.shared_with(other.waves)
+        scalar = matmul(self.rows[:, here].conj(), other.rows[:, there].T).to(self.mixtures)
+        return (self.mixtures.conj() @ scalar).flatten(2) @ other.mixtures.flatten(2).mT
+
+    def projections(self, functions: Tensor) -> Tensor:
+        """(m, spins, f), ⟨function|KI's state⟩ of some ``functions`` (f, waves)."""
+        return self.mixtures[1] @ matmul(self.rows, functions.mH).to(self.mixtures)
 
 
 class Dispersion:
@@ -72,7 +81,7 @@ class Dispersion:
 
     def at(self, k: Tensor, step: Tensor | None = None) -> Spectrum:
         """Or a ``step`` in bohr⁻¹ from k, with a basis that follows smoothly from that at k."""
-        levels, n, shape = self.ground.at(k, step), self.ground.n_occupied, self.system.shape
+        levels, n = self.ground.at(k, step), self.ground.n_occupied
         waves, rows, lifted = levels.waves, levels.lowest(), HARTREE * levels.energies
         hamiltonian = lifted.diag().to(torch.cdouble)
         if levels.lift is not None:
@@ -88,13 +97,8 @@ class Dispersion:
             energies, vectors = torch.linalg.eigh(matrices)
             inversion = float(vectors[1, 2 * n :, : 2 * n].abs().square().sum())
         count = min(self.n_bands + self.spins * _SPARE, energies.shape[1])
-
-        def evaluate() -> Tensor:
-            mixtures = vectors[..., :count].unflatten(1, (len(rows), -1)).permute(0, 3, 2, 1)
-            states = waves.to_grid(mixtures.flatten(0, 2).to(torch.cfloat) @ rows, shape)
-            return states.view(2, count, -1)
-
-        return Spectrum(energies[:, :count], evaluate, edges, inversion)
+        mixtures = vectors[..., :count].unflatten(1, (len(rows), -1)).permute(0, 3, 2, 1)
+        return Spectrum(energies[:, :count], waves, rows, mixtures, edges, inversion)
 
     def _corrected(
         self, hamiltonian: Tensor, rows: Tensor, waves: PlaneWaves, k: Tensor
@@ -121,7 +125,10 @@ class Dispersion:
         ]
         sums = []
         for values, x, y, z in zip(self.model.functions, *factors, strict=True):
-            values = (values.unflatten(0, sizes[0]) * x[..., None, None]).sum(0)
+            # The largest of the three sums is of real numbers.
+            planes = values.unflatten(0, sizes[0]).flatten(2).transpose(0, 1)
+            parts = planes.mT @ torch.view_as_real(x).transpose(0, 1)
+            values = torch.view_as_complex(parts).unflatten(1, values.shape[1:])
             values = (values.unflatten(1, sizes[1]) * y[..., None]).sum(1)
             sums.append((values.unflatten(2, sizes[2]) * z).sum(2).flatten())
         return torch.stack(sums)
@@ -140,8 +147,7 @@ def between(
     frame = torch.eye(count, dtype=torch.complex128).expand(2, -1, -1)
     matrices = []
     for before, node, own in zip([nodes[0], *nodes], nodes, operators, strict=False):
-        overlaps = (before.states[:, :count] @ node.states[:, :count].mH).mT
-        frame = nearest_unitary(overlaps.to(torch.cdouble)) @ frame
+        frame = nearest_unitary(node.overlaps(before)[:, :count, :count]) @ frame
         hamiltonians = frame.mH * node.energies[:, None, :count] @ frame
         others = frame[1].mH @ own[:, :count, :count].to(frame) @ frame[1]
         matrices.append(torch.cat([hamiltonians, others]))

@@ -1,6 +1,5 @@
 """The KI Hamiltonian between a crystal's Wannier functions, at any distance."""
 
-import itertools
 import math
 from functools import cached_property
 from typing import NamedTuple
@@ -8,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from koopnet.core.grid import reduced
 from koopnet.core.hamiltonian import spinor_matrix
+from koopnet.core.nearest_images import NearestImages
 from koopnet.engine.bands.star_average import star_average
 from koopnet.engine.record import Record
 from koopnet.engine.wannier.orbitals import centers_in_cells
@@ -35,7 +34,7 @@ class Hoppings(NamedTuple):
 
 
 class TightBinding:
-    """The supercell leaves open which image of a function is meant. This takes the nearest.
+    """Each element goes to the nearest image of its function.
 
     Attributes:
         functions: (n, n1, n2, n3), the Wannier functions of ``record`` in the supercell.
@@ -52,27 +51,23 @@ class TightBinding:
             star_average(blocks.double() * alphas, functions, system)
             for blocks, alphas, functions in zip(record.corrections(), *fillings, strict=True)
         ]
-        self._places, self._cells, self._shares = self._nearest_images()
+        self._images = NearestImages(record.supercell, system.cell, self.centers)
 
     def corrections_at(self, k: Tensor) -> list[Tensor]:
         """Of the occupied and of the empty functions' Bloch sums."""
-        phases = self._shares * torch.exp(-2j * math.pi * (self._cells @ k))
-        n, size = self.record.n_occupied, len(self.centers)
-        matrix = phases.new_zeros(size, size).index_put_(
-            self._places[1:], self._whole_correction[self._places] * phases, accumulate=True
-        )
+        n, matrix = self.record.n_occupied, self._images.at(k, self._whole_correction)
         matrix = (matrix + matrix.mH) / 2
         return [matrix[:n, :n], matrix[n:, n:]]
 
     def hoppings(self, zero: float) -> Hoppings:
         """The whole Hamiltonian, less ``zero``. With spin-orbit coupling, it is between spinors."""
-        (_, i, j), home = self._places, self.centers.floor()
-        moves = (home[j] - home[i] - self._cells).long()
+        (_, i, j), home = self._images.places, self.centers.floor()
+        moves = (home[j] - home[i] - self._images.cells).long()
         cells, index = torch.cat([moves, -moves]).unique(dim=0, return_inverse=True)
 
         def spread(blocks: Tensor, sign: int) -> Tensor:
             """(r, n, n), made symmetric, or for a ``sign`` of −1 antisymmetric."""
-            values = blocks.double()[self._places] * self._shares / 2
+            values = blocks.double()[self._images.places] * self._images.shares / 2
             places = index, torch.cat([i, j]), torch.cat([j, i])
             zero = values.new_zeros(len(cells), *blocks.shape[1:])
             return zero.index_put_(places, torch.cat([values, sign * values]), accumulate=True)
@@ -88,17 +83,3 @@ class TightBinding:
     @cached_property
     def _whole_correction(self) -> Tensor:
         return torch.stack(list(map(torch.block_diag, *self.corrections)))
-
-    def _nearest_images(self) -> tuple[tuple[Tensor, ...], Tensor, Tensor]:
-        """The indices (R, i, j) of ⟨i in cell R|…|j⟩, each nearest image of R, and its share."""
-        system, pairs = self.record.system, self.centers[:, None] - self.centers
-        lattice = (reduced(system.whole.cell) @ system.cell.inverse()).round()
-        offsets = system.supercell.cells[:, None, None] + pairs
-        offsets = offsets - (offsets @ lattice.inverse()).round() @ lattice
-        steps = torch.tensor(list(itertools.product((-1, 0, 1), repeat=3))).double()
-        offsets = offsets[..., None, :] + steps @ lattice
-        distances = (offsets @ system.cell).norm(dim=-1)
-        nearest = distances < distances.amin(-1, keepdim=True) + 0.05
-        places = nearest.nonzero(as_tuple=True)[:3]
-        cells = (offsets[nearest] - pairs[places[1:]]).round()
-        return places, cells, 1 / nearest.sum(-1).double()[places]

@@ -1,27 +1,24 @@
 """A crystal's levels along the standard path and throughout the zone, and its band edges."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import lru_cache
 
 import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from koopnet.core.errors import warn
 from koopnet.core.grid import reciprocal
 from koopnet.core.progress import progress
 from koopnet.engine.bands.band_structure import BandStructure
 from koopnet.engine.bands.character import Character
+from koopnet.engine.bands.checks import check_character, check_gaps, check_nuclei, check_order
 from koopnet.engine.bands.interpolation import Dispersion, Spectrum, between
 from koopnet.engine.bands.masses import DEGENERATE, effective_masses
 from koopnet.engine.record import Record
-from koopnet.engine.scf.checks import SMALLEST_GAP, check_gap, no_gap
 from koopnet.engine.scf.ground_state import GroundState
-from koopnet.engine.scf.lift import TOUCHING
 from koopnet.engine.system.band_path import BandPath
 from koopnet.engine.system.crystal import supercell_of_width
-from koopnet.engine.system.system import System
 from koopnet.engine.wannier.orbitals import Orbitals
 
 _NODES, _POINTS = 0.15, 0.015  # Å⁻¹ between the k-points that are solved, and those that are given
@@ -29,7 +26,6 @@ _MESH_WIDTH = 22.0  # Å
 _OFF_PATH = 0.01  # eV by which a point off the path must be better
 _NUDGE = 0.03  # Å⁻¹
 _SEARCH = 40  # k-points, for such an edge
-_INNER = 0.4  # of a band edge, in d and f shells
 
 Point = tuple[float, ...]
 
@@ -55,34 +51,29 @@ def scan_zone(ground: GroundState, orbitals: Orbitals, record: Record) -> BandSt
         return known[point]
 
     def projectors(k: Tensor) -> Tensor:
-        return character.operators(k, spectrum(tuple(k.tolist())).states[1])
+        return character.operators(spectrum(tuple(k.tolist())))
 
     def edge_character(k: Tensor, band: int) -> Tensor:
         alike = ((levels(k)[1] - levels(k)[1, band]).abs() < DEGENERATE).nonzero()[:, 0]
         return projectors(k)[:, alike, alike].real.mean(1)
 
-    labels: list[str] = []
-    points, distances, energies, weights = [], [], [], []
-    metric, origin = reciprocal(system.symmetry.cell), 0.0
-    standard = BandPath.of(system.atoms)
-    for first, last in progress(standard.segments, "Bands"):
-        start, end = standard.points[first], standard.points[last]
-        length = float(((end - start) @ metric).norm())
-        steps = torch.linspace(0, 1, 1 + max(2, math.ceil(length / _NODES)), dtype=torch.float64)
-        nodes, operators = [], []
-        for k in torch.lerp(start, end, steps[:, None]):
+    lines, energies, weights = (
+        BandPath.of(system.atoms).lines(system.symmetry.cell, _POINTS),
+        [],
+        [],
+    )
+    for line in progress(lines, "Bands"):
+        size = 1 + max(2, math.ceil(line.length / _NODES))
+        steps, nodes, operators = torch.linspace(0, 1, size, dtype=torch.float64), [], []
+        for k in torch.lerp(line.start, line.end, steps[:, None]):
             nodes.append(spectrum(tuple(k.tolist())))
             operators.append(projectors(k))
-        steps = torch.linspace(0, 1, 2 + int(length / _POINTS), dtype=torch.float64)
-        steps = steps[labels[-1:] == [first] :]  # a joint is given once
-        labels += [first] * (steps[0].item() == 0) + [""] * int((steps % 1 > 0).sum()) + [last]
-        points.append(torch.lerp(start, end, steps[:, None]))
-        distances.append(origin + length * steps)
-        line, shares = between(nodes, operators, steps)
-        energies.append(line[..., :count])
+        interpolated, shares = between(nodes, operators, line.steps)
+        energies.append(interpolated[..., :count])
         weights.append(shares[:, :count].clamp(0, 1).float())
-        origin += length
-    path, along = torch.cat(points), torch.cat(energies, dim=1)
+    path, along = torch.cat([line.points for line in lines]), torch.cat(energies, dim=1)
+    labels = [label for line in lines for label in line.labels]
+    distances = torch.cat([line.distances for line in lines])
 
     # Interpolation only suggests where the edges are. They are solved for there.
     solved: set[int] = set()
@@ -99,7 +90,7 @@ def scan_zone(ground: GroundState, orbitals: Orbitals, record: Record) -> BandSt
     zone = torch.stack([levels(k) for k in progress(chosen, "The whole zone")], dim=1)
 
     # Spins that split linearly move an edge off its special point, in any direction.
-    nudges = _NUDGE * metric.inverse()[: 3 * system.spin_orbit]
+    nudges = _NUDGE * reciprocal(system.symmetry.cell).inverse()[: 3 * system.spin_orbit]
     sides = (n - 1, -1), (n, 1)
     found = [[_edge(levels, known, on_path, nudges, i, *side) for side in sides] for i in (0, 1)]
     edges = torch.tensor(
@@ -107,57 +98,24 @@ def scan_zone(ground: GroundState, orbitals: Orbitals, record: Record) -> BandSt
     )
     tops, bottoms = torch.stack(scalar_edges).unbind(2)
     scalar_gaps = bottoms.amin(0) - tops.amax(0)
-    _check_gaps(system, *scalar_gaps.tolist())
-    _check_order(float(edges[1].diff()), max(inversions))
+    check_gaps(system, *scalar_gaps.tolist())
+    check_order(float(edges[1].diff()), max(inversions))
+    check_nuclei(system, float(edges[1].diff()))
     zero = edges[:, 0, None, None]
     zone = (zone[:, : len(mesh)] - zero).unflatten(1, mesh.repeats)
     places = torch.tensor(found, dtype=torch.float64)
     dft, ki = along - zero
     top, bottom = places[1]
     at_edges = torch.stack([edge_character(top, n - 1), edge_character(bottom, n)])
-    _check_character(character.names, at_edges)
+    check_character(character.names, at_edges)
     return BandStructure(
-        *(record, labels, path, torch.cat(distances), dft, ki, zone, edges, places),
+        *(record, labels, path, distances, dft, ki, zone, edges, places),
         scalar_gaps=scalar_gaps[:2],
         shells=character.names,
         character=torch.cat(weights),
         edge_character=at_edges,
         masses=effective_masses(dispersion, top, bottom),
     )
-
-
-def _check_gaps(system: System, dft: float, ki: float, lifted: float) -> None:
-    """They are in eV, and without spin-orbit coupling."""
-    check_gap(system, dft if dft < -TOUCHING else lifted)
-    if ki < SMALLEST_GAP:
-        raise no_gap(system, f"the bands overlap in KI too (by {-ki:.2f} eV)")
-    if dft < SMALLEST_GAP:
-        warn(
-            "the DFT gap is closed, so KI was told which bands to fill, by how they continue. That "
-            "is right for a semiconductor such as InAs, but can give a semimetal a gap too."
-        )
-
-
-def _check_order(gap: float, inversion: float) -> None:
-    """KI has corrected the states by the filling that they have without spin-orbit coupling."""
-    if gap < SMALLEST_GAP or inversion > 1:
-        warn(
-            "spin-orbit coupling closes the KI gap, or turns its edges over. KI has corrected the "
-            "bands in the order that they have without it, so do not rely on this gap."
-        )
-
-
-def _check_character(shells: Sequence[str], at_edges: Tensor) -> None:
-    """The benchmark's largest errors are all those of edges that are made of d states."""
-    inner = torch.tensor([shell[-1] in "df" for shell in shells])
-    edges = "top of the valence band", "bottom of the conduction band"
-    found = [
-        f"{shares.sum():.0%} of the {edge} is in d or f shells, mostly {shells[shares.argmax()]}"
-        for edge, shares in zip(edges, at_edges * inner, strict=True)
-        if shares.sum() > _INNER
-    ]
-    if found:
-        warn(f"{', and '.join(found)}. Such a gap can be off by 1 eV, well beyond its error bar.")
 
 
 def _edge(

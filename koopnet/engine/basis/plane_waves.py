@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
+import numpy as np
 import torch
 from ase import Atoms
 from torch import Tensor
@@ -69,6 +70,13 @@ class PlaneWaves:
         (i, j, l), (_, n2, n3) = (indices + reach).T, map(len, other.axes)
         other.inside = (i * n2 + j) * n3 + l
         return other
+
+    def shared_with(self, other: "PlaneWaves") -> tuple[Tensor, Tensor]:
+        """The indices here and in the ``other`` of each G that both have."""
+        digits = torch.tensor([2.0**24, 2.0**12, 1], dtype=torch.float64)
+        ours, theirs = (torch.cartesian_prod(*w.axes)[w.inside] @ digits for w in (self, other))
+        _, here, there = np.intersect1d(ours.numpy(), theirs.numpy(), return_indices=True)
+        return torch.from_numpy(here), torch.from_numpy(there)
 
     def inner(self, left: Tensor, right: Tensor) -> Tensor:
         """⟨left_i|right_j⟩."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from koopnet.core.errors import KoopnetError
-from koopnet.core.grid import madelung
+from koopnet.core.grid import madelung, screened_madelung
 from koopnet.core.response import Response
 from koopnet.core.units import HARTREE
 from koopnet.engine.system.system import System
@@ -52,9 +52,3 @@ def check_image_correction(response: Response) -> None:
             "the cell is elongated, and an orbital spreads so far along it that the image "
             "correction for a point charge fails. Use a rounder cell."
         )
-
-
-def screened_madelung(cell: Tensor, dielectric: Tensor) -> float:
-    """M in an anisotropic medium, which a change of scale along its axes makes isotropic."""
-    values, axes = torch.linalg.eigh(dielectric)
-    return madelung(cell @ axes / values.sqrt()) / float(values.prod().sqrt())

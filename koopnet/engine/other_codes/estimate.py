@@ -1,28 +1,40 @@
 """The engine's response to orbitals that another code made, and α in that code's convention."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from koopnet.core.convention import Convention
+from koopnet.core.equivalence import Translations
 from koopnet.core.errors import KoopnetError, warn
-from koopnet.core.grid import crop_spectrum
+from koopnet.core.grid import crop_spectrum, screened_madelung
 from koopnet.core.minimum_image import minimum_image_kernel
-from koopnet.core.response import alpha_of
+from koopnet.core.plane_wave_run import PlaneWaveRun
+from koopnet.core.response import RESPONSE_SHIFTS, alpha_of
 from koopnet.core.snapshot import Snapshot
 from koopnet.core.units import HARTREE
-from koopnet.engine.koopmans.image_correction import screened_madelung
 from koopnet.engine.other_codes.frozen_terms import FrozenTerms
-from koopnet.engine.preparation import prepare
-from koopnet.engine.response.dielectric import dielectric_tensor
+from koopnet.engine.other_codes.second_order import bare_image, curvatures
+from koopnet.engine.other_codes.their_cell import TheirCell
+from koopnet.engine.other_codes.their_electrons import engine_electrons, own_electrons
+from koopnet.engine.preparation import prepare, prepare_crystal
+from koopnet.engine.response.dielectric import dielectric_on_a_mesh, dielectric_tensor
 from koopnet.engine.response.medium import Medium
 from koopnet.engine.revisions import revision_of
+from koopnet.engine.scf.cell import solve_cell
 from koopnet.engine.settings import ESTIMATING_REVISION, EngineSettings
 from koopnet.engine.system.system import System
 from koopnet.engine.wannier.orbitals import variational_orbitals
 
 _MISPLACED = 0.15  # of the electrons; other pseudopotentials and cutoffs make a few percent
+_VACUUM = 1e-5  # bohr⁻³
+_OWN_EPS = (
+    "the data states no ε∞ (optical dielectric constant), so the correction for periodic images "
+    "takes the one that the engine computes"
+)
 
 
 class Estimate(NamedTuple):
@@ -57,7 +69,9 @@ class Estimate(NamedTuple):
 
 
 def estimate_screening(snapshot: Snapshot, device: torch.device | str = "cpu") -> Estimate:
-    """The medium is the engine's ground state, and all else comes from the snapshot's densities."""
+    """From densities alone, the medium is the engine's ground state. A kcw.x run has its own."""
+    if snapshot.plane_waves:
+        return _of_second_order(snapshot.plane_waves, snapshot.convention, snapshot.translations)
     terms, convention = FrozenTerms(snapshot), snapshot.convention
     # A molecule too is solved in the run's periodic box, as the other code solved it.
     settings = EngineSettings(convention.functional, periodic=True, revision=ESTIMATING_REVISION)
@@ -76,10 +90,7 @@ def estimate_screening(snapshot: Snapshot, device: torch.device | str = "cpu") -
     else:
         orbitals = variational_orbitals(ground, settings, revision_of(settings).localization)[0]
         image = screened_madelung(system.cell, dielectric_tensor(ground, orbitals, medium))
-        warn(
-            "the data states no ε∞ (optical dielectric constant), so the correction for periodic "
-            "images takes the one that the engine computes"
-        )
+        warn(_OWN_EPS)
 
     rows = []
     for block in medium.blocks(torch.arange(len(snapshot.occupied)), settings.memory_gb):
@@ -95,7 +106,36 @@ def estimate_screening(snapshot: Snapshot, device: torch.device | str = "cpu") -
         relaxation = medium.relax(potentials, elements, tolerance, snapshot.occupied[block])
         uncoupled = medium.chi.uncoupled(elements[0]).cpu()
         rows.append(torch.column_stack([parts, *relaxation, image + 0 * tolerance, uncoupled]))
-    table = HARTREE / 2 * torch.cat(rows)
+    return _as_shifts(torch.cat(rows))
+
+
+def _of_second_order(run: PlaneWaveRun, convention: Convention, copies: Translations) -> Estimate:
+    """kcw.x's. Its ``local`` term is all of exchange and correlation."""
+    cell = TheirCell(run)
+    if not run.pseudos:
+        warn(
+            "the run's .save folder lacks its pseudopotentials as scalar-relativistic UPF 2 files, "
+            "so the engine's own stand in. With the run's, α would be far closer to kcw.x's."
+        )
+    if cell.densities.sum(0).min() < _VACUUM:
+        warn(
+            "the cell holds vacuum, in which kcw.x's kernel is erratic. The levels of empty "
+            "functions that reach there may be off by 0.2 eV, well beyond their error bars."
+        )
+    spins = own_electrons(cell) if run.pseudos else engine_electrons(run, convention.functional)
+    hartree, xc, charge, spin = curvatures(cell, spins)
+    image, zero = bare_image(run) / (convention.eps_inf or math.inf), torch.zeros_like(xc)
+    if convention.image_correction and convention.eps_inf is None:
+        settings = EngineSettings(convention.functional)
+        ground = solve_cell(prepare_crystal(run.atoms, settings), settings)
+        image = screened_madelung(run.whole_cell, dielectric_on_a_mesh(ground, refine=True))
+        warn(_OWN_EPS)
+    terms = hartree + xc + bare_image(run), hartree, xc, zero, charge, spin, zero, image + zero
+    return _as_shifts(torch.stack([*terms, *[zero] * len(RESPONSE_SHIFTS)], dim=1)[copies.kinds])
+
+
+def _as_shifts(terms: Tensor) -> Estimate:
+    table = HARTREE / 2 * terms
     return Estimate(*table[:, :8].T, table[:, 8:])  # type: ignore[call-arg]
 
 

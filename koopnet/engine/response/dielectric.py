@@ -46,7 +46,7 @@ def dielectric_tensor(
     """
     system = ground.system
     if system.crystal:
-        return _on_a_mesh(ground, converge)
+        return dielectric_on_a_mesh(ground, converge)
     medium = medium or Medium(system, DirectSusceptibility(ground), orbitals.density)
     dipoles = _dipoles(ground, orbitals)
     low = _in_field(medium, dipoles.to(medium.device), system)
@@ -67,7 +67,7 @@ def dielectric_tensor(
     ratios, axes = torch.linalg.eigh(root.inverse() @ (low + excess) @ root.inverse().T)
     if ratios.max() > _UNLIKE and _image(system, low) * (1 - 1 / ratios.max()) > _FAR_APART:
         if len(next(meshes(ground))) * len(energies) * math.prod(system.shape) < _MOST_VALUES:
-            return _on_a_mesh(ground, converge)
+            return dielectric_on_a_mesh(ground, converge)
         warn(
             "Γ alone gives this cell a poor ε∞, and k-points would not fit in memory. The gap may "
             "be off by some tenths of an eV. Set engine.eps_inf, or use a rounder cell."
@@ -75,7 +75,7 @@ def dielectric_tensor(
     return root @ (axes * ratios.clamp(min=1) ** _SHARE) @ axes.T @ root.T
 
 
-def _on_a_mesh(ground: GroundState, refine: bool) -> Tensor:
+def dielectric_on_a_mesh(ground: GroundState, refine: bool) -> Tensor:
     """Light bands need a finer mesh than usual. That serves only for the uncoupled response."""
     system, finer = ground.system, meshes(ground)
     chi = UniformSusceptibility(ground, next(finer))

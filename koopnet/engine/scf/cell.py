@@ -32,9 +32,9 @@ def solve_cell(
     """
     lift = lift and system.crystal
     if guess is not None:
-        return _ground_state(_converge(system, settings, guess))
+        return _ground_state(converge(system, settings, guess))
     for repairs_left in range(_REPAIRS, -1, -1):
-        scf = _converge(system, settings, needs_gap=not lift)
+        scf = converge(system, settings, needs_gap=not lift)
         lowest = min(scf.levels, key=lambda levels: levels.energies[scf.n_occupied])
         error = HARTREE * abs(basis_error(lowest, scf.potential, scf.n_occupied))
         if error < GOOD_BASIS or not repairs_left:
@@ -53,7 +53,7 @@ def solve_cell(
     return ground
 
 
-def _converge(
+def converge(
     system: System, settings: EngineSettings, guess: Tensor | None = None, needs_gap: bool = True
 ) -> PeriodicSCF:
     scf, density = PeriodicSCF(system, settings.xc, _density_cutoff(system, settings)), None

@@ -40,7 +40,7 @@ class Levels:
     ) -> None:
         waves = plane_waves(system, k)
         self.waves = waves if step is None else waves.moved(step)
-        self.hamiltonian = KohnSham(system, self.waves, shape)
+        self.hamiltonian = KohnSham.of(system, self.waves, shape)
         self.basis, order = expand(system, self.waves)
         overlap, transform = self.basis.orthonormalize()
         back = order.argsort()

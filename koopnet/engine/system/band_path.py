@@ -9,10 +9,35 @@ import torch
 from ase import Atoms
 from torch import Tensor
 
+from koopnet.core.grid import reciprocal
 from koopnet.engine.system.symmetry import call_spglib
 
 _LETTERS = {"GAMMA": "Γ", "DELTA": "Δ", "SIGMA": "Σ", "LAMBDA": "Λ"}
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉", "_")
+
+
+class Line(NamedTuple):
+    """One segment of a path, and the points that are given on it.
+
+    Attributes:
+        start: (3,), in units of the reciprocal lattice vectors.
+        end: The same.
+        length: In the inverse of the cell's unit.
+        steps: (points,), from 0 to 1. A joint belongs to the line before it.
+        distances: (points,), from the start of the whole path.
+        labels: Each point's name, or an empty text.
+    """
+
+    start: Tensor
+    end: Tensor
+    length: float
+    steps: Tensor
+    distances: Tensor
+    labels: list[str]
+
+    @property
+    def points(self) -> Tensor:
+        return torch.lerp(self.start, self.end, self.steps[:, None])
 
 
 class BandPath(NamedTuple):
@@ -40,6 +65,19 @@ class BandPath(NamedTuple):
         }
         segments = [(_printed(first), _printed(last)) for first, last in found["path"]]
         return cls(found["bravais_lattice"], points, segments)
+
+    def lines(self, cell: Tensor, spacing: float) -> list[Line]:
+        """With points that are about that far apart."""
+        lines, origin, before = [], 0.0, None
+        for first, last in self.segments:
+            start, end = self.points[first], self.points[last]
+            length = float(((end - start) @ reciprocal(cell)).norm())
+            labels = [first, *[""] * int(length / spacing), last]
+            steps = torch.linspace(0, 1, len(labels), dtype=torch.float64)[first == before :]
+            distances = origin + length * steps
+            lines.append(Line(start, end, length, steps, distances, labels[first == before :]))
+            origin, before = origin + length, last
+        return lines
 
 
 def _printed(name: str) -> str:

@@ -18,13 +18,19 @@ _ROWS = 192  # of a matrix at once
 class KohnSham:
     """The Hamiltonian at one k-point, acting on rows of ``waves``."""
 
-    def __init__(self, system: System, waves: PlaneWaves, shape: tuple[int, ...]) -> None:
+    def __init__(
+        self, waves: PlaneWaves, shape: tuple[int, ...], projectors: Tensor, couplings: Tensor
+    ) -> None:
         self.waves, self.shape = waves, shape
+        self.projectors, self.couplings = projectors, couplings.to(waves.dtype)
+
+    @classmethod
+    def of(cls, system: System, waves: PlaneWaves, shape: tuple[int, ...]) -> "KohnSham":
         channels = {
             s: pseudo_at_cutoff(system.pseudo, s, waves.cutoff).channels for s in system.basis
         }
-        self.projectors = projectors_in_waves(system, channels, waves)
-        self.couplings = couplings_of(system, channels, lambda l: np.eye(2 * l + 1)).to(waves.dtype)
+        couplings = couplings_of(system, channels, lambda l: np.eye(2 * l + 1))
+        return cls(waves, shape, projectors_in_waves(system, channels, waves), couplings)
 
     def __call__(self, rows: Tensor, potential: Tensor) -> Tensor:
         return self.add_fixed(rows, self.local(rows, potential))

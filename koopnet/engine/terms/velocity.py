@@ -17,11 +17,11 @@ def velocities(system: System, hamiltonian: KohnSham, rows: Tensor) -> Iterator[
     waves = hamiltonian.waves
     if waves.real:  # from cos + sin to exponentials, and back
         complex_waves = PlaneWaves(system.cell, waves.cutoff, torch.zeros(3, dtype=torch.float64))
-        same = KohnSham(system, complex_waves, hamiltonian.shape)
+        same = KohnSham.of(system, complex_waves, hamiltonian.shape)
         for result in velocities(system, same, ((1 - 1j) * rows + (1 + 1j) * rows.flip(1)) / 2):
             yield result.real - result.imag
         return
     start = hamiltonian.add_fixed(rows, torch.zeros_like(rows))
     for step in _STEP * torch.eye(3):
-        moved = KohnSham(system, waves.moved(step), hamiltonian.shape)
+        moved = KohnSham.of(system, waves.moved(step), hamiltonian.shape)
         yield moved.add_fixed(rows, -start).mul_(-1j / _STEP)

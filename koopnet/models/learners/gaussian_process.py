@@ -29,6 +29,7 @@ _PRIOR = {
 _DOUBTS_OF_FORMAT_2 = (0.001, 0.003, 0.1, 0.015, 0.25, 0.25, 0.01)
 _ENDLESS = 1e30  # a checkpoint holds only finite numbers
 _BLIND = 8.0  # how much more is left to learn without the engine's estimate
+_OWN = 0.02  # and how much less, if that is the other code's own theory in its own pseudopotentials
 _MAX_LABELS, _MAX_TUNING = 4000, 400
 
 
@@ -83,6 +84,11 @@ class GaussianProcess(Learner):
             columns = {name: data.column("response", name) for name in _TERMS}
             terms = torch.stack(list(columns.values()), dim=1) * self.state["doubts"]
             amplitude = columns["charge"] + columns["spin"] + 0.1
+            shares = ones.new_tensor([_OWN if info.own_medium else 1 for info in data.snapshots])
+            terms, amplitude = (
+                terms * shares[data.snapshot, None],
+                amplitude * shares[data.snapshot],
+            )
         else:
             terms, amplitude = 0.3 * ones[:, None], 0.4 * _BLIND * ones
         features = (data.features - self.state["mean"][filling]) * self.state["gain"][filling]

@@ -9,9 +9,10 @@ from koopnet.data import OrbitalDataset, featurize, read
 from koopnet.data.reading import locate, stores_features
 from koopnet.data.repeats import absorb, is_repeat, merge_repeats
 from koopnet.descriptors import Descriptor
-from koopnet.io.koopmans import CHEAP_DENSITIES, inputs_behind
+from koopnet.io.koopmans import CHEAP_DENSITIES
 from koopnet.models import Learner, Model, train
 from koopnet.models.uncertainty.suspects import entries, without_suspects
+from koopnet.report.interpolated import interpolated_bands, interpolated_plot
 from koopnet.report.page import Sections
 from koopnet.report.sentences import (
     cell_sentences,
@@ -20,10 +21,12 @@ from koopnet.report.sentences import (
     gap_sentence,
     suspect_sentences,
 )
+from koopnet.report.tables import write_csv
 from koopnet.workflows.data_source import DataSource, descriptor_for
 from koopnet.workflows.final_step import final_step
 from koopnet.workflows.job import Job
 from koopnet.workflows.label_plan import Plan, Planner
+from koopnet.workflows.next_runs import codes_behind
 from koopnet.workflows.prediction_files import write_alpha_files, write_predictions
 from koopnet.workflows.screen_folder import LABELS, RESERVED, ScreenFolder
 from koopnet.workflows.summary import Summary
@@ -44,12 +47,12 @@ def run(job: Job, settings: Settings) -> None:
     folder = ScreenFolder(job.folder)
     with collected_warnings() as doubts:
         training, snapshots = _load(job, folder, settings)
-        bases = inputs_behind(snapshots)
+        codes = codes_behind(snapshots, training)
     for doubt in doubts:
         warn(doubt)
     training, suspects = without_suspects(training, settings.data.trust)
     data = training.split(len(snapshots))[0] if snapshots else training
-    planner = Planner(data, snapshots, bases, suspects)
+    planner = Planner(data, codes, suspects)
     has_labels = all(training.alphas[r].isfinite().any() for r in training.fillings().values())
     if settings.model.needs_labels(training) and not has_labels:
         raise KoopnetError(
@@ -61,11 +64,15 @@ def run(job: Job, settings: Settings) -> None:
     predictions = [prediction.with_labels() for prediction in model.estimate(data)]
     plan = planner.plan(model, predictions, settings.tolerance_meV)
     next_step = planner.write(plan, folder)
-    final = final_step(folder, snapshots, bases, predictions)
+    final = final_step(folder, snapshots, codes, predictions)
     if settings.model.can_save:
         model.save(job.folder / "model.safetensors")
     write_alpha_files(job, predictions, RESERVED)
     shown = write_predictions(job, predictions)
+    bands = interpolated_bands(snapshots, predictions)
+    if not bands.empty:
+        write_csv(job.folder / "bands.csv", bands)
+        shown.append(interpolated_plot(bands))
     Summary.of(predictions).write(
         job.folder,
         doubts,
@@ -96,8 +103,8 @@ def _load(
         raise KoopnetError("screen takes one data.path, which may be a folder of several runs")
     if path.is_file() and path.suffix not in (".h5", ".hdf5"):
         raise KoopnetError(
-            f"{path}: screen needs a koopmans run with orbital densities. {CHEAP_DENSITIES} "
-            "Without koopmans, use: koopnet run trajectory=FILE"
+            f"{path}: screen needs a koopmans run with orbital densities, or a run of kcw.x. "
+            f"{CHEAP_DENSITIES} Without either, use: koopnet run trajectory=FILE"
         )
     if stores_features(path):
         data = source.load(settings.descriptor, job.resources, [settings.model])

@@ -1,0 +1,138 @@
+"""kcw.x's curvatures, which are of second order in a Wannier function's occupation.
+
+The function's density is split into the waves q of the mesh, each of which is screened by itself.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from koopnet.core.grid import madelung
+from koopnet.core.plane_wave_run import PlaneWaveRun
+from koopnet.core.progress import progress
+from koopnet.core.supercell import Supercell
+from koopnet.core.units import HARTREE
+from koopnet.engine.other_codes.their_cell import Kernel, TheirCell
+from koopnet.engine.response.sternheimer import Electrons, relaxation_at
+
+_EQUIVALENT = 2e-4  # how closely the energies of equivalent waves agree
+_TOLERANCE = 2e-5  # hartree, of a step's gain
+_BATCH_BYTES = 5e8
+_AXES = (-3, -2, -1)
+
+
+class Curvatures(NamedTuple):
+    """Each is (n,), in hartree and without the terms at q = 0.
+
+    ``hartree`` and ``xc`` make up the unscreened one, and the other two its relaxation. With two
+    unlike spins, all of that counts as the ``charge`` channel's.
+    """
+
+    hartree: Tensor
+    xc: Tensor
+    charge: Tensor
+    spin: Tensor
+
+
+def bare_image(run: PlaneWaveRun) -> float:
+    """The unscreened term at q = 0, in hartree."""
+    return madelung(run.whole_cell) if run.regularized else 0.0
+
+
+def curvatures(cell: TheirCell, spins: Sequence[Electrons]) -> Curvatures:
+    """Of one cell's functions, spin by spin. Of equivalent functions and waves, one is screened."""
+    run, half = cell.run, cell.run.supercell.half
+    owners = [(s, i) for s in range(len(spins)) for i in range(len(run.sums(s)[0].coefficients))]
+    waves = torch.stack([_density_waves(run, *owner)[half] / cell.volume for owner in owners])
+    spin_of = torch.tensor([spin for spin, _ in owners])
+
+    def densities(chosen: Tensor, index: int) -> Tensor:
+        """(b, 2, n1, n2, n3), in each function's own spin."""
+        return waves[chosen, index, None] * torch.eye(2)[spin_of[chosen], :, None, None, None]
+
+    everything, frozen = torch.arange(len(owners)), []
+    for index, q in enumerate(half.tolist()):
+        kernel, own = cell.kernel(run.supercell.k_points[q]), densities(everything, index)
+        images = kernel.coulomb * own, kernel.xc(own), own
+        frozen.append(torch.stack([(own.conj() * x).real.sum((1, *_AXES)) for x in images], 1))
+    energies = cell.volume * torch.stack(frozen).double()  # (q, n, 3)
+
+    # Symmetry shows in these numbers, whatever the space group and however the functions lie.
+    marks = torch.cat([energies, spin_of.expand(len(half), -1)[..., None]], 2).flatten(0, 1)
+    firsts = torch.stack([_first_alike(marks, mark) for mark in marks])
+    screened = (firsts == torch.arange(len(firsts))).view(len(half), -1)
+    size = sum(values.nbytes for electrons in spins for values in electrons.values)
+    batches = [
+        (index, chosen)
+        for index, row in enumerate(screened)
+        for chosen in everything[row].split(max(1, int(_BATCH_BYTES / size)))
+        if len(chosen)
+    ]
+    relaxations = torch.zeros(len(half), len(owners), 2, dtype=torch.float64)
+    for index, chosen in progress(batches, "Screening"):
+        q = int(half[index])
+        kernel = cell.kernel(run.supercell.k_points[q])
+        potentials = kernel(densities(chosen, index))
+        relaxations[index, chosen] = _relaxations(q, spins, kernel, potentials, cell.volume)
+    relaxations = relaxations.flatten(0, 1)[firsts].view_as(relaxations)
+    weights = (1 + (run.supercell.opposite[half] != half)).double() / len(run.supercell)
+    return Curvatures(
+        *torch.einsum("q,qnx->xn", weights, torch.cat([energies[..., :2], relaxations], 2))
+    )
+
+
+def ki_potentials(run: PlaneWaveRun, spin: int) -> list[Tensor]:
+    """⟨i|v_j|j⟩ of the occupied and the empty functions, unscreened, (N, n, n) at each k in eV."""
+    cell, mesh, sums = TheirCell(run), run.supercell, run.sums(spin)
+    n, count, image = run.levels[spin].shape[1], len(sums[0].coefficients), bare_image(run)
+    matrices = torch.zeros(len(mesh), count, count, dtype=torch.cdouble)
+    for j in progress(range(count), "KI potentials"):
+        waves, parts = _density_waves(run, spin, j) / cell.volume, []
+        for q, wave in zip(mesh.k_points, waves, strict=True):
+            parts.append(
+                cell.kernel(q)(wave * torch.eye(2)[None, spin, :, None, None, None])[0, spin]
+            )
+        values = torch.fft.ifftn(torch.stack(parts), dim=_AXES, norm="forward").flatten(1)
+        potential = mesh.join(mesh.to_cells(values * _phases(run))[:, None].real, run.whole_shape)
+        function = run.function(spin, j)
+        moved = (potential.view(run.whole_shape) + image) * function
+        if j >= n:
+            spectrum = math.sqrt(len(mesh)) * torch.fft.fftn(moved, norm="ortho")
+            for k, own in enumerate(sums):
+                matrices[k, :, j] = own.coefficients.conj().to(moved) @ spectrum[run.places(k, own)]
+        matrices[:, j, j] -= (function.conj() * moved).sum() / 2
+    return [HARTREE * matrices[:, part, part] for part in (slice(n), slice(n, None))]
+
+
+def _first_alike(marks: Tensor, mark: Tensor) -> Tensor:
+    return torch.isclose(marks, mark, rtol=_EQUIVALENT, atol=0).all(1).int().argmax()
+
+
+def _relaxations(
+    q: int, spins: Sequence[Electrons], kernel: Kernel, potentials: Tensor, volume: float
+) -> Tensor:
+    """(b, 2), in the charge and in the spin channel."""
+    if len(spins) > 1:
+        both = relaxation_at(q, spins, kernel, potentials, volume, _TOLERANCE)
+        return torch.stack([both, 0 * both], dim=1)
+    parts = []
+    for sign in (1, -1):
+        own = (potentials[:, :1] + sign * potentials[:, 1:]) / 2
+        parts.append(2 * relaxation_at(q, spins, kernel.channel(sign), own, volume, _TOLERANCE / 2))
+    return torch.stack(parts, dim=1)
+
+
+def _density_waves(run: PlaneWaveRun, spin: int, index: int) -> Tensor:
+    """(N, n1, n2, n3), the spectra of a function's density at each q. The first entry is 1."""
+    density, mesh = run.function(spin, index).abs().square().view(1, -1), run.supercell
+    periodic = mesh.to_k(mesh.split(density, run.whole_shape)[:, 0]) * _phases(run).conj()
+    return torch.fft.fftn(periodic.unflatten(1, run.shape), dim=_AXES).to(torch.cfloat)
+
+
+def _phases(run: PlaneWaveRun) -> Tensor:
+    """(N, points), exp(iq·r) in the first cell."""
+    fractions = Supercell(run.shape).cells / torch.tensor(run.shape).double()
+    return torch.exp(2j * math.pi * (run.supercell.k_points @ fractions.T))

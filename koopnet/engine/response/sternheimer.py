@@ -1,0 +1,194 @@
+"""The self-consistent response to one wave q, from the occupied states alone.
+
+Each state's change x is sought among all plane waves, where a sum over empty states has only
+those of a basis. It minimizes
+
+    ⟨x|H − ε|x⟩ + 2 Re ⟨x|v|ψ⟩ + ⟨δρ|f|δρ⟩ / 2,
+
+so that conjugate gradients solve Sternheimer's equation and Dyson's at once. The response is
+variational, and its error is the square of that in x.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from koopnet.core.errors import KoopnetError
+from koopnet.core.grid import resized
+from koopnet.core.supercell import Supercell
+from koopnet.engine.response.dyson import UnstableError
+from koopnet.engine.terms.kohn_sham import KohnSham
+
+_MAX_STEPS = 200
+_SHIFT = 0.4  # hartree, the least transition energy in the preconditioner
+
+
+class Occupied(NamedTuple):
+    """The states at one k-point: their ``rows`` (n, waves), and ``energies`` (n,)."""
+
+    hamiltonian: KohnSham
+    rows: Tensor
+    energies: Tensor
+
+
+class Electrons:
+    """Those of one spin. Atomic units.
+
+    Args:
+        states: At each k-point of the ``mesh``.
+        potential: The local one, on the grid that products are to be taken on.
+    """
+
+    def __init__(self, states: Sequence[Occupied], potential: Tensor, mesh: Supercell) -> None:
+        self.states, self.mesh, self.shape = states, mesh, tuple(potential.shape)
+        self.potential = potential.flatten().float()
+        self.values = [s.hamiltonian.waves.to_grid(s.rows, self.shape) for s in states]
+        self.top = max(float(s.energies.max()) for s in states)
+
+
+class _Transitions:
+    """From each k to k + q. A change is one row for each of b potentials, over all k and states."""
+
+    def __init__(self, electrons: Electrons, q: int, volume: float) -> None:
+        mesh, self.electrons = electrons.mesh, electrons
+        targets = mesh.index(mesh.cells + mesh.cells[q])
+        self.finals = [electrons.states[k] for k in targets.tolist()]
+        self.energies = [states.energies.float()[:, None] for states in electrons.states]
+        # Where k + q leaves the zone, the states take the wave that brings it back.
+        wraps = (mesh.k_points + mesh.k_points[q] - mesh.k_points[targets]).round()
+        grid = Supercell(electrons.shape).k_points
+        self.initials = [
+            values * torch.exp(2j * math.pi * (grid @ wrap)).to(values) if wrap.any() else values
+            for values, wrap in zip(electrons.values, wraps, strict=True)
+        ]
+        self.weight = 2 * len(grid) / volume / len(mesh)  # −q gives as much again
+        blocks = [
+            1 / (final.hamiltonian.waves.kinetic.float() + electrons.top - energies + _SHIFT)
+            for final, energies in zip(self.finals, self.energies, strict=True)
+        ]
+        self.sizes = [block.numel() for block in blocks]
+        self.inverse = torch.cat([block.flatten() for block in blocks])
+
+    def on_grid(self, changes: Tensor) -> tuple[list[Tensor], Tensor]:
+        """At each k their values (b, n, points), and the densities (b, points)."""
+        values, shape = [], self.electrons.shape
+        densities = changes.new_zeros(len(changes), math.prod(shape))
+        for rows, final, initial in zip(
+            self._split(changes), self.finals, self.initials, strict=True
+        ):
+            grids = final.hamiltonian.waves.to_grid(rows.flatten(0, 1), shape)
+            values.append(grids.view(len(changes), *initial.shape))
+            for own, state in zip(values[-1].unbind(1), initial.conj().resolve_conj(), strict=True):
+                densities.addcmul_(own, state)
+        return values, self.weight * densities
+
+    def images(
+        self, potentials: Tensor, changes: Tensor | None = None, values: Sequence[Tensor] = ()
+    ) -> Tensor:
+        """v ψ of ``potentials`` (b, points), plus (H − ε) x of any changes. It spoils values."""
+        parts, pieces = [], self._split(changes) if changes is not None else []
+        for k, (final, initial) in enumerate(zip(self.finals, self.initials, strict=True)):
+            if values:
+                grids = (
+                    values[k].mul_(self.electrons.potential).addcmul_(potentials[:, None], initial)
+                )
+            else:
+                grids = potentials[:, None] * initial
+            rows = final.hamiltonian.waves.from_grid(grids, self.electrons.shape)
+            if values:
+                final.hamiltonian.add_fixed(pieces[k].flatten(0, 1), rows)
+                rows -= (pieces[k] * self.energies[k]).flatten(0, 1)
+            parts.append(_without(final.rows, rows).view(len(potentials), -1))
+        return torch.cat(parts, dim=1)
+
+    def preconditioned(self, residuals: Tensor) -> Tensor:
+        pairs = zip(self._split(residuals * self.inverse), self.finals, strict=True)
+        parts = [_without(final.rows, rows.flatten(0, 1)) for rows, final in pairs]
+        return torch.cat([part.view(len(residuals), -1) for part in parts], dim=1)
+
+    def _split(self, changes: Tensor) -> list[Tensor]:
+        count = len(self.energies[0])
+        return [part.unflatten(1, (count, -1)) for part in changes.split(self.sizes, dim=1)]
+
+
+def relaxation_at(
+    q: int,
+    spins: Sequence[Electrons],
+    kernel: Callable[[Tensor], Tensor],
+    potentials: Tensor,
+    volume: float,
+    tolerance: float,
+) -> Tensor:
+    """(b,), −∫ v* δρ over one cell.
+
+    Args:
+        q: The wave's index in the mesh.
+        spins: The c kinds of electrons.
+        kernel: Maps densities to potentials, both given as the next argument is.
+        potentials: (b, c, n1, n2, n3), the spectra of their periodic parts.
+        volume: The cell's.
+        tolerance: The error allowed in the result.
+    """
+    shape, fine = spins[0].shape, potentials.shape[2:]
+    parts = [_Transitions(electrons, q, volume) for electrons in spins]
+    sizes = [len(part.inverse) for part in parts]
+
+    def on_grid(spectra: Tensor) -> tuple[Tensor, ...]:
+        values = torch.fft.ifftn(resized(spectra, shape), dim=(2, 3, 4), norm="forward")
+        return values.flatten(2).unbind(1)
+
+    def operator(changes: Tensor) -> Tensor:
+        own = changes.split(sizes, dim=1)
+        values, densities = zip(*map(_Transitions.on_grid, parts, own), strict=True)
+        grids = torch.stack(densities, dim=1).unflatten(2, shape)
+        induced = kernel(resized(torch.fft.fftn(grids, dim=(2, 3, 4), norm="forward"), fine))
+        return torch.cat(list(map(_Transitions.images, parts, on_grid(induced), own, values)), 1)
+
+    def preconditioned(residuals: Tensor) -> Tensor:
+        return torch.cat(
+            list(map(_Transitions.preconditioned, parts, residuals.split(sizes, 1))), 1
+        )
+
+    weight = 2 / len(spins[0].mesh)
+    sources = torch.cat(list(map(_Transitions.images, parts, on_grid(potentials))), dim=1)
+    return weight * _inverse_form(operator, preconditioned, sources, tolerance / weight)
+
+
+def _inverse_form(
+    operator: Callable[[Tensor], Tensor],
+    preconditioned: Callable[[Tensor], Tensor],
+    residuals: Tensor,
+    tolerance: float,
+) -> Tensor:
+    """⟨b|A⁻¹|b⟩ for each row b of ``residuals``, by conjugate gradients. It needs no solution."""
+    total, active = torch.zeros(len(residuals), dtype=torch.float64), torch.arange(len(residuals))
+    directions = preconditioned(residuals)
+    norms, before = _inner(residuals, directions), torch.full_like(total, torch.inf)
+    for _ in range(_MAX_STEPS):
+        images = operator(directions)
+        if ((curvatures := _inner(directions, images)) < 0).any():
+            raise UnstableError(
+                "its ground state is unstable to some change of the spins' densities"
+            )
+        steps = norms / curvatures.clamp(min=1e-30)
+        total[active] += (gains := steps * norms)
+        going = torch.maximum(gains, before / 3) > tolerance
+        if not going.any():
+            return total
+        residuals = (residuals - steps.float()[:, None] * images)[going]
+        active, before, fresh = active[going], gains[going], preconditioned(residuals)
+        ratios = _inner(residuals, fresh) / norms[going]
+        directions = fresh.addcmul_(ratios.float()[:, None], directions[going])
+        norms = ratios * norms[going]
+    raise KoopnetError(f"the electrons' response did not converge in {_MAX_STEPS} steps")
+
+
+def _inner(left: Tensor, right: Tensor) -> Tensor:
+    return (torch.view_as_real(left) * torch.view_as_real(right)).sum((1, 2)).double()
+
+
+def _without(states: Tensor, rows: Tensor) -> Tensor:
+    return torch.addmm(rows, rows @ states.mH, states, alpha=-1)

@@ -1,0 +1,1 @@
+"""Runs of kcw.x, by ``koopmans`` or by hand. They compute α by perturbation theory (DFPT)."""

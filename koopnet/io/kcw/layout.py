@@ -1,0 +1,116 @@
+"""Which outputs of kcw.x make up one run, and where its files lie."""
+
+import re
+from dataclasses import dataclass
+from os.path import commonpath
+from pathlib import Path
+
+from koopnet.core.errors import KoopnetError, warn
+from koopnet.core.snapshot import Unfinished, Unusable
+from koopnet.io.folders import hash_files, subfolders
+from koopnet.io.kcw.pw_save import SCHEMA, sum_file
+from koopnet.io.kcw.steps import Step, outputs_in, read_steps
+
+_WORKFLOW = r".*koopmans-dfpt.*"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that was made of one run of pw.x.
+
+    Attributes:
+        name: The way to it from the path that was asked for.
+        folder: The one that holds all its outputs.
+        save: pw.x's folder.
+        steps: The finished ones of each spin that has any, oldest first.
+        outdirs: For each of those spins, the folder whose ``kcw`` has its Wannier functions.
+    """
+
+    name: str
+    folder: Path
+    save: Path
+    steps: dict[int, list[Step]]
+    outdirs: dict[int, Path]
+
+    def of_kind(self, kind: str) -> list[Step]:
+        return [step for steps in self.steps.values() for step in steps if step.kind == kind]
+
+
+def find_runs(path: Path) -> list[Layout | Unfinished | Unusable]:
+    """At or below ``path``. Steps belong together if they read the same file of pw.x's."""
+    _refuse_aiida(path)
+    groups: dict[str, list[tuple[Step, Path]]] = {}
+    lost: dict[Path, Step] = {}
+    for step in (step for output in outputs_in(path) for step in read_steps(output)):
+        if save := _save_of(step):
+            groups.setdefault(hash_files([save / SCHEMA]), []).append((step, save))
+        else:
+            lost.setdefault(_workflow(step.path) or step.path.parent, step)
+    runs = [_layout(path, members) for members in groups.values()]
+    for folder, step in lost.items():
+        reason = f"{step.path.name} read {step.save}, which is gone with its Wannier functions"
+        advice = ". koopmans keeps them unless keep_tmpdirs is false." * bool(_workflow(step.path))
+        runs.append(Unusable(_name(path, folder), reason + advice))
+    begun = [path] if re.fullmatch(_WORKFLOW, path.name) else subfolders(path, _WORKFLOW)
+    begun += [folder for inner in subfolders(path) for folder in inner.glob("*koopmans-dfpt")]
+    waiting = (folder for folder in dict.fromkeys(begun) if not any(outputs_in(folder)))
+    return [*runs, *(Unfinished(_name(path, f), "kcw.x has not begun") for f in waiting)]
+
+
+def _layout(path: Path, members: list[tuple[Step, Path]]) -> Layout | Unfinished | Unusable:
+    outputs = [step.path for step, _ in members]
+    folder = _workflow(outputs[0]) or Path(commonpath([output.parent for output in outputs]))
+    name = _name(path, folder)
+    if folder.name.endswith("-coarse") and folder != path:
+        return Unusable(name, "its α are those of another mesh. Give this folder by itself.")
+    if not any(step.finished for step, _ in members):
+        return Unfinished(name, f"{outputs[0].name} has not ended")
+    steps: dict[int, list[Step]] = {}
+    outdirs: dict[int, Path] = {}
+    for step, save in sorted(members, key=lambda m: (m[0].spin, m[0].path.stat().st_mtime)):
+        if not step.finished:
+            warn(f"{step.path} has not ended, so it is left out")
+            continue
+        files = [sum_file(d, step.spin) for d in {save.parent, outdirs.get(step.spin, save.parent)}]
+        if all(map(Path.exists, files)) and len({hash_files([file]) for file in files}) > 1:
+            raise KoopnetError(f"{folder} holds two sets of Wannier functions. Give only one.")
+        steps.setdefault(step.spin, []).append(step)
+        if not sum_file(outdirs.setdefault(step.spin, save.parent), step.spin).exists():
+            outdirs[step.spin] = save.parent
+    return Layout(name, folder, members[0][1], steps, outdirs)
+
+
+def _save_of(step: Step) -> Path | None:
+    """Where the step read it or, if the run has been moved or tidied, the only one nearby."""
+    if ((stated := step.path.parent / step.save) / SCHEMA).exists():
+        return stated
+    nearby = (_workflow(step.path) or step.path.parent).glob("**/*.save")
+    found = {
+        save.resolve(): save
+        for save in nearby
+        if save.name == step.save.name
+        and _workflow(save) == _workflow(step.path)
+        and (save / SCHEMA).exists()
+        and sum_file(save.parent, step.spin).exists()
+    }
+    return next(iter(found.values())) if len(found) == 1 else None
+
+
+def _workflow(path: Path) -> Path | None:
+    """The folder of the ``koopmans`` workflow that a file is a part of."""
+    return next((p for p in path.parents[:4] if re.fullmatch(_WORKFLOW, p.name)), None)
+
+
+def _name(path: Path, folder: Path) -> str:
+    inside = folder.relative_to(path).parts if folder.is_relative_to(path) else ()
+    return "/".join(inside) or folder.name
+
+
+def _refuse_aiida(path: Path) -> None:
+    outputs = (o for depth in range(4) for o in path.glob("*/" * depth + "[0-9]*-*/outputs"))
+    if step := next((o.parent for o in outputs if o.with_name("inputs").is_dir()), None):
+        raise KoopnetError(
+            f"{step.parent} is a run of the AiiDA version of koopmans. Its folders lack the "
+            "orbitals' densities and pw.x's ground state, which koopnet needs. Use koopmans 1.2, "
+            "or give a folder in which kcw.x ran and that still has its outdir."
+        )

@@ -1,0 +1,214 @@
+"""Real runs of kcw.x: of koopmans with HDF5 and version 7.5, and `diamond` by hand with 7.4.1."""
+
+import os
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from edits import edit_json
+
+import koopnet
+from koopnet import KoopnetError, KoopnetWarning
+from koopnet.core.grid import coulomb_kernel, madelung, squared_wavenumbers, volume
+from koopnet.core.units import BOHR
+from koopnet.io.kcw.run import run_behind
+from koopnet.report.interpolated import along
+
+CRYSTALS = ["si", "lih", "nitrogen", "diamond"]
+
+
+def printed(run, kind):
+    texts = (path.read_text() for path in [*run.rglob("*.kho"), *run.glob("*.ham.log")])
+    rows = (row for text in texts for row in re.findall(rf"(?m)^ {{10}}{kind}  (.*)", text))
+    return sorted(float(word) for row in rows for word in row.split())
+
+
+def used_alphas(snapshot):
+    return run_behind(snapshot).used_alphas()[snapshot.translations.kinds]
+
+
+def reword(path, old, new):
+    text = path.read_text()
+    assert old in text
+    path.write_text(text.replace(old, new))
+
+
+@pytest.mark.parametrize("name", CRYSTALS)
+def test_the_eigenvalues_are_those_that_kcw_printed(runs, name):
+    (snapshot,) = koopnet.read(run := runs / "dfpt" / name)
+    for kind, scale in (("KS", 0), ("KI", 1)):
+        levels = snapshot.hamiltonian.eigenvalues(scale * used_alphas(snapshot))
+        np.testing.assert_allclose(levels.sort().values, printed(run, kind), atol=2e-4)
+
+
+@pytest.mark.parametrize("name", CRYSTALS)
+def test_the_densities_have_kcws_self_hartree_energies_and_add_up(runs, name):
+    (snapshot,) = koopnet.read(run := runs / "dfpt" / name)
+    files = sorted(path for path in run.rglob("sh.txt") if not path.is_symlink())
+    theirs = [float(x) for path in files for x in re.findall(r"\((.*),", path.read_text())]
+    cell, ours = snapshot.cell / BOHR, []
+    for index in snapshot.translations.originals.tolist():
+        density = BOHR**3 * snapshot.orbital_densities[index]
+        spectrum = torch.fft.rfftn(density) * coulomb_kernel(
+            squared_wavenumbers(cell, density.shape)
+        )
+        potential = torch.fft.irfftn(spectrum, density.shape)
+        ours.append(float(volume(cell) * (density * potential).mean()) + madelung(cell))
+    np.testing.assert_allclose(ours, theirs, atol=2e-5)
+    if name == "si":  # the others have the density of another mesh, or a more symmetric one
+        filled = sum(snapshot.orbital_densities[i] for i in snapshot.occupied.nonzero()[:, 0])
+        assert snapshot.total_density.dist(2 * filled) < 1e-3 * filled.norm()
+
+
+def test_a_copy_is_no_label(runs):
+    (silicon,), (diamond,) = (koopnet.read(runs / "dfpt" / name) for name in ("si", "diamond"))
+    assert silicon.computed.nonzero()[:, 0].tolist() == [3, 32]
+    assert silicon.exact_alphas.tolist() == [0.17770883] * 32 + [0.04137368] * 32
+    assert (silicon.source, silicon.convention.eps_inf) == ("kcw.x/PBE", 12.7)
+    assert diamond.computed.nonzero()[:, 0].tolist() == [0, 2]
+    assert diamond.alphas.tolist() == [0.20592944, 0.20592944, 0.17369645, 0.20592944] * 3
+
+
+def test_guesses_are_no_alphas_and_the_input_gives_eps_inf(runs):
+    (snapshot,) = koopnet.read(runs / "dfpt/nitrogen")
+    assert snapshot.alphas is None
+    assert snapshot.convention.eps_inf == 1.8
+    assert snapshot.hamiltonian.sizes == [8, 2, 2, 6]
+    assert snapshot.spin.tolist() == [0] * 10 + [1] * 8
+
+
+def test_before_screening_eps_inf_comes_from_its_input_or_the_tensor(copy_of):
+    (run := copy_of("dfpt/diamond")).joinpath("C.screen.log").unlink()
+    assert koopnet.read(run)[0].convention.eps_inf == 5.7
+    (run / "eps.dat").write_text("4 0 0\n0 4 0\n0 0 4\n")
+    assert koopnet.read(run)[0].convention.eps_inf == 4
+    (run / "eps.dat").unlink()
+    reword(run / "C.screen.in", "eps_inf=5.7,", "")
+    with pytest.warns(KoopnetWarning, match="no eps_inf"):
+        assert not koopnet.read(run)[0].convention.image_correction
+    (run / "C.screen.in").unlink()
+    convention = koopnet.read(run)[0].convention
+    assert (convention.image_correction, convention.eps_inf) == (True, None)
+
+
+def test_the_interpolated_bands_are_kcws(runs):
+    (snapshot,) = koopnet.read(run := runs / "dfpt/si")
+    (step,) = run.glob("*/*ham")
+    points = np.loadtxt((step / "kcw_ham.khi").read_text().strip().splitlines()[-22:])[:, :3]
+    theirs = np.loadtxt(step / "kc.kcw_bands.dat")[:, 1].reshape(8, -1).T
+    alphas = snapshot.alphas[snapshot.translations.originals]
+    ours = along(snapshot, snapshot.plane_waves, snapshot.hamiltonian, torch.tensor(points))
+    np.testing.assert_allclose([h.eigenvalues(alphas) for h in ours], theirs, atol=2e-3)
+
+
+def test_without_a_ham_step_the_pseudopotentials_give_the_hamiltonian(copy_of, with_pseudos):
+    (whole,) = koopnet.read(run := copy_of("dfpt/lih"))
+    alphas = used_alphas(whole)
+    shutil.rmtree(*run.glob("*/*ham"))
+    with pytest.warns(KoopnetWarning, match="no eigenvalues until"):
+        assert koopnet.read(run)[0].hamiltonian is None
+    (early,) = koopnet.read(with_pseudos(run))
+    # kcw.x's ham step has slightly other gradient terms than its screen step, and than koopnet.
+    ours, theirs = (snapshot.hamiltonian.eigenvalues(alphas) for snapshot in (early, whole))
+    torch.testing.assert_close(ours[:6], theirs[:6], rtol=0, atol=0.02)
+    between = ~torch.eye(6, dtype=torch.bool)
+    couplings = [
+        (v + v.mH)[between] / 2 for v in (s.hamiltonian.correction[1] for s in (early, whole))
+    ]
+    assert couplings[1].abs().max() > 0.1
+    torch.testing.assert_close(*couplings, rtol=0, atol=2e-3)
+
+
+def test_a_folder_of_runs_is_a_trajectory_even_if_they_were_moved(runs):
+    for name, source in (("10", "diamond"), ("9", "lih")):
+        shutil.copytree(runs / "dfpt" / source, Path("md", name))
+    for log in Path("md/10").glob("C.*.[lo][ou]?"):
+        reword(log, "./out/diamond.save", "/gone/diamond.save")
+    first, second = koopnet.read("md")
+    assert (first.name, second.name) == ("9/01-koopmans-dfpt", "10")
+    assert second.computed.sum() == 2
+
+
+def test_labels_that_did_not_converge_or_are_stale_are_told(copy_of, runs):
+    run = copy_of("dfpt/diamond")
+    shutil.copy(runs / "dfpt/unconverged.txt", run / "C.screen.log")
+    with pytest.warns(KoopnetWarning, match="of earlier Wannier functions"):
+        assert koopnet.read(run)[0].alphas is None
+    (run / "out/kcw/sh.txt").unlink()
+    faults = [origin.fault for origin in koopnet.read(run)[0].origins.values()]
+    assert ["did not converge" in fault for fault in faults] == [True, True]
+    reword(run / "C.screen.log", "JOB DONE", "")
+    with pytest.warns(KoopnetWarning, match="has not ended"):
+        assert koopnet.read(run)[0].alphas is None
+
+
+def test_a_hamiltonian_that_another_step_overwrote_is_not_taken(copy_of):
+    reword(copy_of("dfpt/diamond") / "diamond.kcw_hr_occ.dat", "    1    1    ", "    1    1    1")
+    with pytest.raises(KoopnetError, match=r"kcw_hr_occ\.dat: damaged"):
+        koopnet.read("diamond")
+    (step,) = copy_of("dfpt/lih").glob("*/*ham")
+    text = (step / "kcw_ham.kho").read_text()
+    (step / "kcw_ham.kho").write_text(re.sub(r"(KI\[2nd\].*\(ev\):).*", r"\1 1.0 2.0", text))
+    with pytest.warns(KoopnetWarning, match="no eigenvalues until"):
+        assert koopnet.read("lih")[0].hamiltonian is None
+
+
+def test_a_run_without_the_term_at_q_0_says_so(copy_of):
+    run = copy_of("dfpt/lih")
+    for output in [*run.rglob("*.w2ko"), *run.rglob("*.kho")]:
+        output.write_text(re.sub(r"(l_vcut +=\s+)T", r"\1F", output.read_text()))
+    edit_json(run / "in.json", workflow={"gb_correction": False})
+    with pytest.warns(KoopnetWarning, match="gb_correction"):
+        assert "without l_vcut" in koopnet.read(run)[0].convention.numerics
+
+
+def test_a_molecule_has_densities_and_labels(runs):
+    with pytest.warns(KoopnetWarning, match="molecule"):
+        (snapshot,) = koopnet.read(runs / "dfpt/h2")
+    assert snapshot.labels.tolist() == [0.80652224, 1.03352136]
+    assert snapshot.centers[0].tolist() == pytest.approx([2.5, 2.5, 2.75], abs=1e-3)
+    assert not snapshot.atoms.pbc.any()
+
+
+def _cut(path):
+    os.truncate(path, path.stat().st_size - 100)
+
+
+SCHEMA = "out/diamond.save/data-file-schema.xml"
+FAULTS = {
+    "noncollinear": lambda run: reword(run / SCHEMA, "<noncolin>false", "<noncolin>true"),
+    "nspin = 2": lambda run: reword(run / SCHEMA, "<lsda>true", "<lsda>false"),
+    r"ik2\.dat: truncated": lambda run: _cut(run / "out/kcw/wfc_wann_up_ik2.dat"),
+    r"ik3\.hdf5: no such file": lambda run: (run / "out/kcw/wfc_wann_up_ik3.dat").unlink(),
+    "k-point is not": lambda run: shutil.copy(*sorted(run.glob("out/kcw/wfc*"))[1:]),
+    r"schema\.xml: damaged": lambda run: _cut(run / SCHEMA),
+    r"C_u\.mat: no such file": lambda run: (run / "C_u.mat").unlink(),
+    r"C_u\.mat: damaged": lambda run: _cut(run / "C_u.mat"),
+    "is gone": lambda run: shutil.rmtree(run / "out"),
+    "differ in l_vcut": lambda run: reword(run / "C.ham.log", "l_vcut      ", "no_l_vcut   "),
+}
+
+
+@pytest.mark.parametrize("cause", FAULTS)
+def test_a_fault_is_named(copy_of, cause):
+    FAULTS[cause](run := copy_of("dfpt/diamond"))
+    with pytest.raises(KoopnetError, match=cause):
+        koopnet.read(run)[0].orbital_densities[0]
+
+
+def test_a_magnet_needs_both_spins(copy_of):
+    for folder in copy_of("dfpt/nitrogen").glob("*/*spin_2"):
+        shutil.rmtree(folder)
+    with pytest.raises(KoopnetError, match="only one of its two spins"):
+        koopnet.read("nitrogen")
+
+
+def test_the_aiida_version_is_refused_with_what_it_lacks(cli):
+    for name in ("inputs", "outputs"):
+        Path("si/02-dfpt/01-wann2kc", name).mkdir(parents=True)
+    error = cli("screen", "data.path=si", fails=True).err
+    assert "AiiDA" in error
+    assert "densities" in error

@@ -1,0 +1,125 @@
+"""`screen` on runs of kcw.x, whose own α are the oracle."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import koopnet
+from koopnet.engine.other_codes.estimate import estimate_screening
+from koopnet.io.alpha_files import read_alpha_file
+from koopnet.io.folders import hash_files
+
+# What kcw.x 7.5 gives for the two runs whose archives have no screen step.
+KCW = {
+    "lih": [0.60175, 0.36018, 0.21054, -0.04620],
+    "nitrogen": [0.57057, *[0.56749] * 3, 0.46988, 0.52297, *[0.39796] * 3],
+}
+
+
+def summary(folder="out"):
+    return json.loads(Path(folder, "summary.json").read_text())
+
+
+@pytest.mark.parametrize("name", ["si", "diamond", "lih", "nitrogen"])
+def test_with_the_runs_pseudopotentials_alpha_is_kcws(copy_of, with_pseudos, name):
+    (snapshot,) = koopnet.read(with_pseudos(copy_of(f"dfpt/{name}")))
+    estimate, own = estimate_screening(snapshot), snapshot.translations.originals
+    theirs = torch.tensor(KCW[name]) if name in KCW else snapshot.alphas[own]
+    assert ((estimate.alphas()[own] - theirs) * estimate.unscreened[own]).abs().max() < 0.003
+
+
+def test_a_hamiltonian_that_is_not_the_runs_is_noticed(copy_of, with_pseudos):
+    (snapshot,) = koopnet.read(with_pseudos(copy_of("dfpt/diamond")))
+    run, carbon = snapshot.plane_waves, snapshot.plane_waves.pseudos["C"]
+    other = carbon._replace(couplings=1.05 * carbon.couplings)
+    snapshot.plane_waves = replace(run, pseudos={"C": other})
+    with pytest.raises(koopnet.KoopnetError, match="give its levels only to"):
+        estimate_screening(snapshot)
+
+
+def test_without_them_the_error_bars_are_wide_and_labels_are_asked_for(cli, runs):
+    outcome = cli("screen", f"data.path={runs}/dfpt/si", "data.n_train=0", "output=out")
+    assert "engine's own stand in" in outcome.err
+    (snapshot,) = koopnet.read(runs / "dfpt/si")
+    levels = pd.read_csv("out/eigenvalues.csv")
+    misses = abs(levels.eigenvalue_eV - snapshot.hamiltonian.eigenvalues(snapshot.alphas).numpy())
+    assert misses.mean() < 0.025
+    assert (misses < 2 * levels.eigenvalue_std_eV).all()
+    inputs = [path.read_text() for path in Path("out/labels/snapshot-1").iterdir()]
+    assert sorted(int(re.search(r"i_orb = (\d)", text)[1]) > 4 for text in inputs) == [False, True]
+    assert all("eps_inf = 12.7\n" in text for text in inputs)
+
+
+def test_two_spins_get_their_files_and_their_bands(cli, copy_of, with_pseudos):
+    run = with_pseudos(copy_of("dfpt/nitrogen"))
+    cli("screen", f"data.path={run}", "output=out")
+    assert summary()["labels_needed"] == 0
+    for folder in ("01-koopmans-dfpt", "final/snapshot-1"):
+        files = (Path("out", folder, f"spin_{spin}/file_alpharef.txt") for spin in (1, 2))
+        np.testing.assert_allclose(
+            torch.cat(list(map(read_alpha_file, files))), KCW["nitrogen"], atol=3e-4
+        )
+    content = json.loads(Path("out/final/snapshot-1/koopmans.json").read_text())["workflow"]
+    assert list(map(len, content["alpha_guess"])) == [5, 4]
+    assert (content["calculate_alpha"], content["gb_correction"]) == (False, True)
+
+    bands, levels = pd.read_csv("out/bands.csv"), pd.read_csv("out/eigenvalues.csv")
+    at_gamma = bands[bands.label == "Γ"]
+    assert at_gamma.spin.unique().tolist() == [0, 1]
+    assert (
+        abs(at_gamma.ki_eV.to_numpy()[:, None] - levels.eigenvalue_eV.to_numpy()).min(1).max()
+        < 1e-4
+    )
+    assert 0 < bands.ki_std_eV.min() < bands.ki_std_eV.max() < 0.005
+
+
+def test_a_dataset_keeps_what_kcws_files_need(cli, copy_of, with_pseudos):
+    run = with_pseudos(copy_of("dfpt/diamond"))
+    cli("featurize", f"data.path={run}", "descriptor=screen", "output=features")
+    cli("screen", "data.path=features", "data.n_train=0", "output=out")
+    assert summary()["expected_error_meV"] < 2
+    assert len(read_alpha_file(Path("out/diamond/file_alpharef.txt"))) == 4
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("kcw.x"), reason="kcw.x is not on the path")
+def test_the_whole_loop_with_the_real_kcw(cli, runs, koopmans_python):
+    settings = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+
+    def shell(*command, cwd="."):
+        environment = os.environ | settings | {"PARA_PREFIX": ""}
+        subprocess.run(command, cwd=cwd, env=environment, check=True, capture_output=True)
+
+    def contents():
+        paths = sorted(path for path in Path("my run").rglob("*") if path.is_file())
+        return paths, hash_files(paths)
+
+    Path("my run").mkdir()
+    shutil.copy(runs / "dfpt/lih/in.json", "my run")
+    shell(koopmans_python.with_name("koopmans"), "run", "in.json", cwd="my run")
+    before, screen = contents(), ["screen", "data.path=my run", "output=out", "tolerance_meV=0.8"]
+    cli(*screen)
+    asked, first = summary()["labels_needed"], pd.read_csv("out/alphas.csv")
+    shell("sh", "out/labels/run.sh")
+    cli(*screen)
+    second = pd.read_csv("out/alphas.csv")
+    assert second.alpha_ab_initio.notna().sum() == asked > 0
+    assert (second.alpha_ab_initio - first.alpha).abs().max() < 1e-3
+    assert not summary()["suspect_labels"]
+
+    shell("sh", "out/final/run.sh")
+    cli(*screen)
+    assert [run["verdict"] for run in summary()["final_runs"]] == ["right"]
+    output = Path("out/final/snapshot-1/ham.out").read_text()
+    top, bottom = map(float, re.search(r"KI\[2nd\].*\(ev\):(.*)", output)[1].split())
+    assert summary()["gap_eV"]["mean"] == pytest.approx(bottom - top, abs=1e-3)
+    assert contents() == before
