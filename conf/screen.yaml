@@ -1,5 +1,5 @@
-# Every α of a koopmans run, with eigenvalues, gaps and error bars, from whatever labels it has.
-# If tolerance_meV takes more, OUTPUT/labels has the koopmans inputs. Run them, and repeat the command.
+# Every α of a koopmans or kcw.x run, with levels, gaps and error bars, from whatever labels it has.
+# If tolerance_meV takes more, OUTPUT/labels has the inputs. Run them, and repeat the command.
 #
 #   koopnet screen data.path=RUN output=DIR
 #   koopnet screen data.path=RUN output=DIR tolerance_meV=5

@@ -20,7 +20,7 @@ maximum_signature_line_length, napoleon_use_ivar = 80, True
 
 CONTENTS = {
     "Start here": "tutorial theory glossary",
-    "Guides": "bands run spin-orbit screening suspects pretrained training clusters python "
+    "Guides": "bands run spin-orbit screening kcw suspects pretrained training clusters python "
     "extending",
     "Worked examples": "perovskite water",
     "How it works": "engine localization method",

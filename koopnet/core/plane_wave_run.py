@@ -55,6 +55,7 @@ class PlaneWaveRun:
         cutoff: The orbitals'.
         xc: The functional's name in libxc, if the engine has it.
         regularized: Whether the Hartree kernel has a term at q = 0, which is Madelung's.
+        points: (N, 3), the k-points as the code lists them, which may lie outside the first zone.
         levels: For each spin, the occupied Kohn-Sham levels (N, occupied).
         pseudos: Each element's, or nothing if their files are missing.
         densities: Loads those of the two spins, (2, n1, n2, n3).
@@ -67,6 +68,7 @@ class PlaneWaveRun:
     cutoff: float
     xc: str | None
     regularized: bool
+    points: Tensor
     levels: Sequence[Tensor]
     pseudos: Mapping[str, RadialPseudo] | None
     densities: Callable[[], Tensor]

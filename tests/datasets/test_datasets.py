@@ -168,7 +168,7 @@ def test_an_orbital_keeps_its_level_in_any_part_of_a_dataset(liquid):
     assert koopnet.load_dataset("part.h5").levels().equal(liquid.levels()[rows])
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, "3-exchange"])
 def test_a_crystal_of_each_format_still_opens(version):
     folder = DATA / f"crystal-{version}"
     reference, (snapshot,) = (

@@ -179,3 +179,13 @@ def test_the_method_error_is_the_benchmarks_and_holds_on_the_part_set_aside(band
     worse = max((errors**2).mean() ** 0.5 for errors in (tuning, aside))
     assert bands.method_error == pytest.approx(worse, abs=0.005)
     assert (aside.abs() < 2 * bands.method_error).mean() > 0.9
+
+
+@pytest.mark.slow
+def test_a_band_edge_of_d_states_gets_a_warning():
+    with pytest.warns(KoopnetWarning) as caught:
+        koopnet.calculate_bands(bulk("SrS", "rocksalt", 6.02), 2, spin_orbit=False, eps_inf=4.4)
+    (text,) = (str(item.message) for item in caught if "d or f" in str(item.message))
+    assert "bottom of the conduction band" in text
+    assert "mostly Sr d" in text
+    assert "valence" not in text

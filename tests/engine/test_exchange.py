@@ -10,6 +10,7 @@ import torch
 from ase import Atoms
 from ase.build import bulk, molecule
 from cases import unscreened
+from conftest import DATA
 from oracles import gap
 from pyscf import dft
 
@@ -18,6 +19,7 @@ from koopnet.core.units import HARTREE
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.koopmans import exchange
 from koopnet.engine.settings import EngineSettings
+from koopnet.engine.storage.crystal_folder import CrystalFolder
 
 
 def test_a_molecules_couplings_are_those_of_pyscfs_integrals():
@@ -55,6 +57,14 @@ def test_the_settings_that_reproduce_other_methods_keep_kis_own(setting):
     result = Calculation(atoms, EngineSettings(**setting))
     occupied = result.run(label=False, uncoupled=False).corrections()[0][0]
     assert occupied.equal(occupied.diag().diag())
+
+
+def test_a_stored_crystal_knows_which_couplings_it_has():
+    coupled, plain = (
+        CrystalFolder(DATA / name).bands() for name in ("crystal-3-exchange", "crystal-3")
+    )
+    assert (coupled.record.exchange, plain.record.exchange) == (True, False)
+    assert coupled.method_error < plain.method_error
 
 
 def test_a_stored_cell_keeps_them_and_its_distance_from_experiment(cli):

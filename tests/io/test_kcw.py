@@ -111,15 +111,8 @@ def test_without_a_ham_step_the_pseudopotentials_give_the_hamiltonian(copy_of, w
     with pytest.warns(KoopnetWarning, match="no eigenvalues until"):
         assert koopnet.read(run)[0].hamiltonian is None
     (early,) = koopnet.read(with_pseudos(run))
-    # kcw.x's ham step has slightly other gradient terms than its screen step, and than koopnet.
     ours, theirs = (snapshot.hamiltonian.eigenvalues(alphas) for snapshot in (early, whole))
-    torch.testing.assert_close(ours[:6], theirs[:6], rtol=0, atol=0.02)
-    between = ~torch.eye(6, dtype=torch.bool)
-    couplings = [
-        (v + v.mH)[between] / 2 for v in (s.hamiltonian.correction[1] for s in (early, whole))
-    ]
-    assert couplings[1].abs().max() > 0.1
-    torch.testing.assert_close(*couplings, rtol=0, atol=2e-3)
+    torch.testing.assert_close(ours, theirs, rtol=0, atol=1e-3)
 
 
 def test_a_folder_of_runs_is_a_trajectory_even_if_they_were_moved(runs):

@@ -7,8 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from koopnet.core.convention import Convention
-from koopnet.core.equivalence import Translations
 from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.grid import crop_spectrum, screened_madelung
 from koopnet.core.minimum_image import minimum_image_kernel
@@ -17,7 +15,7 @@ from koopnet.core.response import RESPONSE_SHIFTS, alpha_of
 from koopnet.core.snapshot import Snapshot
 from koopnet.core.units import HARTREE
 from koopnet.engine.other_codes.frozen_terms import FrozenTerms
-from koopnet.engine.other_codes.second_order import bare_image, curvatures
+from koopnet.engine.other_codes.second_order import bare_image, curvatures, ki_potentials
 from koopnet.engine.other_codes.their_cell import TheirCell
 from koopnet.engine.other_codes.their_electrons import engine_electrons, own_electrons
 from koopnet.engine.preparation import prepare, prepare_crystal
@@ -71,7 +69,7 @@ class Estimate(NamedTuple):
 def estimate_screening(snapshot: Snapshot, device: torch.device | str = "cpu") -> Estimate:
     """From densities alone, the medium is the engine's ground state. A kcw.x run has its own."""
     if snapshot.plane_waves:
-        return _of_second_order(snapshot.plane_waves, snapshot.convention, snapshot.translations)
+        return _of_second_order(snapshot, snapshot.plane_waves)
     terms, convention = FrozenTerms(snapshot), snapshot.convention
     # A molecule too is solved in the run's periodic box, as the other code solved it.
     settings = EngineSettings(convention.functional, periodic=True, revision=ESTIMATING_REVISION)
@@ -109,9 +107,9 @@ def estimate_screening(snapshot: Snapshot, device: torch.device | str = "cpu") -
     return _as_shifts(torch.cat(rows))
 
 
-def _of_second_order(run: PlaneWaveRun, convention: Convention, copies: Translations) -> Estimate:
-    """kcw.x's. Its ``local`` term is all of exchange and correlation."""
-    cell = TheirCell(run)
+def _of_second_order(snapshot: Snapshot, run: PlaneWaveRun) -> Estimate:
+    """kcw.x's. Its ``local`` term is all of exchange and correlation, but for any missing core."""
+    cell, convention, copies = TheirCell(run), snapshot.convention, snapshot.translations
     if not run.pseudos:
         warn(
             "the run's .save folder lacks its pseudopotentials as scalar-relativistic UPF 2 files, "
@@ -122,15 +120,34 @@ def _of_second_order(run: PlaneWaveRun, convention: Convention, copies: Translat
             "the cell holds vacuum, in which kcw.x's kernel is erratic. The levels of empty "
             "functions that reach there may be off by 0.2 eV, well beyond their error bars."
         )
-    spins = own_electrons(cell) if run.pseudos else engine_electrons(run, convention.functional)
-    hartree, xc, charge, spin = curvatures(cell, spins)
+    spins, medium = (
+        (own_electrons(cell), cell) if run.pseudos else engine_electrons(run, convention.functional)
+    )
+    hartree, xc, charge, spin = curvatures(cell, spins, medium)
+    core = torch.zeros_like(xc)
+    if snapshot.hamiltonian and not run.pseudos:
+        # kcw.x's shifts tell what the cores add to U, which is too local to be screened.
+        ours = torch.cat([v.mean(0).diag().real for v in ki_potentials(cell, 0)])
+        theirs = torch.cat([v.diag().real for v in snapshot.hamiltonian.correction])[
+            copies.originals
+        ]
+        core = 2 / HARTREE * (theirs - ours) * (1 - 2 * snapshot.occupied[copies.originals].long())
     image, zero = bare_image(run) / (convention.eps_inf or math.inf), torch.zeros_like(xc)
     if convention.image_correction and convention.eps_inf is None:
         settings = EngineSettings(convention.functional)
         ground = solve_cell(prepare_crystal(run.atoms, settings), settings)
         image = screened_madelung(run.whole_cell, dielectric_on_a_mesh(ground, refine=True))
         warn(_OWN_EPS)
-    terms = hartree + xc + bare_image(run), hartree, xc, zero, charge, spin, zero, image + zero
+    terms = (
+        hartree + xc + core + bare_image(run),
+        hartree,
+        xc,
+        core,
+        charge,
+        spin,
+        zero,
+        image + zero,
+    )
     return _as_shifts(torch.stack([*terms, *[zero] * len(RESPONSE_SHIFTS)], dim=1)[copies.kinds])
 
 

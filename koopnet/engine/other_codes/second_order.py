@@ -42,8 +42,11 @@ def bare_image(run: PlaneWaveRun) -> float:
     return madelung(run.whole_cell) if run.regularized else 0.0
 
 
-def curvatures(cell: TheirCell, spins: Sequence[Electrons]) -> Curvatures:
-    """Of one cell's functions, spin by spin. Of equivalent functions and waves, one is screened."""
+def curvatures(cell: TheirCell, spins: Sequence[Electrons], medium: TheirCell) -> Curvatures:
+    """Of one cell's functions, spin by spin. Of equivalent functions and waves, one is screened.
+
+    The ``spins`` respond with the kernel of the ``medium``, and the functions have the ``cell``'s.
+    """
     run, half = cell.run, cell.run.supercell.half
     owners = [(s, i) for s in range(len(spins)) for i in range(len(run.sums(s)[0].coefficients))]
     waves = torch.stack([_density_waves(run, *owner)[half] / cell.volume for owner in owners])
@@ -73,9 +76,8 @@ def curvatures(cell: TheirCell, spins: Sequence[Electrons]) -> Curvatures:
     ]
     relaxations = torch.zeros(len(half), len(owners), 2, dtype=torch.float64)
     for index, chosen in progress(batches, "Screening"):
-        q = int(half[index])
-        kernel = cell.kernel(run.supercell.k_points[q])
-        potentials = kernel(densities(chosen, index))
+        point = run.supercell.k_points[q := int(half[index])]
+        potentials, kernel = cell.kernel(point)(densities(chosen, index)), medium.kernel(point)
         relaxations[index, chosen] = _relaxations(q, spins, kernel, potentials, cell.volume)
     relaxations = relaxations.flatten(0, 1)[firsts].view_as(relaxations)
     weights = (1 + (run.supercell.opposite[half] != half)).double() / len(run.supercell)
@@ -84,26 +86,34 @@ def curvatures(cell: TheirCell, spins: Sequence[Electrons]) -> Curvatures:
     )
 
 
-def ki_potentials(run: PlaneWaveRun, spin: int) -> list[Tensor]:
-    """⟨i|v_j|j⟩ of the occupied and the empty functions, unscreened, (N, n, n) at each k in eV."""
-    cell, mesh, sums = TheirCell(run), run.supercell, run.sums(spin)
+def ki_potentials(cell: TheirCell, spin: int) -> list[Tensor]:
+    """⟨i|v_j|j⟩ of the occupied and the empty functions, unscreened, (N, n, n) at each k in eV.
+
+    They are those of kcw.x's ``ham`` step. In the constant term −U/2, that leaves q out of the
+    density's gradient, which its ``screen`` step does not.
+    """
+    run, mesh, sums = cell.run, cell.run.supercell, cell.run.sums(spin)
     n, count, image = run.levels[spin].shape[1], len(sums[0].coefficients), bare_image(run)
     matrices = torch.zeros(len(mesh), count, count, dtype=torch.cdouble)
+    own_spin = torch.eye(2)[spin, :, None, None, None]
     for j in progress(range(count), "KI potentials"):
-        waves, parts = _density_waves(run, spin, j) / cell.volume, []
-        for q, wave in zip(mesh.k_points, waves, strict=True):
-            parts.append(
-                cell.kernel(q)(wave * torch.eye(2)[None, spin, :, None, None, None])[0, spin]
-            )
+        waves = _density_waves(run, spin, j)[:, None, None] * own_spin / cell.volume
+        kernels = map(cell.kernel, mesh.k_points, run.points)
+        energies = [
+            (wave.conj() * f(wave)).real.sum() for f, wave in zip(kernels, waves, strict=True)
+        ]
+        matrices[:, j, j] = -(cell.volume * torch.stack(energies).mean() + image) / 2
+        if j < n:
+            continue
+        parts = [
+            cell.kernel(q)(wave)[0, spin] for q, wave in zip(mesh.k_points, waves, strict=True)
+        ]
         values = torch.fft.ifftn(torch.stack(parts), dim=_AXES, norm="forward").flatten(1)
         potential = mesh.join(mesh.to_cells(values * _phases(run))[:, None].real, run.whole_shape)
-        function = run.function(spin, j)
-        moved = (potential.view(run.whole_shape) + image) * function
-        if j >= n:
-            spectrum = math.sqrt(len(mesh)) * torch.fft.fftn(moved, norm="ortho")
-            for k, own in enumerate(sums):
-                matrices[k, :, j] = own.coefficients.conj().to(moved) @ spectrum[run.places(k, own)]
-        matrices[:, j, j] -= (function.conj() * moved).sum() / 2
+        moved = (potential.view(run.whole_shape) + image) * run.function(spin, j)
+        spectrum = math.sqrt(len(mesh)) * torch.fft.fftn(moved, norm="ortho")
+        for k, own in enumerate(sums):
+            matrices[k, :, j] += own.coefficients.conj().to(moved) @ spectrum[run.places(k, own)]
     return [HARTREE * matrices[:, part, part] for part in (slice(n), slice(n, None))]
 
 

@@ -61,10 +61,14 @@ class TheirCell:
         xc = (_spectrum(self._xc) * self.slopes(self.vectors).conj()).sum(1)
         return _values((self._on_atoms(Tabulated.local) + hartree + xc) * self.sphere).real
 
-    def kernel(self, q: Tensor) -> "Kernel":
-        """Between the two spins, at a wave q in units of the reciprocal lattice vectors."""
+    def kernel(self, q: Tensor, ignored: Tensor | None = None) -> "Kernel":
+        """Between the two spins, at a wave q in units of the reciprocal lattice vectors.
+
+        The gradients can leave out an ``ignored`` part of the wave.
+        """
         run, vectors = self.run, self.vectors + q @ reciprocal(self.run.cell)
         inside = (g2 := vectors.square().sum(-1)) < 8 * run.cutoff
+        vectors = vectors if ignored is None else vectors - ignored @ reciprocal(run.cell)
         slopes = (self.slopes(vectors) * inside).to(torch.cfloat)
         return Kernel((coulomb_kernel(g2) * inside).float(), slopes, self._kernel)
 

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import replace
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from koopnet.core.errors import KoopnetError
-from koopnet.core.grid import resized
+from koopnet.core.grid import resized, volume
 from koopnet.core.plane_wave_run import PlaneWaveRun, Waves
 from koopnet.core.progress import progress
 from koopnet.core.units import HARTREE
@@ -52,8 +53,8 @@ def own_electrons(cell: TheirCell) -> list[Electrons]:
     return spins
 
 
-def engine_electrons(run: PlaneWaveRun, functional: str) -> list[Electrons]:
-    """A closed shell's, with the engine's pseudopotentials and on the run's mesh."""
+def engine_electrons(run: PlaneWaveRun, functional: str) -> tuple[list[Electrons], TheirCell]:
+    """A closed shell's in the engine's pseudopotentials, and the cell whose kernel they feel."""
     if len(run.levels) > 1:
         raise KoopnetError("it is spin-polarized, and its pseudopotentials are missing")
     settings = EngineSettings(functional, periodic=True)
@@ -63,7 +64,15 @@ def engine_electrons(run: PlaneWaveRun, functional: str) -> list[Electrons]:
         levels = Levels(system, tuple(potential.shape), k).solve(potential)
         states.append(Occupied(levels.hamiltonian, levels.lowest(n), levels.energies[:n]))
     assert system.cutoff is not None
-    return [_electrons(run, system.cutoff, states, potential)]
+    shape = potential.shape
+    squares = (s.hamiltonian.waves.to_grid(s.rows, shape).abs().square().sum(0) for s in states)
+    half = reduce(torch.add, squares).view(shape) / len(states) / volume(run.cell)
+    spectrum = resized(torch.fft.fftn(half), run.shape)
+    # Either density has hollows at the nuclei, in which a GGA would make the other one unstable.
+    ours = torch.fft.ifftn(spectrum, norm="forward").real.double()
+    densities = run.densities().hypot(ours) / math.sqrt(2)
+    cell = TheirCell(replace(run, densities=lambda: densities))
+    return [_electrons(run, system.cutoff, states, potential)], cell
 
 
 def _electrons(

@@ -36,6 +36,7 @@ class PwSave:
         cutoffs: Those of the orbitals and of the density.
         shape: The density's grid.
         order: (N,), pw.x's index of each k-point.
+        points: (N, 3), where pw.x has them, in units of the reciprocal lattice vectors.
         levels: (2, N, bands).
         n_occupied: Of each spin.
     """
@@ -65,7 +66,9 @@ class PwSave:
                 torch.stack([_numbers(_child(point, key)) for point in points])
                 for key in ("k_point", "eigenvalues", "occupations")
             )
-            self.order = _order(k @ self._cell.T / float(structure.attrib["alat"]), supercell)
+            k = k @ self._cell.T / float(structure.attrib["alat"])
+            self.order = _order(k, supercell)
+            self.points = k[self.order]
             self.levels = levels[self.order].unflatten(1, (2, -1)).transpose(0, 1)
             self.n_occupied = fillings[0].view(2, -1).sum(1).round().long().tolist()
 

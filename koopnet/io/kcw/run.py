@@ -148,6 +148,7 @@ class KcwRun:
         return PlaneWaveRun(
             *(self.atoms, self.mesh, save.shape, save.cutoffs[0], libxc),
             regularized=self.settings.flag("l_vcut"),
+            points=save.points,
             levels=self.levels,
             pseudos=pseudos,
             densities=save.densities,
@@ -168,9 +169,7 @@ class KcwRun:
                 if not (run.pseudos and run.xc):
                     warn(f"{self.layout.name} gets no eigenvalues until kcw.x's ham step has run")
                     return None
-                from koopnet.engine.other_codes.second_order import ki_potentials  # PySCF is slow
-
-                found = list(map(by_later_function, ki_potentials(run, index)))
+                found = _computed_potentials(run, index)
             dft, potentials = dft + own, potentials + found
         return KIHamiltonian(self._unfolded(dft), self._unfolded(potentials))
 
@@ -260,6 +259,13 @@ class KcwRun:
             return _eps_inf_of(content)
         folders = {step.path.parent for steps in self.layout.steps.values() for step in steps}
         return _stated_eps_inf(sorted(folders), run.whole_cell)
+
+
+def _computed_potentials(run: PlaneWaveRun, spin: int) -> list[Tensor]:
+    from koopnet.engine.other_codes.second_order import ki_potentials  # PySCF is slow to import
+    from koopnet.engine.other_codes.their_cell import TheirCell
+
+    return list(map(by_later_function, ki_potentials(TheirCell(run), spin)))
 
 
 def _eps_inf_of(content: Input) -> float | None:
