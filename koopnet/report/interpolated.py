@@ -62,13 +62,15 @@ def interpolated_plot(bands: pd.DataFrame) -> Plot:
         ax.plot(where, ki, color=COLORS[spin], linewidth=0.9, label=name * first)
         ax.fill_between(where, ki - width, ki + width, color=COLORS[spin], alpha=0.3, lw=0)
     levels = own.ki_eV - tops.ki_eV
+    ax.plot(own.distance[own.on_mesh], levels[own.on_mesh], "k.", markersize=3)
     gap = 0 if own.occupied.all() else levels[~own.occupied].min()
     label_path(ax, x, path.label.tolist(), shown_window(levels.min(), gap))
     legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     caption = (
         f"The bands of {own.snapshot.iloc[0]}. The shading is two standard deviations from the "
         f"errors in α, and reaches at most {2000 * own.ki_std_eV.max():.0f} meV to each side. "
-        "Between the run's own k-points, a coarse mesh can put the bands tenths of an eV off."
+        "The dots are at the run's own k-points. Between those, a coarse mesh can put the bands "
+        "over 1 eV off, as it does kcw.x's."
     )
     return Plot("bands", caption, figure, own)
 
@@ -90,6 +92,8 @@ def _frame(
     path.insert(1, "point", range(1, len(path) + 1))
     path.insert(2, "label", [label for line in lines for label in line.labels])
     path.insert(3, "distance", torch.cat([line.distances for line in lines]).numpy())
+    steps = points * torch.tensor(run.supercell.repeats)
+    path["on_mesh"] = ((steps - steps.round()).abs() < 1e-6).all(1).numpy()
     bands = pd.DataFrame({"spin": snapshot.spin[own].numpy()})
     bands["band"] = bands.groupby("spin").cumcount() + 1
     bands["occupied"] = snapshot.occupied[own].numpy()
