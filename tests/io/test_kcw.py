@@ -125,6 +125,19 @@ def test_a_folder_of_runs_is_a_trajectory_even_if_they_were_moved(runs):
     assert second.computed.sum() == 2
 
 
+def test_runs_that_shared_an_outdir_are_refused_and_a_copy_keeps_its_own(copy_of):
+    original = copy_of("dfpt/diamond")
+    for log in original.glob("C.*.[lo][ou]?"):
+        reword(log, "./out/diamond.save", f"{original}/out/diamond.save")
+    for name in ("md/1", "md/2"):
+        shutil.copytree(original, name, ignore=shutil.ignore_patterns("out"))
+    with pytest.raises(KoopnetError, match="only the last"):
+        koopnet.read("md")
+    shutil.copytree(original, "copy")
+    (original / "out/kcw/wfc_wann_up_ik2.dat").unlink()
+    assert koopnet.read("copy")[0].centers.isfinite().all()
+
+
 def test_labels_that_did_not_converge_or_are_stale_are_told(copy_of, runs):
     run = copy_of("dfpt/diamond")
     shutil.copy(runs / "dfpt/unconverged.txt", run / "C.screen.log")

@@ -82,6 +82,20 @@ def test_two_spins_get_their_files_and_their_bands(cli, copy_of, with_pseudos):
     assert 0 < bands.ki_std_eV.min() < bands.ki_std_eV.max() < 0.005
 
 
+def test_a_new_label_of_one_spin_alone_reaches_its_orbital(cli, copy_of, with_pseudos):
+    (step,) = with_pseudos(copy_of("dfpt/nitrogen")).glob("*/*wannier_spin_2")
+    cli(*(screen := ["screen", "data.path=nitrogen", "output=out"]))
+    added = Path(shutil.copytree(step, "out/labels/snapshot-1/spin_2"))
+    (output,) = added.glob("*.w2ko")
+    (added / "TMP/kcw/sh.txt").unlink()
+    result = "uPi(q+G=0) estimation 1.8\nrPi(q+G=0) estimation 1.0\n"
+    result += "iwann = 1 relaxed = 0.6 unrelaxed = 1.2 alpha = 0.52297 self Hartree = 0.7\n"
+    output.write_text(output.read_text().replace("wann2kcw", "screen") + result)
+    cli(*screen)
+    labelled = pd.read_csv("out/alphas.csv").dropna(subset="alpha_ab_initio")
+    assert labelled[["orbital", "spin", "alpha"]].to_numpy().tolist() == [[11, 1, 0.52297]]
+
+
 def test_a_dataset_keeps_what_kcws_files_need(cli, copy_of, with_pseudos):
     run = with_pseudos(copy_of("dfpt/diamond"))
     cli("featurize", f"data.path={run}", "descriptor=screen", "output=features")

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from koopnet.core.convention import Convention
 from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.grid import crop_spectrum, screened_madelung
 from koopnet.core.minimum_image import minimum_image_kernel
@@ -108,47 +109,48 @@ def estimate_screening(snapshot: Snapshot, device: torch.device | str = "cpu") -
 
 
 def _of_second_order(snapshot: Snapshot, run: PlaneWaveRun) -> Estimate:
-    """kcw.x's. Its ``local`` term is all of exchange and correlation, but for any missing core."""
-    cell, convention, copies = TheirCell(run), snapshot.convention, snapshot.translations
-    if not run.pseudos:
-        warn(
-            "the run's .save folder lacks its pseudopotentials as scalar-relativistic UPF 2 files, "
-            "so the engine's own stand in. With the run's, α would be far closer to kcw.x's."
-        )
-    if cell.densities.sum(0).min() < _VACUUM:
+    """kcw.x's, on the CPU. Its ``local`` term is all of exchange and correlation."""
+    cell, convention = TheirCell(run), snapshot.convention
+    if (cell.densities.sum(0) < _VACUUM).double().mean() > 0.01:
         warn(
             "the cell holds vacuum, in which kcw.x's kernel is erratic. The levels of empty "
             "functions that reach there may be off by 0.2 eV, well beyond their error bars."
         )
-    spins, medium = (
-        (own_electrons(cell), cell) if run.pseudos else engine_electrons(run, convention.functional)
-    )
-    hartree, xc, charge, spin = curvatures(cell, spins, medium)
-    core = torch.zeros_like(xc)
-    if snapshot.hamiltonian and not run.pseudos:
-        # kcw.x's shifts tell what the cores add to U, which is too local to be screened.
-        ours = torch.cat([v.mean(0).diag().real for v in ki_potentials(cell, 0)])
-        theirs = torch.cat([v.diag().real for v in snapshot.hamiltonian.correction])[
-            copies.originals
-        ]
-        core = 2 / HARTREE * (theirs - ours) * (1 - 2 * snapshot.occupied[copies.originals].long())
-    image, zero = bare_image(run) / (convention.eps_inf or math.inf), torch.zeros_like(xc)
-    if convention.image_correction and convention.eps_inf is None:
-        settings = EngineSettings(convention.functional)
-        ground = solve_cell(prepare_crystal(run.atoms, settings), settings)
-        image = screened_madelung(run.whole_cell, dielectric_on_a_mesh(ground, refine=True))
-        warn(_OWN_EPS)
-    terms = (
-        hartree + xc + core + bare_image(run),
-        hartree,
-        xc,
-        core,
-        charge,
-        spin,
-        zero,
-        image + zero,
-    )
-    return _as_shifts(torch.stack([*terms, *[zero] * len(RESPONSE_SHIFTS)], dim=1)[copies.kinds])
+    image = _screened_image(run, convention)
+    if run.pseudos:
+        hartree, xc, charge, spin = curvatures(cell, own_electrons(cell), cell)
+    else:
+        hartree, xc, charge, spin = curvatures(cell, *engine_electrons(run, convention.functional))
+        warn(
+            "the run's .save folder lacks its pseudopotentials as scalar-relativistic UPF 2 files, "
+            "so the engine's own stand in. With the run's, α would be far closer to kcw.x's."
+        )
+    zero = torch.zeros_like(xc)
+    core = zero + _missing_cores(snapshot, cell)
+    frozen = hartree + xc + core + bare_image(run), hartree, xc, core
+    terms = *frozen, charge, spin, zero, zero + image, *[zero] * len(RESPONSE_SHIFTS)
+    return _as_shifts(torch.stack(terms, dim=1)[snapshot.translations.kinds])
+
+
+def _screened_image(run: PlaneWaveRun, convention: Convention) -> float:
+    if not convention.image_correction or convention.eps_inf is not None:
+        return bare_image(run) / (convention.eps_inf or math.inf)
+    if len(run.levels) > 1:
+        raise KoopnetError("it is spin-polarized, and states no eps_inf")
+    settings = EngineSettings(convention.functional)
+    ground = solve_cell(prepare_crystal(run.atoms, settings), settings)
+    warn(_OWN_EPS)
+    return screened_madelung(run.whole_cell, dielectric_on_a_mesh(ground, refine=True))
+
+
+def _missing_cores(snapshot: Snapshot, cell: TheirCell) -> Tensor | float:
+    """What they add to one cell's U, as kcw.x's shifts show. It is too local to be screened."""
+    if cell.tables or not snapshot.hamiltonian:
+        return 0.0
+    ours = torch.cat([v.mean(0).diag().real for v in ki_potentials(cell, 0)])
+    theirs = torch.cat([v.diag().real for v in snapshot.hamiltonian.correction])
+    own = snapshot.translations.originals
+    return 2 / HARTREE * torch.where(snapshot.occupied[own], -1, 1) * (theirs[own] - ours)
 
 
 def _as_shifts(terms: Tensor) -> Estimate:

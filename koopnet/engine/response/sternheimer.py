@@ -10,7 +10,8 @@ variational, and its error is the square of that in x.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import starmap
 from typing import NamedTuple
 
 import torch
@@ -76,38 +77,43 @@ class _Transitions:
         """At each k their values (b, n, points), and the densities (b, points)."""
         values, shape = [], self.electrons.shape
         densities = changes.new_zeros(len(changes), math.prod(shape))
-        for rows, final, initial in zip(
-            self._split(changes), self.finals, self.initials, strict=True
-        ):
-            grids = final.hamiltonian.waves.to_grid(rows.flatten(0, 1), shape)
-            values.append(grids.view(len(changes), *initial.shape))
-            for own, state in zip(values[-1].unbind(1), initial.conj().resolve_conj(), strict=True):
-                densities.addcmul_(own, state)
+        for k, rows in enumerate(self._split(changes)):
+            grids = self.finals[k].hamiltonian.waves.to_grid(rows.flatten(0, 1), shape)
+            values.append(grids.unflatten(0, rows.shape[:2]))
+            for j, state in enumerate(self.initials[k].conj().resolve_conj()):
+                densities.addcmul_(values[k][:, j], state)
         return values, self.weight * densities
 
-    def images(
-        self, potentials: Tensor, changes: Tensor | None = None, values: Sequence[Tensor] = ()
-    ) -> Tensor:
-        """v ψ of ``potentials`` (b, points), plus (H − ε) x of any changes. It spoils values."""
-        parts, pieces = [], self._split(changes) if changes is not None else []
-        for k, (final, initial) in enumerate(zip(self.finals, self.initials, strict=True)):
-            if values:
-                grids = (
-                    values[k].mul_(self.electrons.potential).addcmul_(potentials[:, None], initial)
-                )
-            else:
-                grids = potentials[:, None] * initial
-            rows = final.hamiltonian.waves.from_grid(grids, self.electrons.shape)
-            if values:
-                final.hamiltonian.add_fixed(pieces[k].flatten(0, 1), rows)
-                rows -= (pieces[k] * self.energies[k]).flatten(0, 1)
-            parts.append(_without(final.rows, rows).view(len(potentials), -1))
-        return torch.cat(parts, dim=1)
+    def sources(self, potentials: Tensor) -> Tensor:
+        """v ψ, of ``potentials`` (b, points)."""
+        return self._empty_part(
+            final.hamiltonian.waves.from_grid(potentials[:, None] * initial, self.electrons.shape)
+            for final, initial in zip(self.finals, self.initials, strict=True)
+        )
+
+    def images(self, potentials: Tensor, changes: Tensor, values: Sequence[Tensor]) -> Tensor:
+        """(H − ε) x + v ψ. It overwrites the ``values`` of the changes x."""
+
+        def image(k: int, rows: Tensor) -> Tensor:
+            hamiltonian, grids = self.finals[k].hamiltonian, values[k]
+            grids.mul_(self.electrons.potential).addcmul_(potentials[:, None], self.initials[k])
+            local = hamiltonian.waves.from_grid(grids, self.electrons.shape)
+            local -= (rows * self.energies[k]).flatten(0, 1)
+            return hamiltonian.add_fixed(rows.flatten(0, 1), local)
+
+        return self._empty_part(starmap(image, enumerate(self._split(changes))))
 
     def preconditioned(self, residuals: Tensor) -> Tensor:
-        pairs = zip(self._split(residuals * self.inverse), self.finals, strict=True)
-        parts = [_without(final.rows, rows.flatten(0, 1)) for rows, final in pairs]
-        return torch.cat([part.view(len(residuals), -1) for part in parts], dim=1)
+        parts = self._split(residuals * self.inverse)
+        return self._empty_part(rows.flatten(0, 1) for rows in parts)
+
+    def _empty_part(self, parts: Iterable[Tensor]) -> Tensor:
+        """Changes, from rows (b n, waves) at each k + q that may still hold its occupied states."""
+        blocks = [
+            torch.addmm(rows, rows @ final.rows.mH, final.rows, alpha=-1).view(-1, size)
+            for rows, final, size in zip(parts, self.finals, self.sizes, strict=True)
+        ]
+        return torch.cat(blocks, dim=1)
 
     def _split(self, changes: Tensor) -> list[Tensor]:
         count = len(self.energies[0])
@@ -148,12 +154,11 @@ def relaxation_at(
         return torch.cat(list(map(_Transitions.images, parts, on_grid(induced), own, values)), 1)
 
     def preconditioned(residuals: Tensor) -> Tensor:
-        return torch.cat(
-            list(map(_Transitions.preconditioned, parts, residuals.split(sizes, 1))), 1
-        )
+        own = residuals.split(sizes, dim=1)
+        return torch.cat(list(map(_Transitions.preconditioned, parts, own)), dim=1)
 
     weight = 2 / len(spins[0].mesh)
-    sources = torch.cat(list(map(_Transitions.images, parts, on_grid(potentials))), dim=1)
+    sources = torch.cat(list(map(_Transitions.sources, parts, on_grid(potentials))), dim=1)
     return weight * _inverse_form(operator, preconditioned, sources, tolerance / weight)
 
 
@@ -188,7 +193,3 @@ def _inverse_form(
 
 def _inner(left: Tensor, right: Tensor) -> Tensor:
     return (torch.view_as_real(left) * torch.view_as_real(right)).sum((1, 2)).double()
-
-
-def _without(states: Tensor, rows: Tensor) -> Tensor:
-    return torch.addmm(rows, rows @ states.mH, states, alpha=-1)

@@ -24,7 +24,7 @@ def seed_of(steps: Sequence[Step]) -> Path | None:
     """Wannier90's files begin with it. There are none if the orbitals are the Kohn-Sham states."""
     if steps[0].flag("kcw_at_ks"):
         return None
-    for step in steps:
+    for step in steps[::-1]:
         seed = step.path.parent / step.settings["seedname"]
         cut = "*" * (len(step.settings["seedname"]) >= _PRINTED)
         if found := sorted(seed.parent.glob(f"{glob.escape(seed.name)}{cut}_u.mat"), key=_length):

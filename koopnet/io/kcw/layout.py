@@ -38,7 +38,6 @@ class Layout:
 
 def find_runs(path: Path) -> list[Layout | Unfinished | Unusable]:
     """At or below ``path``. Steps belong together if they read the same file of pw.x's."""
-    _refuse_aiida(path)
     groups: dict[str, list[tuple[Step, Path]]] = {}
     lost: dict[Path, Step] = {}
     for step in (step for output in outputs_in(path) for step in read_steps(output)):
@@ -46,6 +45,8 @@ def find_runs(path: Path) -> list[Layout | Unfinished | Unusable]:
             groups.setdefault(hash_files([save / SCHEMA]), []).append((step, save))
         else:
             lost.setdefault(_workflow(step.path) or step.path.parent, step)
+    if not groups:
+        _refuse_aiida(path)
     runs = [_layout(path, members) for members in groups.values()]
     for folder, step in lost.items():
         reason = f"{step.path.name} read {step.save}, which is gone with its Wannier functions"
@@ -65,6 +66,12 @@ def _layout(path: Path, members: list[tuple[Step, Path]]) -> Layout | Unfinished
         return Unusable(name, "its α are those of another mesh. Give this folder by itself.")
     if not any(step.finished for step, _ in members):
         return Unfinished(name, f"{outputs[0].name} has not ended")
+    made = {(s.spin, save.resolve(), s.path.parent) for s, save in members if s.kind == "wann2kcw"}
+    if len({entry[:2] for entry in made}) < len(made):
+        raise KoopnetError(
+            f"{folder}: several of its runs wrote to {members[0][1].parent}, which now has the "
+            "Wannier functions of only the last. Give that run's folder by itself."
+        )
     steps: dict[int, list[Step]] = {}
     outdirs: dict[int, Path] = {}
     for step, save in sorted(members, key=lambda m: (m[0].spin, m[0].path.stat().st_mtime)):
@@ -81,8 +88,9 @@ def _layout(path: Path, members: list[tuple[Step, Path]]) -> Layout | Unfinished
 
 
 def _save_of(step: Step) -> Path | None:
-    """Where the step read it or, if the run has been moved or tidied, the only one nearby."""
-    if ((stated := step.path.parent / step.save) / SCHEMA).exists():
+    """Where the step read it or, if the run has been copied or tidied, the only one nearby."""
+    stated = step.path.parent / step.save
+    if (exists := (stated / SCHEMA).exists()) and not step.save.is_absolute():
         return stated
     nearby = (_workflow(step.path) or step.path.parent).glob("**/*.save")
     found = {
@@ -93,7 +101,9 @@ def _save_of(step: Step) -> Path | None:
         and (save / SCHEMA).exists()
         and sum_file(save.parent, step.spin).exists()
     }
-    return next(iter(found.values())) if len(found) == 1 else None
+    if len(found) == 1 and not (exists and stated.is_relative_to(step.path.parent)):
+        return found.popitem()[1]
+    return stated if exists else None
 
 
 def _workflow(path: Path) -> Path | None:

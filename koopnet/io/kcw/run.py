@@ -47,7 +47,7 @@ def read_run(path: Path, labels_only: bool = False) -> list[Snapshot | Unfinishe
     for layout in progress(find_runs(path), "Reading"):
         if not isinstance(layout, Layout):
             found.append(layout)
-        elif (run := KcwRun(layout)).save.magnetic and len(run.spins) < 2:
+        elif (run := KcwRun(layout)).save.magnetic and len(run.spins) < 2 and not labels_only:
             found.append(Unfinished(layout.name, "kcw.x has run for only one of its two spins"))
         else:
             found.append(run.snapshot(inputs, labels_only))
@@ -110,6 +110,8 @@ class KcwRun:
         run, copies, functional = self.plane_waves(), self.copies, self._functional()
         places = [(spin, index) for spin, size in enumerate(self.sizes) for index in range(size)]
         spin = torch.tensor([spin for spin, _ in places])
+        if labels_only and self.settings.path.parent.name.startswith("spin_"):
+            spin = torch.tensor(self.spins)[spin]  # of two, which need not both have new labels
         occupied = torch.tensor([index < run.levels[spin].shape[1] for spin, index in places])
         voxel = BOHR**3 * float(volume(run.cell)) / math.prod(run.shape)
 
@@ -167,7 +169,7 @@ class KcwRun:
             tried = (printed_potentials(s, own, self.mesh) for s in steps[::-1] if s.kind == "ham")
             if not (found := next(filter(None, tried), None)):
                 if not (run.pseudos and run.xc):
-                    warn(f"{self.layout.name} gets no eigenvalues until kcw.x's ham step has run")
+                    warn(f"{self.layout.name} gets no eigenvalues until it has a ham step of kcw.x")
                     return None
                 found = _computed_potentials(run, index)
             dft, potentials = dft + own, potentials + found
