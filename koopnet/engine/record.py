@@ -24,8 +24,8 @@ from koopnet.engine.system.system import OCCUPATION, System
 from koopnet.engine.wannier.orbitals import in_supercell
 
 _COLLAPSED = -200.0  # eV; the deepest shell of any pseudopotential is near −120
-# In eV, with exchange and with KI's own couplings: the root mean square error in the worse part of
-# `experiments/validation/measured_gaps.py`.
+# In eV, with exchange and with KI's own couplings: the root mean square error in the tuning part
+# of `experiments/validation/measured_gaps.py`.
 _METHOD_ERROR, _PLAIN_METHOD_ERROR = 0.39, 0.44
 
 

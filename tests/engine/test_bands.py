@@ -176,8 +176,8 @@ def test_the_method_error_is_the_benchmarks_and_holds_on_the_part_set_aside(band
         ).dropna()
         for part in ("tuning", "aside")
     )
-    worse = max((errors**2).mean() ** 0.5 for errors in (tuning, aside))
-    assert bands.method_error == pytest.approx(worse, abs=0.005)
+    assert bands.method_error == pytest.approx((tuning**2).mean() ** 0.5, abs=0.005)
+    assert 0.6 < (aside.abs() < bands.method_error).mean() < 0.8
     assert (aside.abs() < 2 * bands.method_error).mean() > 0.9
 
 

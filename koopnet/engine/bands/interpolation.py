@@ -56,7 +56,7 @@ class Spectrum:
 
     def projections(self, functions: Tensor) -> Tensor:
         """(m, spins, f), ⟨function|KI's state⟩ of some ``functions`` (f, waves)."""
-        return self.mixtures[1] @ matmul(self.rows, functions.mH).to(self.mixtures)
+        return self.mixtures[1].to(functions) @ matmul(self.rows, functions.mH)
 
 
 class Dispersion:
