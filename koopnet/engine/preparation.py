@@ -22,7 +22,6 @@ from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.system.system import OCCUPATION, System
 
 SYMPREC = 0.005  # Å
-_CRYSTAL_TAIL = 1e-6  # moves levels by under 0.5 meV, and halves the time of hard elements
 _NOTICEABLE = 0.02  # eV
 _OUTER = -1.0  # hartree; deeper shells have no part in the band edges
 _SQUEEZED = 1.5  # how much larger a splitting can be in a solid than in the free atom
@@ -68,8 +67,7 @@ def prepare_crystal(
         mesh = supercell_of_width(symmetry, settled_width(system.atoms))
     else:
         mesh = given_supercell(supercell)
-    shape, tail = symmetry.fitted(system.shape), system.tail or _CRYSTAL_TAIL
-    system = replace(system, shape=shape, tail=tail, supercell=mesh, crystal=True)
+    system = replace(system, shape=symmetry.fitted(system.shape), supercell=mesh, crystal=True)
     check_grid(system.whole.shape)
     check_orbital_count(system.whole.n_occupied)
     return system
