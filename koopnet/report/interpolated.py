@@ -68,7 +68,7 @@ def interpolated_plot(bands: pd.DataFrame) -> Plot:
     legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     caption = (
         f"The bands of {own.snapshot.iloc[0]}. The shading is two standard deviations from the "
-        f"errors in α, and reaches at most {2000 * own.ki_std_eV.max():.0f} meV to each side. "
+        f"errors in α, and reaches at most {2000 * own.ki_std_eV.max():.1f} meV to each side. "
         "The dots are at the run's own k-points. Between those, a coarse mesh can put the bands "
         "over 1 eV off, as it does kcw.x's."
     )

@@ -19,6 +19,9 @@ from koopnet.report.interpolated import along
 
 CRYSTALS = ["si", "lih", "nitrogen", "diamond"]
 
+# The two small runs have few empty functions, and no frozen window.
+pytestmark = pytest.mark.filterwarnings("ignore:the empty Wannier functions")
+
 
 def printed(run, kind):
     texts = (path.read_text() for path in [*run.rglob("*.kho"), *run.glob("*.ham.log")])
@@ -61,6 +64,16 @@ def test_the_densities_have_kcws_self_hartree_energies_and_add_up(runs, name):
     if name == "si":  # the others have the density of another mesh, or a more symmetric one
         filled = sum(snapshot.orbital_densities[i] for i in snapshot.occupied.nonzero()[:, 0])
         assert snapshot.total_density.dist(2 * filled) < 1e-3 * filled.norm()
+
+
+@pytest.mark.filterwarnings("error::koopnet.KoopnetWarning")
+def test_empty_functions_that_miss_the_band_edge_are_told(runs):
+    koopnet.read(runs / "dfpt/si")
+    (output,) = (runs / "dfpt/lih").glob("*/*/*.w2ko")
+    rows = {kind: re.findall(rf"{kind} +(-.*)", output.read_text()) for kind in ("WANN", "PWSCF")}
+    ours, theirs = (min(float(row.split()[2]) for row in own) for own in rows.values())
+    with pytest.warns(KoopnetWarning, match=f"{ours - theirs:.1f} eV too wide"):
+        koopnet.read(runs / "dfpt/lih")
 
 
 def test_a_copy_is_no_label(runs):

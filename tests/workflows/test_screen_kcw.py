@@ -24,6 +24,9 @@ KCW = {
     "nitrogen": [0.57057, *[0.56749] * 3, 0.46988, 0.52297, *[0.39796] * 3],
 }
 
+# The two small runs have few empty functions, and no frozen window.
+pytestmark = pytest.mark.filterwarnings("ignore:the empty Wannier functions")
+
 
 def summary(folder="out"):
     return json.loads(Path(folder, "summary.json").read_text())

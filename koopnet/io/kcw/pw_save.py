@@ -78,6 +78,11 @@ class PwSave:
         return up != down or bool(self.levels[..., :up].diff(dim=0).abs().max() > _MAGNETIC)
 
     @property
+    def lowest_empty(self) -> float:
+        pairs = zip(self.levels, self.n_occupied, strict=True)
+        return float(torch.cat([levels[:, n:].flatten() for levels, n in pairs]).min())
+
+    @property
     def density_file(self) -> Path:
         return either(self.folder / "charge-density")
 

@@ -21,7 +21,7 @@ from koopnet.core.plane_wave_run import PlaneWaveRun
 from koopnet.core.progress import progress
 from koopnet.core.snapshot import LazySequence, Snapshot, Unfinished, Unusable
 from koopnet.core.supercell import Supercell
-from koopnet.core.units import BOHR
+from koopnet.core.units import BOHR, HARTREE
 from koopnet.engine.settings import FUNCTIONALS
 from koopnet.io.folders import hash_files
 from koopnet.io.kcw.binaries import read_states
@@ -35,6 +35,7 @@ from koopnet.io.structures.namelists import namelist
 from koopnet.io.text import numbers, read_text
 
 _SAME = 1e-5  # Ry between two self-Hartree energies, or between an α and its copy
+_MISSED = 0.05  # eV
 _LARGEST_INPUT = 10**5  # bytes
 
 
@@ -162,7 +163,7 @@ class KcwRun:
         if not self.settings.periodic:  # whose levels kcw.x takes beyond second order
             warn(f"{self.layout.name} is a molecule of kcw.x's, so it gets no eigenvalues")
             return None
-        dft, potentials = list[Tensor](), list[Tensor]()
+        dft, potentials, bottoms = list[Tensor](), list[Tensor](), list[float]()
         for index, (spin, count) in enumerate(zip(self.spins, self.sizes, strict=True)):
             steps = self.layout.steps[spin]
             own = dft_blocks(self.save, steps[0], seed_of(steps), count)
@@ -173,6 +174,13 @@ class KcwRun:
                     return None
                 found = _computed_potentials(run, index)
             dft, potentials = dft + own, potentials + found
+            bottoms += [float(torch.linalg.eigvalsh(empty).min()) for empty in own[1:]]
+        if bottoms and (miss := min(bottoms) - HARTREE * self.save.lowest_empty) > _MISSED:
+            warn(
+                f"the empty Wannier functions of {self.layout.name} miss the bottom of pw.x's "
+                f"conduction band, so its gaps are {miss:.1f} eV too wide. Freeze that part of the "
+                "band with Wannier90's dis_froz_max."
+            )
         return KIHamiltonian(self._unfolded(dft), self._unfolded(potentials))
 
     def used_alphas(self) -> Tensor | None:
