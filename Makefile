@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 WITH_KOOPMANS := KOOPMANS_PYTHON=.venv/koopmans/bin/python
-PYTEST := PATH="$$PATH:$(CURDIR)/.venv/qe/bin" $(WITH_KOOPMANS) $(BIN)/pytest --numprocesses 2 --dist worksteal
+WITH_QE := PATH="$$PATH:$(CURDIR)/.venv/qe/bin"
+PYTEST := $(WITH_QE) $(WITH_KOOPMANS) $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 .PHONY: install demo test test-all docs lint package oldest bench pretrained
 
@@ -50,7 +51,8 @@ pretrained: install
 .venv/qe: | install
 	micromamba create --yes --quiet --prefix $(CURDIR)/$@ --channel conda-forge qe=7.5 || rm -rf $@
 
-bench: install .venv/koopmans
+bench: install .venv/koopmans .venv/qe
+	$(WITH_QE) $(BIN)/python benchmarks/workflow.py --koopmans .venv/koopmans/bin/koopmans
 	$(BIN)/python benchmarks/descriptors.py --koopmans .venv/koopmans/bin/python
 	$(BIN)/python benchmarks/growth.py
 	$(BIN)/python benchmarks/engine.py
