@@ -26,13 +26,19 @@ _STYLES: dict[str, dict[str, Any]] = {
 }
 
 
+def path_frame(k_points: Tensor, labels: Sequence[str], distances: Tensor) -> pd.DataFrame:
+    """One row for each point."""
+    points = pd.DataFrame(k_points.numpy(), columns=["k1", "k2", "k3"])
+    points.insert(0, "point", range(1, len(points) + 1))
+    points.insert(1, "label", labels)
+    points.insert(2, "distance", distances.numpy())
+    return points
+
+
 def band_frame(bands: "BandStructure") -> pd.DataFrame:
     """One row for each band at each point of the path."""
     count = bands.ki.shape[1]
-    points = pd.DataFrame(bands.k_points.numpy(), columns=["k1", "k2", "k3"])
-    points.insert(0, "point", range(1, len(points) + 1))
-    points.insert(1, "label", bands.labels)
-    points.insert(2, "distance", bands.distances.numpy())
+    points = path_frame(bands.k_points, bands.labels, bands.distances)
     levels = pd.DataFrame(
         {"band": range(1, count + 1), "occupied": np.arange(count) < bands.n_occupied}
     )

@@ -14,7 +14,7 @@ from koopnet.core.snapshot import Snapshot
 from koopnet.core.units import BOHR
 from koopnet.engine.system.band_path import BandPath
 from koopnet.models import Prediction
-from koopnet.report.bands import broken_at_jumps, label_path, shown_window
+from koopnet.report.bands import broken_at_jumps, label_path, path_frame, shown_window
 from koopnet.report.figure import COLORS, GREY, Plot, canvas, legend
 
 _SPACING = 0.04  # Å⁻¹
@@ -87,11 +87,9 @@ def _frame(
         std = ((slopes @ covariance) * slopes).sum(1).clamp(min=0).sqrt()
         levels.append(torch.stack([*map(hamiltonian.eigenvalues, (0 * alphas, alphas)), std], 1))
 
-    path = pd.DataFrame(points.numpy(), columns=["k1", "k2", "k3"])
+    labels = [label for line in lines for label in line.labels]
+    path = path_frame(points, labels, torch.cat([line.distances for line in lines]))
     path.insert(0, "snapshot", snapshot.name)
-    path.insert(1, "point", range(1, len(path) + 1))
-    path.insert(2, "label", [label for line in lines for label in line.labels])
-    path.insert(3, "distance", torch.cat([line.distances for line in lines]).numpy())
     steps = points * torch.tensor(run.supercell.repeats)
     path["on_mesh"] = ((steps - steps.round()).abs() < 1e-6).all(1).numpy()
     bands = pd.DataFrame({"spin": snapshot.spin[own].numpy()})

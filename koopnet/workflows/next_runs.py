@@ -1,14 +1,14 @@
 """The calculations that ``screen`` can ask of the code behind a snapshot."""
 
-import json
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from koopnet.core.files import json_text
 from koopnet.core.grid import madelung
 from koopnet.core.snapshot import Snapshot
-from koopnet.core.units import HARTREE
+from koopnet.core.units import BOHR, HARTREE
 from koopnet.data import OrbitalDataset
 from koopnet.io import koopmans_input
 from koopnet.io.kcw import inputs as kcw_inputs
@@ -93,10 +93,8 @@ class Kcw(Code):
         if convention.image_correction and eps_inf is None:
             if "response" not in self.data.groups:
                 return None
-            image = self.data.column("response", "image") / self.data.column(
-                "response", "1/unscreened"
-            )
-            eps_inf = HARTREE / 2 * madelung(self.run.plane_waves().whole_cell) / float(image[0])
+            share, inverse = (self.data.column("response", n)[0] for n in ("image", "1/unscreened"))
+            eps_inf = HARTREE / 2 * madelung(self.snapshot.cell / BOHR) / float(share / inverse)
         return kcw_inputs.screening(self.run, self.kinds[list(orbitals)].tolist(), eps_inf, repeats)
 
     def final(self, alphas: Tensor, reordered: Tensor) -> Task:
@@ -121,5 +119,4 @@ def codes_behind(snapshots: Sequence[Snapshot], data: OrbitalDataset) -> list[Co
 
 
 def _by_koopmans(content: Input) -> Task:
-    text = json.dumps(content, indent=2, ensure_ascii=False) + "\n"
-    return Task({KOOPMANS: text}, koopmans_input.commands(content, KOOPMANS))
+    return Task({KOOPMANS: json_text(content)}, koopmans_input.commands(content, KOOPMANS))

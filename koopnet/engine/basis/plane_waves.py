@@ -45,6 +45,11 @@ class PlaneWaves:
     def __len__(self) -> int:
         return len(self.inside)
 
+    @property
+    def indices(self) -> Tensor:
+        """(waves, 3), the Miller indices of each G."""
+        return torch.cartesian_prod(*self.axes)[self.inside].long()
+
     def moved(self, step: Tensor) -> "PlaneWaves":
         """The same G at k + ``step``, which is in bohr⁻¹. A basis then changes smoothly with k."""
         other = copy.copy(self)
@@ -64,7 +69,7 @@ class PlaneWaves:
         other = copy.copy(self)
         other.vectors, other.kinetic = self.vectors[members], self.kinetic[members]
         other.nominal = self.nominal[members]
-        indices = torch.cartesian_prod(*self.axes)[self.inside[members]].long()
+        indices = self.indices[members]
         reach = indices.abs().amax(0)
         other.axes = [torch.arange(-m, m + 1).to(self.kinetic) for m in reach.tolist()]
         (i, j, l), (_, n2, n3) = (indices + reach).T, map(len, other.axes)
@@ -73,9 +78,8 @@ class PlaneWaves:
 
     def shared_with(self, other: "PlaneWaves") -> tuple[Tensor, Tensor]:
         """The indices here and in the ``other`` of each G that both have."""
-        digits = torch.tensor([2.0**24, 2.0**12, 1], dtype=torch.float64)
-        ours, theirs = (torch.cartesian_prod(*w.axes)[w.inside] @ digits for w in (self, other))
-        _, here, there = np.intersect1d(ours.numpy(), theirs.numpy(), return_indices=True)
+        ours, theirs = (w.indices.numpy() @ [2**24, 2**12, 1] for w in (self, other))
+        _, here, there = np.intersect1d(ours, theirs, return_indices=True)
         return torch.from_numpy(here), torch.from_numpy(there)
 
     def inner(self, left: Tensor, right: Tensor) -> Tensor:

@@ -88,4 +88,4 @@ def _as_rows(sums: Waves, waves: PlaneWaves) -> Tensor:
     sizes = [len(axis) + 2 for axis in waves.axes]  # rounding may have let one more in
     box = sums.coefficients.new_zeros(len(sums.coefficients), *sizes)
     box[:, *sums.indices.T] = sums.coefficients
-    return box[:, *torch.cartesian_prod(*waves.axes)[waves.inside].long().T]
+    return box[:, *waves.indices.T]
