@@ -1,17 +1,21 @@
 """Snapshots of CsSnI₃ from the SevenNet-0 potential. Needs ``pip install sevenn==0.13.0``."""
 
 from ase import Atoms
+from ase.build import make_supercell
 from ase.spacegroup import crystal
 from dynamics import sample
 from sevenn.calculator import SevenNetCalculator
 
 
-def black() -> Atoms:
-    """2×2×2 cubic perovskite cells."""
+def black(a: float = 12.35 / 2) -> Atoms:
+    """2×2×2 cubic perovskite cells, by default with the paper's lattice constant."""
     sites = [(0, 0, 0), (0.5, 0.5, 0.5), (0.5, 0.5, 0)]
-    return crystal(
-        ["Cs", "Sn", "I"], sites, spacegroup=221, cellpar=[12.35 / 2] * 3 + [90] * 3
-    ).repeat(2)
+    return crystal(["Cs", "Sn", "I"], sites, spacegroup=221, cellpar=[a] * 3 + [90] * 3).repeat(2)
+
+
+def doubled(a: float) -> Atoms:
+    """80 atoms in the next larger cell in which the octahedra can tilt."""
+    return make_supercell(black(a), [[0, 1, 1], [1, 0, 1], [1, 1, 0]])
 
 
 def yellow() -> Atoms:
@@ -33,6 +37,8 @@ if __name__ == "__main__":
         ("cssni3-250K", black(), 250, 10),
         ("cssni3-450K", black(), 450, 6),
         ("cssni3-yellow", yellow(), 300, 3),
+        ("cssni3-80-250K", doubled(6.13), 250, 6),
+        ("cssni3-80-450K", doubled(6.19), 450, 6),
     ]:
         atoms.calc = SevenNetCalculator("7net-0")
         sample(name, atoms, kelvin, step_fs=12.5, settle_ps=3, spacing_ps=1.5, count=count)
