@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from koopnet.io.fields import read_field
     from koopnet.io.trajectory import read_trajectory
     from koopnet.models import Learner, Model, load_model, train
+    from koopnet.thermal.calculate import calculate_thermal
+    from koopnet.thermal.result import ThermalBands
     from koopnet.workflows.sweep import load_sweep
 
 _HOMES = {
@@ -37,14 +39,17 @@ _HOMES = {
     "io.fields": ["read_field"],
     "io.trajectory": ["read_trajectory"],
     "models": ["Learner", "Model", "load_model", "train"],
+    "thermal.calculate": ["calculate_thermal"],
+    "thermal.result": ["ThermalBands"],
     "workflows.sweep": ["load_sweep"],
 }
 
 __all__ = [
     "BandStructure", "Descriptor", "Field", "KIHamiltonian", "KoopnetError", "KoopnetWarning",
-    "Learner", "Model", "OrbitalDataset", "PowerSpectrum", "Snapshot", "__version__", "calculate",
-    "calculate_bands", "evaluate", "featurize", "learning_curve", "load_dataset", "load_model",
-    "load_sweep", "read", "read_field", "read_trajectory", "train",
+    "Learner", "Model", "OrbitalDataset", "PowerSpectrum", "Snapshot", "ThermalBands",
+    "__version__", "calculate", "calculate_bands", "calculate_thermal", "evaluate", "featurize",
+    "learning_curve", "load_dataset", "load_model", "load_sweep", "read", "read_field",
+    "read_trajectory", "train",
 ]  # fmt: skip
 
 

@@ -57,7 +57,7 @@ def _quote_path(override: str, multirun: bool) -> str:
         key == "cache" and value.lower() in ("true", "false", "null")
     ):
         return override
-    if value == "null" and key in ("cells", "topology"):
+    if value == "null" and key in ("cells", "topology", "phonons", "trajectory"):
         return override
     if not value:
         raise KoopnetError(f"{key}= needs a path")
@@ -65,7 +65,7 @@ def _quote_path(override: str, multirun: bool) -> str:
         return f"{key}={quoted(value)}"
     if len(value) > 1 and value[0] == value[-1] and value[0] in "'\"":  # quoted by the user
         return override
-    if key == "data.path" and re.fullmatch(r"\[[^\[\]]*\]", value):
+    if key in ("data.path", "trajectory") and re.fullmatch(r"\[[^\[\]]*\]", value):
         if re.search(r"[\[,] *['\"]", value):
             return override
         return f"{key}=[{','.join(quoted(p.strip()) for p in value[1:-1].split(',') if p.strip())}]"

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, get_type_hints
 
+from ase.calculators.calculator import BaseCalculator
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
@@ -29,6 +30,12 @@ def build_settings(kind: type, values: Mapping[str, Any], overrides: Sequence[st
             return {n: build(Learner, one, f"{key}.{n}") for n, one in value.items() if one}
         if hint == Descriptor | None:
             return _chosen_descriptor(value, overrides)
+        if hint == BaseCalculator | None:
+            return (
+                _instantiate(dict(value), key)
+                if isinstance(value, Mapping) and value
+                else value or None
+            )
         if isinstance(hint, type) and dataclasses.is_dataclass(hint):
             hints, prefix = get_type_hints(hint), f"{key}." if key else ""
             return hint(

@@ -4,6 +4,7 @@ import difflib
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 class KoopnetError(ValueError):
@@ -30,6 +31,24 @@ def collected_warnings() -> Iterator[list[str]]:
             warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
         elif str(item.message) not in messages:
             messages.append(str(item.message))
+
+
+@contextmanager
+def shown_warnings() -> Iterator[list[str]]:
+    """The same list, but each warning is also shown at once, as a long calculation needs."""
+    messages: list[str] = []
+    with warnings.catch_warnings(action="always", category=KoopnetWarning):
+        show = warnings.showwarning
+
+        def keep(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+            if category is KoopnetWarning:
+                if str(message) in messages:
+                    return
+                messages.append(str(message))
+            show(message, category, *place, **more)
+
+        warnings.showwarning = keep
+        yield messages
 
 
 @contextmanager

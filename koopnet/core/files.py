@@ -20,6 +20,9 @@ FORMAT_VERSIONS = {
     "crystal run": 2,
     "crystal snapshot": 3,
     "band structure": 2,
+    "thermal run": 1,
+    "thermal step": 1,
+    "spectral function": 1,
     "screening": 1,
     "cache entry": 1,
 }

@@ -55,10 +55,14 @@ class Material(NamedTuple):
         return f"{self.formula} in a cell of {self.cell_text}, {self.density:.3f} g/cm³"
 
 
+def spacing_of(atoms: Atoms) -> float:
+    """In Å, the edge of a cube that holds one atom."""
+    return float(atoms.get_volume() / len(atoms)) ** (1 / 3)
+
+
 def settled_width(atoms: Atoms) -> float:
     """In Å, the shortest lattice vector that a cell of it needs for its gap to settle."""
-    spacing = float(atoms.get_volume() / len(atoms)) ** (1 / 3)
-    return min(max(_SPACINGS * spacing, _WIDTHS[0]), _WIDTHS[1])
+    return min(max(_SPACINGS * spacing_of(atoms), _WIDTHS[0]), _WIDTHS[1])
 
 
 def is_settled(atoms: Atoms) -> bool:

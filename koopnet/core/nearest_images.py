@@ -8,6 +8,7 @@ from torch import Tensor
 
 from koopnet.core.grid import reduced
 from koopnet.core.supercell import Supercell
+from koopnet.core.tiling import Tiling
 
 _AS_NEAR = 0.05  # bohr
 
@@ -25,8 +26,8 @@ class NearestImages:
         shares: (images,).
     """
 
-    def __init__(self, supercell: Supercell, cell: Tensor, centers: Tensor) -> None:
-        whole, pairs = cell * torch.tensor(supercell.repeats)[:, None], centers[:, None] - centers
+    def __init__(self, supercell: Supercell | Tiling, cell: Tensor, centers: Tensor) -> None:
+        whole, pairs = supercell.matrix @ cell, centers[:, None] - centers
         lattice = (reduced(whole) @ cell.inverse()).round()
         offsets = supercell.cells[:, None, None] + pairs
         offsets = offsets - (offsets @ lattice.inverse()).round() @ lattice
@@ -34,11 +35,15 @@ class NearestImages:
         offsets = offsets[..., None, :] + steps @ lattice
         distances = (offsets @ cell).norm(dim=-1)
         nearest = distances < distances.amin(-1, keepdim=True) + _AS_NEAR
-        self.places = nearest.nonzero(as_tuple=True)[:3]
+        self.places, self._shape = nearest.nonzero(as_tuple=True)[:3], nearest.shape[:3]
         self.cells = (offsets[nearest] - pairs[self.places[1:]]).round()
         self.shares = 1 / nearest.sum(-1).double()[self.places]
 
+    def phases(self, k: Tensor) -> Tensor:
+        """(N, n, n), the factor of each element in a Bloch sum at any k."""
+        terms = self.shares * torch.exp(-2j * math.pi * (self.cells @ k))
+        return terms.new_zeros(self._shape).index_put_(self.places, terms, accumulate=True)
+
     def at(self, k: Tensor, blocks: Tensor) -> Tensor:
         """(n, n) between the Bloch sums at any k, from the elements (N, n, n)."""
-        terms = blocks[self.places] * self.shares * torch.exp(-2j * math.pi * (self.cells @ k))
-        return terms.new_zeros(blocks.shape[1:]).index_put_(self.places[1:], terms, accumulate=True)
+        return (blocks * self.phases(k)).sum(0)

@@ -31,5 +31,15 @@ def progress(items: Iterable[T], description: str, total: int | None = None) -> 
     for done, item in enumerate(items, start=1):
         yield item
         if time.monotonic() - last > _LINE_EVERY and total != 1:
-            print(f"{description}: {done} of {total}", file=sys.stderr, flush=True)
+            note(f"{description}: {done} of {total}")
             last = time.monotonic()
+
+
+def note(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def duration(seconds: float) -> str:
+    if seconds < 600:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"

@@ -24,6 +24,11 @@ class Supercell:
     def __str__(self) -> str:
         return " × ".join(map(str, self.repeats))
 
+    @property
+    def matrix(self) -> Tensor:
+        """As for a :class:`Tiling`."""
+        return torch.tensor(self.repeats).double().diag()
+
     @cached_property
     def cells(self) -> Tensor:
         """(N, 3) whole numbers."""

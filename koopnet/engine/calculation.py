@@ -1,6 +1,6 @@
 """The four steps for any system: ground state, orbitals, screening, Hamiltonian."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -59,6 +59,8 @@ class Calculation:
         earlier: A stored result for this system, whose orbitals and labels are kept.
         ground: This system's ground state, if another calculation has it already.
         split_eV: Valence bands that lie further apart get localized orbitals of their own.
+        localize: Makes the orbitals of a ground state, in place of the usual search.
+        dielectric: Gives ε∞ (3, 3) for those, in place of the cell's own response.
     """
 
     def __init__(
@@ -69,11 +71,13 @@ class Calculation:
         earlier: Record | None = None,
         ground: GroundState | None = None,
         split_eV: float | None = None,
+        localize: Callable[[GroundState], Orbitals] | None = None,
+        dielectric: Callable[[GroundState, Orbitals], Tensor] | None = None,
     ) -> None:
         system = earlier.system if earlier else system
         system = system if isinstance(system, System) else prepare(system, settings)
         self.settings = settings = settled(settings, crystal=system.crystal)
-        self.device, self.record = device, earlier
+        self.device, self.record, self._dielectric = device, earlier, dielectric
         self.revision, self.numerics = revision_of(settings), numerics_of(settings, split_eV)
         self.seconds = dict(earlier.seconds) if earlier else {}
         stored = earlier.coefficients if earlier else None
@@ -81,12 +85,14 @@ class Calculation:
         with timed(self.seconds, "ground_state"):
             self.ground = ground = ground or self.revision.solve(system, settings, stored)
         with timed(self.seconds, "orbitals"):
-            if stored is None:
+            if stored is not None:
+                self.orbitals = Orbitals.restored(ground, stored)
+            elif localize:
+                self.orbitals = localize(ground)
+            else:
                 rules = self.revision.localization
                 self.orbitals, faults = variational_orbitals(ground, settings, rules, split_eV)
                 report(faults)
-            else:
-                self.orbitals = Orbitals.restored(ground, stored)
         self.system = ground.system
         self.screening = Screening(
             self.orbitals, settings, self.revision.follows_dscf, self.seconds
@@ -136,6 +142,8 @@ class Calculation:
         def dielectric() -> Tensor:
             medium = self.medium if responds else None
             with timed(self.seconds, "dielectric"):
+                if self._dielectric:
+                    return self._dielectric(ground, orbitals)
                 return dielectric_tensor(ground, orbitals, medium, self.revision.converges_eps)
 
         image = image_correction(system.whole, self.settings.eps_inf, dielectric)

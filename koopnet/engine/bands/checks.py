@@ -12,6 +12,10 @@ from koopnet.engine.system.system import System
 
 _INNER = 0.4  # of a band edge, in d and f shells
 _IONIC = 9.5  # eV; only oxides and fluorides, whose ions are light, have wider gaps
+AT_REST = (
+    "in so ionic a crystal, the motion of the nuclei makes a measured gap narrower than "
+    "this one by up to 1 eV, even at 0 K. The error bar does not include that."
+)
 
 
 def check_gaps(system: System, dft: float, ki: float, lifted: float) -> None:
@@ -50,7 +54,4 @@ def check_character(shells: Sequence[str], at_edges: Tensor) -> None:
 
 def check_nuclei(system: System, gap: float) -> None:
     if gap > _IONIC and len(system.basis) > 1:
-        warn(
-            "in so ionic a crystal, the motion of the nuclei makes a measured gap narrower than "
-            "this one by up to 1 eV, even at 0 K. The error bar does not include that."
-        )
+        warn(AT_REST)

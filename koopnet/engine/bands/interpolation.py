@@ -66,18 +66,11 @@ class Dispersion:
     """
 
     def __init__(self, ground: GroundState, record: Record, orbitals: Tensor) -> None:
-        self.ground, self.system, self.supercell = ground, record.system, record.supercell
+        self.ground, self.system = ground, record.system
         self.model, n = TightBinding(record, orbitals), ground.n_occupied
         self.spins = 1 + self.system.spin_orbit
         self.n_occupied = self.spins * n
         self.n_bands = self.spins * (n + max(len(orbitals) - n, _LEAST_EMPTY))
-        # Along each axis, the image of every point that is nearest to each function's centre.
-        self.coordinates, centers = [], self.model.centers.T
-        for count, size, center in zip(
-            self.supercell.repeats, self.system.shape, centers, strict=True
-        ):
-            start = center[:, None] - count / 2
-            self.coordinates.append((torch.arange(count * size) / size - start) % count + start)
 
     def at(self, k: Tensor, step: Tensor | None = None) -> Spectrum:
         """Or a ``step`` in bohr⁻¹ from k, with a basis that follows smoothly from that at k."""
@@ -104,7 +97,10 @@ class Dispersion:
         self, hamiltonian: Tensor, rows: Tensor, waves: PlaneWaves, k: Tensor
     ) -> tuple[Tensor, Tensor]:
         """KI's levels, and its states as columns, from DFT's matrix and rows (states, waves)."""
-        sums, n = waves.from_grid(self._bloch_sums(k), self.system.shape), self.ground.n_occupied
+        sums, n = (
+            waves.from_grid(self.model.bloch_sums(k), self.system.shape),
+            self.ground.n_occupied,
+        )
         overlaps, blocks = (sums @ rows.mH).T.to(torch.cdouble), []
         fillings = (slice(n), slice(n, None)), self.model.corrections_at(k), self.model.corrections
         for part, matrix, in_cells in zip(*fillings, strict=True):
@@ -115,23 +111,6 @@ class Dispersion:
             blocks.append(torch.linalg.eigh(hamiltonian[part, part] + rest))
         levels, vectors = zip(*blocks, strict=True)
         return torch.cat(levels), torch.block_diag(*vectors)
-
-    def _bloch_sums(self, k: Tensor) -> Tensor:
-        """(n, points of a cell), their periodic parts."""
-        sizes = list(zip(self.supercell.repeats, self.system.shape, strict=True))
-        factors = [
-            torch.exp(-2j * math.pi * component * x).to(torch.cfloat).unflatten(1, size)
-            for component, x, size in zip(k, self.coordinates, sizes, strict=True)
-        ]
-        sums = []
-        for values, x, y, z in zip(self.model.functions, *factors, strict=True):
-            # The largest of the three sums is of real numbers.
-            planes = values.unflatten(0, sizes[0]).flatten(2).transpose(0, 1)
-            parts = planes.mT @ torch.view_as_real(x).transpose(0, 1)
-            values = torch.view_as_complex(parts).unflatten(1, values.shape[1:])
-            values = (values.unflatten(1, sizes[1]) * y[..., None]).sum(1)
-            sums.append((values.unflatten(2, sizes[2]) * z).sum(2).flatten())
-        return torch.stack(sums)
 
 
 def between(

@@ -11,7 +11,7 @@ from koopnet.core.hamiltonian import spinor_matrix
 from koopnet.core.nearest_images import NearestImages
 from koopnet.engine.bands.star_average import star_average
 from koopnet.engine.record import Record
-from koopnet.engine.wannier.orbitals import centers_in_cells
+from koopnet.engine.wannier.orbitals import centers_in_cells, in_supercell
 
 
 class Hoppings(NamedTuple):
@@ -29,8 +29,12 @@ class Hoppings(NamedTuple):
 
     def levels(self, k_points: Tensor) -> Tensor:
         """(k, m), at k-points (k, 3) in units of the reciprocal cell."""
+        return torch.linalg.eigvalsh(self.at(k_points))
+
+    def at(self, k_points: Tensor) -> Tensor:
+        """(k, m, m), between the Bloch sums."""
         phases = torch.exp(2j * math.pi * (k_points @ self.cells.T.double()))
-        return torch.linalg.eigvalsh(torch.einsum("kr,rij->kij", phases, self.matrices))
+        return torch.einsum("kr,rij->kij", phases, self.matrices)
 
 
 class TightBinding:
@@ -53,14 +57,35 @@ class TightBinding:
         ]
         self._images = NearestImages(record.supercell, system.cell, self.centers)
 
+    @classmethod
+    def of(cls, record: Record) -> "TightBinding":
+        return cls(record, in_supercell(record.system, record.bloch_sums()))
+
     def corrections_at(self, k: Tensor) -> list[Tensor]:
         """Of the occupied and of the empty functions' Bloch sums."""
         n, matrix = self.record.n_occupied, self._images.at(k, self._whole_correction)
         matrix = (matrix + matrix.mH) / 2
         return [matrix[:n, :n], matrix[n:, n:]]
 
-    def hoppings(self, zero: float) -> Hoppings:
-        """The whole Hamiltonian, less ``zero``. With spin-orbit coupling, it is between spinors."""
+    def bloch_sums(self, k: Tensor) -> Tensor:
+        """(n, points of a cell), the periodic parts of the functions' Bloch sums."""
+        sizes = list(zip(self.record.supercell.repeats, self.record.system.shape, strict=True))
+        factors = [
+            torch.exp(-2j * math.pi * component * x).to(torch.cfloat).unflatten(1, size)
+            for component, x, size in zip(k, self._coordinates, sizes, strict=True)
+        ]
+        sums = []
+        for values, x, y, z in zip(self.functions, *factors, strict=True):
+            # The largest of the three sums is of real numbers.
+            planes = values.unflatten(0, sizes[0]).flatten(2).transpose(0, 1)
+            parts = planes.mT @ torch.view_as_real(x).transpose(0, 1)
+            values = torch.view_as_complex(parts).unflatten(1, values.shape[1:])
+            values = (values.unflatten(1, sizes[1]) * y[..., None]).sum(1)
+            sums.append((values.unflatten(2, sizes[2]) * z).sum(2).flatten())
+        return torch.stack(sums)
+
+    def hoppings(self, zero: float, corrected: bool = True) -> Hoppings:
+        """KI's or DFT's Hamiltonian, less ``zero``. Spin-orbit coupling makes it one of spinors."""
         (_, i, j), home = self._images.places, self.centers.floor()
         moves = (home[j] - home[i] - self._images.cells).long()
         cells, index = torch.cat([moves, -moves]).unique(dim=0, return_inverse=True)
@@ -72,13 +97,24 @@ class TightBinding:
             zero = values.new_zeros(len(cells), *blocks.shape[1:])
             return zero.index_put_(places, torch.cat([values, sign * values]), accumulate=True)
 
-        scalar, centers = spread(self.record.dft + self._whole_correction, 1), self.centers - home
+        scalar = spread(self.record.dft + corrected * self._whole_correction, 1)
+        centers = self.centers - home
         scalar[(cells == 0).all(1)] -= zero * torch.eye(len(centers))
         if self.record.spin_orbit is None:
             return Hoppings(centers, cells, scalar.to(torch.cdouble))
         coupling = torch.stack([spread(part, -1) for part in self.record.spin_orbit.unbind(1)], 1)
         spinors = torch.stack(list(map(spinor_matrix, scalar, coupling)))
         return Hoppings(centers.repeat_interleave(2, 0), cells, spinors)
+
+    @cached_property
+    def _coordinates(self) -> list[Tensor]:
+        """Along each axis, the image of every point that is nearest to each function's centre."""
+        axes = zip(self.record.supercell.repeats, self.record.system.shape, strict=True)
+        coordinates = []
+        for (count, size), center in zip(axes, self.centers.T, strict=True):
+            start = center[:, None] - count / 2
+            coordinates.append((torch.arange(count * size) / size - start) % count + start)
+        return coordinates
 
     @cached_property
     def _whole_correction(self) -> Tensor:

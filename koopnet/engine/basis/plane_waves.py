@@ -88,6 +88,15 @@ class PlaneWaves:
             left, right = (torch.view_as_real(rows).flatten(1) for rows in (left, right))
         return matmul(right.conj(), left.T).mH
 
+    def derivative(self, rows: Tensor, axis: int) -> Tensor:
+        """Along a Cartesian axis."""
+        scaled = rows * self.vectors[:, axis].float()
+        return scaled.flip(1) if self.real else 1j * scaled
+
+    def from_exponentials(self, coefficients: Tensor) -> Tensor:
+        """Rows from the coefficients of exp(i(k + G)·r), which at Γ must be a real function's."""
+        return coefficients.real - coefficients.imag if self.real else coefficients
+
     def real_part(self, rows: Tensor) -> Tensor:
         """That of the functions, if the waves are ``mirrored``. Other rows stay as they are."""
         return (rows + rows.flip(1).conj()) / 2 if self.mirrored and not self.real else rows
@@ -110,8 +119,7 @@ class PlaneWaves:
             parts, atoms.symbols, torch.tensor(atoms.positions) / BOHR, strict=True
         ):
             phases = torch.exp(-1j * (self.vectors @ position)).to(torch.complex64)
-            values = scaled[symbol] * phases
-            out.copy_(values.real - values.imag if self.real else values)
+            out.copy_(self.from_exponentials(scaled[symbol] * phases))
         return rows
 
     def batches(self, rows: Tensor, shape: Sequence[int]) -> Sequence[Tensor]:

@@ -58,11 +58,8 @@ def dielectric_tensor(
                 "widens the gap by up to an eV. Set engine.eps_inf, or use a supercell."
             )
         return low
-    energies, n = ground.gamma.energies, ground.n_occupied
-    # The few lowest transitions would count for far too much.
-    gaps = (energies[n:] - energies[:n, None]).clamp(min=_LOWEST)
-    excess = _uncoupled(system, gaps, _velocities_at_gamma(ground) / gaps)
-    excess -= _uncoupled(system, gaps, dipoles.transpose(0, 1))
+    by_position, by_velocity = _two_estimates(ground, dipoles)
+    excess, energies = by_velocity - by_position, ground.gamma.energies
     root = torch.linalg.cholesky(low)
     ratios, axes = torch.linalg.eigh(root.inverse() @ (low + excess) @ root.inverse().T)
     if ratios.max() > _UNLIKE and _image(system, low) * (1 - 1 / ratios.max()) > _FAR_APART:
@@ -73,6 +70,14 @@ def dielectric_tensor(
             "be off by some tenths of an eV. Set engine.eps_inf, or use a rounder cell."
         )
     return root @ (axes * ratios.clamp(min=1) ** _SHARE) @ axes.T @ root.T
+
+
+def polarizability(ground: GroundState, orbitals: Orbitals) -> float:
+    """About ε∞ − 1 of a cell at Γ, without local fields: a cheap measure of how ε∞ changes."""
+    low, high = (
+        tensor.trace() / 3 for tensor in _two_estimates(ground, _dipoles(ground, orbitals))
+    )
+    return float(low * (high / low) ** _SHARE)
 
 
 def dielectric_on_a_mesh(ground: GroundState, refine: bool) -> Tensor:
@@ -105,6 +110,15 @@ def dielectric_on_a_mesh(ground: GroundState, refine: bool) -> Tensor:
 def _image(system: System, tensor: Tensor) -> float:
     """About M/ε∞ in hartree, for a cube of the supercell's volume."""
     return float(_MADELUNG / volume(system.whole.cell) ** (1 / 3) * 3 / tensor.trace())
+
+
+def _two_estimates(ground: GroundState, dipoles: Tensor) -> tuple[Tensor, Tensor]:
+    """The :func:`_uncoupled` response at Γ, from the ``dipoles`` of positions and of velocities."""
+    system, energies, n = ground.system, ground.gamma.energies, ground.n_occupied
+    # The few lowest transitions would count for far too much.
+    gaps = (energies[n:] - energies[:n, None]).clamp(min=_LOWEST)
+    by_velocity = _uncoupled(system, gaps, _velocities_at_gamma(ground) / gaps)
+    return _uncoupled(system, gaps, dipoles.transpose(0, 1)), by_velocity
 
 
 def _uncoupled(system: System, gaps: Tensor, dipoles: Tensor) -> Tensor:

@@ -32,7 +32,7 @@ def solve_cell(
     """
     lift = lift and system.crystal
     if guess is not None:
-        return _ground_state(converge(system, settings, guess))
+        return ground_state_of(converge(system, settings, guess))
     for repairs_left in range(_REPAIRS, -1, -1):
         scf = converge(system, settings, needs_gap=not lift)
         lowest = min(scf.levels, key=lambda levels: levels.energies[scf.n_occupied])
@@ -43,7 +43,7 @@ def solve_cell(
             warn(f"engine.diffuse leaves the DFT gap {error:.1f} eV off, so plane waves are added")
         system = replace(system, free=max(0.7, 1.8 * system.free))
 
-    ground = _lifted(scf) if lift else _ground_state(scf)
+    ground = _lifted(scf) if lift else ground_state_of(scf)
     check_whole_zone(ground)  # first, since no basis holds a metal's gap
     check_basis(
         error,
@@ -54,24 +54,31 @@ def solve_cell(
 
 
 def converge(
-    system: System, settings: EngineSettings, guess: Tensor | None = None, needs_gap: bool = True
+    system: System,
+    settings: EngineSettings,
+    guess: Tensor | None = None,
+    needs_gap: bool = True,
+    k_points: Tensor | None = None,
 ) -> PeriodicSCF:
-    scf, density = PeriodicSCF(system, settings.xc, _density_cutoff(system, settings)), None
+    scf, density = (
+        PeriodicSCF(system, settings.xc, _density_cutoff(system, settings), k_points),
+        None,
+    )
     check_size(min(len(levels.basis) for levels in scf.levels), system)
     gamma = scf.levels[0]
     if guess is not None:
         vectors = gamma.to_functions.T @ (gamma.overlap @ guess)
         density = scf.density([gamma.basis.combine(vectors.T)])
     converged = scf.solve(settings.scf_tolerance, settings.max_cycles, density)
-    if not converged and system.at_gamma and settings.max_cycles >= EngineSettings.max_cycles:
-        check_whole_zone(_ground_state(scf), converged)
+    if not converged and gamma.waves.real and settings.max_cycles >= EngineSettings.max_cycles:
+        check_whole_zone(ground_state_of(scf), converged)
     top, bottom = scf.edges()
     lowest, gap = float(gamma.energies[0]), HARTREE * (bottom - top)
     check_levels(system, lowest, gap, converged, settings, needs_gap or gap < -TOUCHING)
     return scf
 
 
-def _ground_state(scf: PeriodicSCF, lift: Lift | None = None) -> GroundState:
+def ground_state_of(scf: PeriodicSCF, lift: Lift | None = None) -> GroundState:
     """The SCF has only the irreducible k-points, so the others are solved in its potential."""
     system, ground = scf.system, GroundState(scf.system, [], scf.potential, lift=lift)
     levels: Iterable[Levels] = (lift(one) if lift else one for one in scf.levels)
@@ -88,7 +95,7 @@ def _lifted(scf: PeriodicSCF) -> GroundState:
     points = torch.stack([levels.waves.k for levels in known] + special_points(system))
     distinct = system.symmetry.representatives(points).unique().tolist()
     solved = [known[i] if i < len(known) else solve(points[i]) for i in distinct]
-    return _ground_state(scf, find_lift(system, solved, solve))
+    return ground_state_of(scf, find_lift(system, solved, solve))
 
 
 def _density_cutoff(system: System, settings: EngineSettings) -> float:

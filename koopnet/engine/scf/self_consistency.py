@@ -25,15 +25,19 @@ class PeriodicSCF:
         system: It must have a plane-wave cutoff.
         xc: The functional's name in libxc.
         ke_cutoff: The density's cutoff in hartree.
+        k_points: (K, 3), for a crystal that is not to use its own mesh.
     """
 
-    def __init__(self, system: System, xc: str, ke_cutoff: float) -> None:
+    def __init__(
+        self, system: System, xc: str, ke_cutoff: float, k_points: Tensor | None = None
+    ) -> None:
         self.system, self.n_occupied = system, system.n_occupied
         self.local = LocalPotential(system, xc, ke_cutoff)
         self._symmetry = system.symmetry.keeping(system.supercell) if system.crystal else None
         points: Sequence[tuple[Tensor | None, float]] = [(None, 1.0)]
-        if self._symmetry and not system.at_gamma:
-            points = self._symmetry.irreducible(system.supercell.k_points)
+        k_points = system.supercell.k_points if k_points is None else k_points
+        if self._symmetry and k_points.any():
+            points = self._symmetry.irreducible(k_points)
         self.levels = [Levels(system, self.local.shape, k) for k, _ in points]
         self.weights = [weight for _, weight in points]
 

@@ -5,11 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from koopnet.core.errors import warn
 from koopnet.core.files import reading
 from koopnet.core.resuming import Terms
 from koopnet.core.snapshot import Snapshot, Unfinished, geometry_id
 from koopnet.engine.bands.band_structure import BandStructure
+from koopnet.engine.bands.calculate import solve_bands
 from koopnet.engine.record import Record
 from koopnet.engine.revisions import numerics_of
 from koopnet.engine.settings import EngineSettings
@@ -70,11 +73,21 @@ class CrystalFolder(EngineFolder):
         record = self.record() if self._bands.exists() else None
         return BandStructure.load(self._bands, record) if record else None
 
+    def solved(
+        self,
+        crystal: System,
+        settings: EngineSettings,
+        split_eV: float | None,
+        device: torch.device,
+    ) -> BandStructure:
+        """The stored bands, once whatever they lacked has been computed."""
+        if not (bands := self.bands()):
+            bands = solve_bands(crystal, settings, split_eV, device, self.record(), self.save)
+            bands.save(self._bands)
+        return bands
+
     def save(self, record: Record) -> None:
         save_record(record, self._record)
-
-    def save_bands(self, bands: BandStructure) -> None:
-        bands.save(self._bands)
 
     def snapshots(self) -> list[Snapshot | Unfinished]:
         self._settings()

@@ -14,6 +14,7 @@ import spglib
 import torch
 from ase import Atoms
 from scipy.fft import next_fast_len
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from koopnet.core.errors import KoopnetError
@@ -100,6 +101,12 @@ class Symmetry:
         """Whether an operation takes one fractional position to within that many Å of another."""
         images = self.rotations @ origin + self.translations
         return bool(short_distances(images, target[None], self.cell).min() < tolerance)
+
+    def permutations(self, fractions: Tensor) -> Tensor:
+        """(g, atoms), the atom that each is taken to, from their positions (atoms, 3)."""
+        images = fractions @ self.rotations.mT + self.translations[:, None]
+        tree = KDTree(fractions.numpy() % 1 % 1, boxsize=1)  # the first % can round up to 1
+        return torch.from_numpy(tree.query(images.numpy() % 1)[1])
 
     def fitted(self, shape: Sequence[int]) -> tuple[int, ...]:
         """A grid at least as fine, whose points the translations take to one another."""

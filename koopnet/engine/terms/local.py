@@ -33,21 +33,34 @@ class LocalPotential:
         self.coulomb = coulomb_kernel(self.g2)
         # A sphere, so that the result does not depend on the cell's axes.
         self.sphere = self.g2 < 2 * ke_cutoff
-        self.ions = self._superpose(lambda atom: atom.pseudo.local_transform(self.g2))
+        self._fractions = torch.tensor(system.atoms.get_scaled_positions())
+        self.ions = self._ions_at(self._fractions)
 
     def __call__(self, density: Tensor) -> Tensor:
         spectrum = self.to_spectrum(density)
-        rho = density.clamp(min=0)[None]
-        if gga := libxc.is_gga(self.xc):
-            rho = torch.cat([rho, self.to_values(1j * self.vectors * spectrum) * (rho > _VACUUM)])
-        terms = NumInt().eval_xc_eff(self.xc, rho.flatten(1).squeeze(0).numpy())[1]
-        terms = self.to_spectrum(torch.from_numpy(terms).view(rho.shape))
-        xc = terms[0] - (1j * self.vectors * terms[1:]).sum(0) if gga else terms[0]
+        terms = self.to_spectrum(self._exchange_correlation(density, spectrum)[1])
+        xc = terms[0] - (1j * self.vectors * terms[1:]).sum(0) if len(terms) > 1 else terms[0]
         return self.to_values(self.ions + self.coulomb * spectrum + xc)
+
+    def energy(self, density: Tensor) -> float:
+        """That of which the potential is the slope."""
+        spectrum = self.to_spectrum(density)
+        potential = self.to_values(self.ions + self.coulomb * spectrum / 2)
+        per_electron = potential + self._exchange_correlation(density, spectrum)[0]
+        return self.volume * float((per_electron * density).mean())
+
+    @torch.enable_grad()
+    def forces(self, density: Tensor) -> Tensor:
+        """(atoms, 3), those of the density on the ions' local potentials."""
+        fractions = self._fractions.clone().requires_grad_()
+        energy = self.volume * (self.to_values(self._ions_at(fractions)) * density).mean()
+        return -torch.autograd.grad(energy, fractions)[0] @ self.system.cell.inverse().T
 
     def free_atoms(self) -> Tensor:
         """The sum of their densities."""
-        return self.to_values(self._superpose(lambda atom: atom.density_transform(self.g2)))
+        return self.to_values(
+            self._superpose(lambda atom: atom.density_transform(self.g2), self._fractions)
+        )
 
     def to_spectrum(self, values: Tensor) -> Tensor:
         return torch.fft.rfftn(values, dim=(-3, -2, -1), norm="forward")
@@ -55,14 +68,26 @@ class LocalPotential:
     def to_values(self, spectrum: Tensor) -> Tensor:
         return torch.fft.irfftn(spectrum * self.sphere, self.shape, norm="forward")
 
-    def _superpose(self, transform: Callable[[FreeAtom], Tensor]) -> Tensor:
+    def _exchange_correlation(self, density: Tensor, spectrum: Tensor) -> tuple[Tensor, Tensor]:
+        """The energy per electron, and its slopes (1 or 4, ...) in ρ and in the gradient of ρ."""
+        rho = density.clamp(min=0)[None]
+        if libxc.is_gga(self.xc):
+            rho = torch.cat([rho, self.to_values(1j * self.vectors * spectrum) * (rho > _VACUUM)])
+        energy, slopes, *_ = NumInt().eval_xc_eff(self.xc, rho.flatten(1).squeeze(0).numpy())
+        return torch.from_numpy(energy).view(density.shape), torch.from_numpy(slopes).view(
+            rho.shape
+        )
+
+    def _ions_at(self, fractions: Tensor) -> Tensor:
+        return self._superpose(lambda atom: atom.pseudo.local_transform(self.g2), fractions)
+
+    def _superpose(self, transform: Callable[[FreeAtom], Tensor], fractions: Tensor) -> Tensor:
         atoms = self.system.atoms
         total = torch.zeros_like(self.g2, dtype=torch.complex128)
         for symbol, members in atoms.symbols.indices().items():
-            fractions = torch.tensor(atoms.get_scaled_positions()[members]).T
             x, y, z = (
                 torch.exp(-2j * math.pi * m[:, None] * f)
-                for m, f in zip(self.axes, fractions, strict=True)
+                for m, f in zip(self.axes, fractions[members].T, strict=True)
             )
             total += (x[:, None] * y) @ z.T * transform(solve_atom(self.system.pseudo, symbol))
         return total / self.volume

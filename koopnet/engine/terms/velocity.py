@@ -19,7 +19,7 @@ def velocities(system: System, hamiltonian: KohnSham, rows: Tensor) -> Iterator[
         complex_waves = PlaneWaves(system.cell, waves.cutoff, torch.zeros(3, dtype=torch.float64))
         same = KohnSham.of(system, complex_waves, hamiltonian.shape)
         for result in velocities(system, same, ((1 - 1j) * rows + (1 + 1j) * rows.flip(1)) / 2):
-            yield result.real - result.imag
+            yield waves.from_exponentials(result)
         return
     start = hamiltonian.add_fixed(rows, torch.zeros_like(rows))
     for step in _STEP * torch.eye(3):

@@ -24,6 +24,15 @@ def localize(positions: Tensor, trials: Tensor) -> Tensor:
     return rotation
 
 
+def relax(positions: Tensor, tether: float) -> Tensor:
+    """The same from orbitals that are nearly localized, and that resist being turned.
+
+    A turn by θ costs ``tether`` θ² in bohr². That holds the orbitals of one atom, which the spread
+    would let turn freely, and hardly matters between others.
+    """
+    return _real_step(positions, tether)[0]
+
+
 def best_columns(matrix: Tensor) -> Tensor:
     """The rotation closest to the most independent columns of ``matrix`` (k, many)."""
     pivots = scipy.linalg.qr(matrix.numpy(), mode="r", pivoting=True)[1][: len(matrix)]
@@ -80,10 +89,12 @@ def descend(
         return rotation().detach(), -float(closure())
 
 
-def _real_step(matrices: Tensor) -> tuple[Tensor, float]:
+def _real_step(matrices: Tensor, tether: float = 0.0) -> tuple[Tensor, float]:
     centers = matrices.diagonal(dim1=1, dim2=2).T
 
     def spread(u: Tensor) -> Tensor:
-        return centers.square().sum() - (u * (matrices @ u)).sum(1).square().sum()
+        gain = (u * (matrices @ u)).sum(1).square().sum() - centers.square().sum()
+        return tether * (len(u) - u.trace()) - gain
 
-    return descend(spread, torch.cdist(centers, centers).square(), lambda generator: generator)
+    separations = torch.cdist(centers, centers).square() + tether / 4
+    return descend(spread, separations, lambda generator: generator)

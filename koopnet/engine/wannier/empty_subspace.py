@@ -19,7 +19,7 @@ from koopnet.engine.wannier.checks import ROUGH
 from koopnet.engine.wannier.descent import localize
 from koopnet.engine.wannier.search import Manifold, wannierize
 
-_EDGE = 1.0 / HARTREE  # virtuals this close to the lowest stay whole: they are the band edge
+EDGE = 1.0 / HARTREE  # virtuals this close to the lowest stay whole: they are the band edge
 _NARROW_EDGE = 0.3 / HARTREE
 # The factor by which the spread must fall for the atomic orbitals to be overruled. A smaller gain
 # comes from sliding between minima that are much alike, which one mesh does and the next does not.
@@ -107,7 +107,7 @@ class EmptySubspace:
         paired = (mesh.opposite[mesh.half] != mesh.half).nonzero()[:, 0]
         levels = torch.cat([*self.energies, *(self.energies[k] for k in paired)]).sort().values
         last = float(levels[min(count * len(mesh), len(levels) - 1)])
-        self.window = Window(float(levels[0]) + _EDGE, last + height, width)
+        self.window = Window(float(levels[0]) + EDGE, last + height, width)
 
     def descend(self) -> tuple[Tensor, Tensor]:
         """Within the space that the atomic orbitals choose."""
@@ -135,7 +135,7 @@ class EmptySubspace:
         functions = basis @ wannierize(confined)
         functions = better(functions, wannierize(manifold, functions))
         # Another kind of band may dip below the edge, as a d band does in CsI.
-        narrow = edge - _EDGE + _NARROW_EDGE
+        narrow = edge - EDGE + _NARROW_EDGE
         dips = (states.energies[manifold.frozen] > narrow).any()
         if dips and not manifold.soundness(functions).sound:
             functions = better(functions, wannierize(self._frozen_below(narrow, states), functions))

@@ -40,4 +40,9 @@ COMMANDS = {
     "bands": Command(
         "from a crystal structure to its band structure", ("structure",), "crystal.json"
     ),
+    "thermal": Command(
+        "a crystal's gap and spectral function at some temperatures",
+        ("structure", "trajectory", "phonons", "cells", "topology"),
+        "thermal.json",
+    ),
 }

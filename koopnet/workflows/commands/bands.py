@@ -8,22 +8,19 @@ from typing import Any
 from ase.io.jsonio import encode
 
 from koopnet.core.devices import pick_device
-from koopnet.core.errors import KoopnetError, blame, collected_warnings, warn
+from koopnet.core.errors import blame, collected_warnings, warn
 from koopnet.core.files import write_atomically
 from koopnet.core.material import Material
 from koopnet.engine.bands.band_structure import BandStructure
-from koopnet.engine.bands.calculate import limits_of, solve_bands
+from koopnet.engine.bands.calculate import limits_of
 from koopnet.engine.bands.tight_binding import TightBinding
 from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.revisions import settled_split
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.storage.crystal_folder import CrystalFolder
 from koopnet.engine.system.band_path import BandPath
-from koopnet.engine.system.plausibility import check_lengths
 from koopnet.engine.system.system import System
-from koopnet.engine.wannier.orbitals import in_supercell
 from koopnet.io.md.selection import Selection
-from koopnet.io.trajectory import read_trajectory
 from koopnet.io.wannier90 import write_wannier90
 from koopnet.report.bands import (
     band_frame,
@@ -39,6 +36,7 @@ from koopnet.report.page import Sections
 from koopnet.report.tables import Table, write_csv
 from koopnet.report.tensorboard import tensorboard
 from koopnet.workflows.job import Job
+from koopnet.workflows.structure_file import read_structure
 from koopnet.workflows.summary import Summary
 
 _BOTTOM = 1.0  # eV of the lowest empty band, on which the tight-binding model is judged
@@ -62,7 +60,10 @@ def run(job: Job, settings: Settings) -> None:
     engine = folder.settle(replace(settings.engine, spin_orbit=settings.spin_orbit))
     split_eV = settled_split(settings.split_eV, engine)
     with collected_warnings() as doubts:
-        crystal = _checked_crystal(settings, engine)
+        options = settings.frames, settings.elements, settings.length_unit
+        given = read_structure(settings.structure, *options)
+        with blame(settings.structure):
+            crystal = prepare_crystal(given, engine, settings.supercell, settings.symprec)
     atoms, supercell = crystal.atoms, crystal.supercell
     material = Material.of(atoms)
     setup = (
@@ -77,10 +78,7 @@ def run(job: Job, settings: Settings) -> None:
     folder.begin(crystal, engine, split_eV)
     job.begin()
     with blame(settings.structure):
-        if not (bands := folder.bands()):
-            options = split_eV, pick_device(job.resources.device)
-            bands = solve_bands(crystal, engine, *options, folder.record(), folder.save)
-            folder.save_bands(bands)
+        bands = folder.solved(crystal, engine, split_eV, pick_device(job.resources.device))
     for doubt in [*bands.record.doubts, *folder.doubts(bands.record)]:
         warn(doubt)
         doubts.append(doubt)
@@ -122,17 +120,6 @@ def run(job: Job, settings: Settings) -> None:
     job.publish(f"Band structure of {atoms.get_chemical_formula()}", answer, sections)
 
 
-def _checked_crystal(settings: Settings, engine: EngineSettings) -> System:
-    options = settings.frames, settings.elements, settings.length_unit
-    images = read_trajectory(settings.structure, *options)
-    with blame(settings.structure):
-        if len(images) > 1:
-            raise KoopnetError(f"holds {len(images)} structures. Choose one, as with frames=-1.")
-        if settings.length_unit is None:
-            check_lengths(images)
-        return prepare_crystal(images[0], engine, settings.supercell, settings.symprec)
-
-
 def _gap_sentence(bands: BandStructure) -> str:
     where = f"direct, at {place_of(bands, bands.edge_points[1, 0])}"
     if bands.direct_gap > bands.gap + 0.005:
@@ -155,8 +142,7 @@ def _export(folder: Path, bands: BandStructure) -> dict[str, float]:
     """Write the files for other programs, and return how far the model is from the bands."""
     write_atomically(folder / "bands.json", encode(bands.to_ase()))
     record, n = bands.record, bands.n_occupied
-    functions = in_supercell(record.system, record.bloch_sums())
-    model = TightBinding(record, functions).hoppings(float(bands.edges[1, 0]))
+    model = TightBinding.of(record).hoppings(float(bands.edges[1, 0]))
     write_wannier90(folder / "ki", model, record.system.atoms, bands.spin_orbit)
     misses = (model.levels(bands.k_points)[:, : n + 1] - bands.ki[:, : n + 1]).abs()
     bottom = bands.ki[:, n] < bands.ki[:, n].min() + _BOTTOM

@@ -1,0 +1,56 @@
+"""The engine's ground state as a calculator of ASE."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from ase import Atoms
+from ase.calculators.calculator import Calculator, all_changes
+from torch import Tensor
+
+from koopnet.core.units import BOHR, HARTREE
+from koopnet.engine.preparation import prepare
+from koopnet.engine.scf.cell import converge
+from koopnet.engine.scf.forces import berry_phases, forces, total_energy
+from koopnet.engine.scf.ground_state import GroundState
+from koopnet.engine.settings import EngineSettings
+
+_TOLERANCE = 1e-8  # hartree; the forces' error is of first order in that of the density
+
+
+class EngineCalculator(Calculator):
+    """For a periodic cell. It also gives the :func:`berry_phases` at each k-point, if asked.
+
+    Args:
+        settings: The engine's.
+        k_points: (K, 3), of equal weight. They must have the symmetry of the atoms.
+    """
+
+    implemented_properties = ["energy", "forces", "berry_phases"]  # noqa: RUF012
+
+    def __init__(self, settings: EngineSettings, k_points: Tensor) -> None:
+        super().__init__()
+        self.settings = replace(settings, scf_tolerance=min(settings.scf_tolerance, _TOLERANCE))
+        self.k_points = k_points
+
+    def calculate(
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] = ("energy",),
+        system_changes: Sequence[str] = all_changes,
+    ) -> None:
+        super().calculate(atoms, properties, system_changes)
+        assert self.atoms is not None
+        system = replace(prepare(self.atoms, self.settings), crystal=True)
+        scf = converge(system, self.settings, k_points=self.k_points)
+        self.results = {
+            "energy": HARTREE * total_energy(scf),
+            "forces": HARTREE / BOHR * forces(scf).numpy(),
+        }
+        if "berry_phases" in properties:
+            solved = {tuple(levels.waves.k.tolist()): levels for levels in scf.levels}
+            solve = GroundState(system, [], scf.potential).at
+            each = (solved.get(tuple(k.tolist())) or solve(k) for k in self.k_points)
+            self.results["berry_phases"] = torch.stack(
+                [berry_phases(system, s) for s in each]
+            ).numpy()

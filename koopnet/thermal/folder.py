@@ -1,0 +1,65 @@
+"""A thermal calculation on disk. Each result is named by the geometry that it is for.
+
+So temperatures, pairs, trajectories and supercells can be added to a folder without any conflict.
+Only the perfect crystal, in ``static``, binds the structure and the engine's settings.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from ase import Atoms
+from torch import Tensor
+
+from koopnet.core.files import reading
+from koopnet.core.resuming import Occupied, ResumableFolder
+from koopnet.core.snapshot import geometry_id
+from koopnet.core.tensor_files import load_tensors, save_tensors
+from koopnet.engine.record import Record
+from koopnet.engine.revisions import settled_split
+from koopnet.engine.settings import EngineSettings
+from koopnet.engine.storage.crystal_folder import CrystalFolder
+from koopnet.engine.storage.record_file import load_record, save_record
+from koopnet.engine.system.system import System
+
+_STEP = "thermal step"
+
+
+class ThermalFolder(ResumableFolder):
+    kind, manifest = "thermal run", "thermal.json"
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self.static = CrystalFolder(path / "static")
+
+    def begin(self, crystal: System, settings: EngineSettings) -> None:
+        """Start a calculation, or resume one."""
+        if (self.path / self.manifest).exists():
+            self._read_manifest()
+        elif self.path.exists() and any(self.path.iterdir()):
+            raise Occupied(f"{self.path} holds something else. Choose another output.")
+        if not self.static.terms().settings and any(self.path.glob("*/*.safetensors")):
+            raise Occupied(
+                f"{self.static.path} is gone, and the rest depends on it. Choose another output."
+            )
+        self._write_manifest({})
+        self.static.begin(crystal, settings, settled_split("auto", settings))
+
+    def step(self, name: str, compute: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
+        """The stored result of that name. It is computed if there is none."""
+        path = self.path / f"{name}.safetensors"
+        if not path.exists():
+            save_tensors(path, _STEP, {}, compute())
+        with reading(path, _STEP):
+            return load_tensors(path, _STEP)[1]
+
+    def has(self, atoms: Atoms) -> bool:
+        return self._file(atoms).exists()
+
+    def load(self, atoms: Atoms) -> Record:
+        return load_record(self._file(atoms))
+
+    def save(self, atoms: Atoms, record: Record) -> None:
+        save_record(record, self._file(atoms))
+
+    def _file(self, atoms: Atoms) -> Path:
+        return self.path / "snapshots" / f"{geometry_id(atoms)}.safetensors"

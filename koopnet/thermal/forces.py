@@ -1,0 +1,117 @@
+"""Phonons from the forces in displaced supercells, and Born charges from their dipoles."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from ase import Atoms
+from torch import Tensor
+
+from koopnet.core.errors import KoopnetError
+from koopnet.core.grid import reciprocal, reduced, shortest_vector
+from koopnet.core.snapshot import geometry_id
+from koopnet.core.supercell import Supercell
+from koopnet.core.tensor_files import digest
+from koopnet.core.tiling import Tiling
+from koopnet.data import Cluster
+from koopnet.engine.ase_calculator import EngineCalculator
+from koopnet.engine.settings import EngineSettings
+from koopnet.engine.system.symmetry import Symmetry
+from koopnet.engine.terms.position import spread_wavevectors
+from koopnet.thermal.folder import ThermalFolder
+from koopnet.thermal.phonons import Phonons, as_atoms, new_phonopy
+
+_STEP = 0.02  # Å
+
+
+@dataclass(frozen=True)
+class Forces:
+    """Computes one supercell. It is small, so that it can be sent to a worker.
+
+    Attributes:
+        calculator: Any of ASE's.
+        name: Tells it from other calculators. Without one, nothing is stored.
+        polar: Whether it is asked for Berry phases too.
+    """
+
+    folder: ThermalFolder
+    calculator: Any
+    name: str | None
+    polar: bool = False
+
+    @classmethod
+    def of_the_engine(
+        cls, folder: ThermalFolder, settings: EngineSettings, supercell: Atoms, polar: bool
+    ) -> "Forces":
+        return cls(folder, EngineCalculator(settings, sampling_points(supercell)), "engine", polar)
+
+    def __call__(self, atoms: Atoms) -> dict[str, Tensor]:
+        if self.name is None:
+            return self._compute(atoms)
+        key = f"forces/{digest(self.name, geometry_id(atoms))}"
+        return self.folder.step(key, lambda: self._compute(atoms))
+
+    def _compute(self, atoms: Atoms) -> dict[str, Tensor]:
+        atoms, found = Atoms(atoms, calculator=self.calculator), {}
+        if self.polar:
+            found["berry_phases"] = self.calculator.get_property("berry_phases", atoms)
+        try:
+            found["forces"] = atoms.get_forces()
+        except (KoopnetError, Warning):
+            raise
+        except Exception as error:  # a user's calculator may raise anything
+            raise KoopnetError(f"the calculator gave no forces: {error!r:.200}") from None
+        if not np.isfinite(found["forces"]).all():
+            raise KoopnetError("the calculator gave forces that are not finite")
+        return {name: torch.tensor(values).double() for name, values in found.items()}
+
+
+def phonons_from(
+    forces: Forces, primitive: Atoms, tiling: Tiling, dielectric: Tensor, cluster: Cluster
+) -> Phonons:
+    """With Born charges if the ``forces`` come with Berry phases. ``dielectric`` is ε∞."""
+    phonopy = new_phonopy(primitive, tiling)
+    phonopy.generate_displacements(distance=_STEP)
+    displaced = phonopy.supercells_with_displacements
+    cells = [*displaced, *[phonopy.supercell] * forces.polar]
+    results = cluster.map(forces, list(map(as_atoms, cells)), "Forces")
+    phonopy.forces = [result["forces"].numpy() for result in results[: len(displaced)]]
+    phonopy.produce_force_constants()
+    phonopy.symmetrize_force_constants()
+    phonons = Phonons(phonopy)
+    if forces.polar:
+        phases = torch.stack([result["berry_phases"] for result in results])
+        phonons.set_born(_born_charges(phonopy, phases[:-1] - phases[-1]), dielectric)
+    return phonons
+
+
+def sampling_points(supercell: Atoms) -> Tensor:
+    """The k-points (K, 3) for a supercell's forces: the best star of those with real states.
+
+    Γ alone makes the phonons of 54 atoms of diamond a tenth too stiff. The error comes from each
+    orbital's nearest images, and the phases of a good star cancel those.
+    """
+    cell, corners = torch.tensor(supercell.cell.array), Supercell((2, 2, 2)).k_points
+    stars = Symmetry.of(supercell).representatives(corners)
+    neighbours = torch.cartesian_prod(*[torch.arange(-1.0, 2)] * 3).double() @ reduced(cell)
+    lengths = neighbours.norm(dim=1) / shortest_vector(cell)
+    phases = torch.cos(neighbours @ (corners @ reciprocal(cell)).T)
+    errors = (torch.exp(-5 * lengths) * (lengths > 0)) @ phases
+    return corners[stars == stars[1 + errors[1:].abs().argmin()]]
+
+
+def _born_charges(phonopy: Any, phases: Tensor) -> Tensor:
+    """(atoms, 3, 3), from the change (displacements, K, m) of the Berry phases."""
+    supercell, entries = phonopy.supercell, phonopy.dataset["first_atoms"]
+    vectors, weights = spread_wavevectors(torch.tensor(supercell.cell))
+    dipoles = ((phases + math.pi) % (2 * math.pi) - math.pi).mean(1) * weights @ vectors
+    moves = torch.tensor(np.array([entry["displacement"] for entry in entries]))
+    moved = [supercell.u2u_map[supercell.s2u_map[entry["number"]]] for entry in entries]
+    symmetry = Symmetry.of(primitive := as_atoms(phonopy.unitcell))
+    images = symmetry.permutations(torch.tensor(primitive.get_scaled_positions()))[:, moved]
+    moves, dipoles = moves @ symmetry.cartesian.mT, dipoles @ symmetry.cartesian.mT
+    each = (images == atom for atom in range(len(primitive)))
+    charges = torch.stack([torch.linalg.lstsq(moves[own], dipoles[own]).solution.T for own in each])
+    return charges - charges.mean(0)

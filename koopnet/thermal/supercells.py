@@ -1,0 +1,82 @@
+"""The supercell in which a crystal's snapshots are made."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from ase.geometry import minkowski_reduce
+
+from koopnet.core.errors import KoopnetError
+from koopnet.core.grid import reciprocal, reduced, shortest_vector, volume
+from koopnet.core.supercell import Supercell
+from koopnet.core.tiling import Tiling
+from koopnet.engine.bands.band_structure import BandStructure
+from koopnet.engine.system.crystal import given_supercell
+from koopnet.engine.system.symmetry import Symmetry
+
+FEW_ATOMS = 48  # below which a shift has not begun to settle
+_ROUND = 0.8  # the least width over that of a cube of the same volume
+_NEAR = 0.33  # of the distance between k-points
+_DEARER = 1.8  # how many more atoms it is worth to have the band edges among the k-points
+
+
+def default_tiling(bands: BandStructure) -> Tiling:
+    """The smallest round one with enough atoms, the full symmetry, and if it can be the edges."""
+    crystal, found = bands.record.system, list[Tiling]()
+    count = math.ceil(FEW_ATOMS / len(crystal.atoms))
+    while not found or count <= _DEARER * len(found[0]):
+        found += _round_tilings(crystal.symmetry, count)
+        count += 1
+    return next((tiling for tiling in found if holds_edges(tiling, bands)), found[0])
+
+
+def given_tiling(value: Any) -> Tiling:
+    """From one whole number, three, or three rows of three."""
+    try:
+        matrix = np.array(value)
+    except ValueError:
+        matrix = np.zeros((0, 0))
+    if matrix.ndim < 2:
+        return Tiling(given_supercell(value).matrix)
+    whole = matrix.shape == (3, 3) and matrix.dtype.kind == "i"
+    if not (whole and 1 <= abs(round(np.linalg.det(matrix))) <= 4096):
+        raise KoopnetError(
+            f"supercell={value} must be three independent rows of three whole numbers, as in "
+            "[[-2,2,2],[2,-2,2],[2,2,-2]]"
+        )
+    return Tiling(torch.tensor(matrix).double())
+
+
+def holds_edges(tiling: Tiling, bands: BandStructure) -> bool:
+    """Whether both band edges are near k-points of the supercell."""
+    waves = reduced(reciprocal(tiling.matrix @ (cell := bands.record.system.cell)))
+    offsets = bands.edge_points[1] @ reciprocal(cell) @ waves.inverse()
+    steps = Supercell((3, 3, 3)).cells - 1
+    distances = (((offsets - offsets.round())[:, None] + steps) @ waves).norm(dim=2).amin(1)
+    return bool(distances.max() < _NEAR * waves.norm(dim=1).min())
+
+
+def _round_tilings(symmetry: Symmetry, count: int) -> list[Tiling]:
+    """Those of ``count`` cells that have its symmetry, the widest first."""
+    matrices = torch.tensor(list(_normal_forms(count))).double()
+    for rotation in symmetry.rotations:
+        turned = matrices @ rotation.T @ matrices.inverse()
+        matrices = matrices[((turned - turned.round()).abs() < 1e-6).flatten(1).all(1)]
+    widths = torch.tensor([shortest_vector(matrix @ symmetry.cell) for matrix in matrices])
+    wide = widths > _ROUND * (count * volume(symmetry.cell)) ** (1 / 3)
+    best = matrices[wide][widths[wide].round(decimals=4).argsort(descending=True, stable=True)]
+    return [
+        Tiling(torch.tensor(minkowski_reduce((m @ symmetry.cell).numpy())[1]).double() @ m)
+        for m in best
+    ]
+
+
+def _normal_forms(count: int) -> Iterator[list[list[int]]]:
+    """Hermite's, which give each supercell once."""
+    for a, c in itertools.product(range(1, count + 1), repeat=2):
+        if count % (a * c) == 0:
+            for b, d, e in itertools.product(range(a), range(a), range(c)):
+                yield [[a, 0, 0], [b, c, 0], [d, e, count // (a * c)]]
