@@ -2,10 +2,13 @@
 
 import ase
 import ase.io
+import numpy as np
 import pytest
 import torch
 from ase import Atoms
 from ase.build import bulk
+from ase.calculators.calculator import Calculator
+from ase.neighborlist import neighbor_list
 from conftest import DATA
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -57,3 +60,20 @@ class Watch(TorchDispatchMode):
             assert function is torch.ops.aten._to_copy.default, function
             self.transfers += 1
         return result
+
+
+class Springs(Calculator):
+    """Of k eV/Å², to the first and second neighbours. Their distances default to diamond's."""
+
+    implemented_properties = ("forces",)
+
+    def __init__(self, k, near=3.567 * 3**0.5 / 4, far=3.567 / 2**0.5):
+        super().__init__()
+        self.k, self.near, self.far = k, near, far
+
+    def calculate(self, atoms, *_):
+        super().calculate(atoms)
+        i, lengths, vectors = neighbor_list("idD", atoms, 1.1 * self.far)
+        rest = np.where(lengths < 1.1 * self.near, self.near, self.far)
+        self.results["forces"] = forces = np.zeros((len(atoms), 3))
+        np.add.at(forces, i, self.k * (1 - rest / lengths)[:, None] * vectors)

@@ -43,14 +43,15 @@ class QTip4pF(Calculator):
         super().calculate(atoms, properties, system_changes)
         positions = torch.tensor(atoms.positions, requires_grad=True)
         oxygen, hydrogens = positions.view(-1, 3, 3).split([1, 2], dim=1)
-        m_site = 0.73612 * oxygen + (1 - 0.73612) * hydrogens.mean(1, keepdim=True)
-        energy = (
-            intramolecular(hydrogens - oxygen)
-            + lennard_jones(oxygen[:, 0], self.side)
-            + self.coulomb(torch.cat([m_site, hydrogens], dim=1).view(-1, 3))
-        )
+        energy = intramolecular(hydrogens - oxygen) + self.intermolecular(positions)
         energy.backward()
         self.results = {"energy": energy.item(), "forces": -positions.grad.numpy()}
+
+    def intermolecular(self, positions: torch.Tensor) -> torch.Tensor:
+        oxygen, hydrogens = positions.view(-1, 3, 3).split([1, 2], dim=1)
+        m_site = 0.73612 * oxygen + (1 - 0.73612) * hydrogens.mean(1, keepdim=True)
+        sites = torch.cat([m_site, hydrogens], dim=1).view(-1, 3)
+        return lennard_jones(oxygen[:, 0], self.side) + self.coulomb(sites)
 
     def coulomb(self, sites: torch.Tensor) -> torch.Tensor:
         i, j, r = pairs(sites, self.side)

@@ -16,6 +16,8 @@ from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.settings import EngineSettings
 
 _TOLERANCE = 1e-8  # hartree; the forces' error is of first order in that of the density
+# The whole density. With the usual ratio, the grid pulls on diamond's atoms with 0.05 eV/Å.
+_DENSITY_RATIO = 4.0
 
 
 class EngineCalculator(Calculator):
@@ -42,7 +44,9 @@ class EngineCalculator(Calculator):
         super().calculate(atoms, properties, system_changes)
         assert self.atoms is not None
         system = replace(prepare(self.atoms, self.settings), crystal=True)
-        scf = converge(system, self.settings, k_points=self.k_points)
+        assert system.cutoff is not None
+        settings = replace(self.settings, ke_cutoff=_DENSITY_RATIO * system.cutoff)
+        scf = converge(system, settings, k_points=self.k_points)
         self.results = {
             "energy": HARTREE * total_energy(scf),
             "forces": HARTREE / BOHR * forces(scf).numpy(),

@@ -32,17 +32,13 @@ _PACKED = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
 
 
 def read_bytes(path: Path) -> bytes:
-    """The file's content, unpacked if it is gzipped."""
-    with path.open("rb") as raw:
-        zipped = raw.read(2) == b"\x1f\x8b"
+    """The file's content, unpacked as by :func:`open_packed`."""
     chunks, size = [], 0
-    with (gzip.open if zipped else open)(path, "rb") as file:
+    with open_packed(path) as file:
         while chunk := file.read(_CHUNK):
             chunks.append(chunk)
             size += len(chunk)
-            if size > MAX_TEXT_BYTES or (
-                zipped and size > max(_CHUNK * 4, 500 * path.stat().st_size)
-            ):
+            if size > min(MAX_TEXT_BYTES, max(_CHUNK * 4, 500 * path.stat().st_size)):
                 raise KoopnetError("too large for a text file: over 4 GiB, or packed over 500 to 1")
     return b"".join(chunks)
 

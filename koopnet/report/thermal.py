@@ -22,7 +22,7 @@ def sentences(result: ThermalBands, functional: str, expands: bool) -> list[str]
     lines = [
         f"The KI gap is {', '.join(gaps)}, and {static.gap:.3f} eV with the nuclei at rest.",
         f"All of these share the method's typical distance from experiment, "
-        f"{static.method_error:.1f} eV. The errors of the shifts leave out that of the supercell's size.",
+        f"{static.method_error:.1f} eV. The shifts' errors leave out the supercell's size.",
     ]
     if result.phonons is None:
         lines.append("The nuclei are the trajectory's. Classical dynamics lacks zero-point motion.")

@@ -10,11 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from koopnet.engine.bands.band_structure import BandStructure
-from koopnet.engine.bands.tight_binding import Hoppings
 from koopnet.engine.record import Record
-from koopnet.engine.system.symmetry import Symmetry
 from koopnet.thermal.learning import AlphaModel
+from koopnet.thermal.reference import Reference
+from koopnet.thermal.supercells import nearby_point
 from koopnet.thermal.unfolding import corrections_of, hamiltonian_of
 
 _RIVALS, _WITHIN = 2, 0.4  # other valleys, up to so many eV from the edge, that might overtake it
@@ -65,24 +64,28 @@ class Edges:
 
     def __init__(self, model: AlphaModel) -> None:
         self.model, self.reference = model, model.prior.reference
-        self.valleys, perfect = _valleys(self.reference.bands), model.prior.perfect
+        self.valleys, perfect = _valleys(self.reference), model.prior.perfect
         alphas = model.estimate(perfect).alphas
         self._perfect = [hamiltonian_of(perfect, ki * alphas) for ki in (0, 1)]
 
-    def change(self, record: Record, ki: bool = True) -> Tensor:
-        """That of KI's Hamiltonian, or else of DFT's."""
-        return hamiltonian_of(record, ki * self.model.estimate(record).alphas) - self._perfect[ki]
+    def change(self, record: Record) -> Tensor:
+        """That of the KI Hamiltonian."""
+        return hamiltonian_of(record, self.model.estimate(record).alphas) - self._perfect[True]
 
     def peak(self, record: Record, valley: Valley, ki: bool = True) -> Peak:
-        unfolding, model = self.reference.unfolding, self.reference.models[ki]
-        change, spins = self.change(record, ki), 1 + self.reference.bands.spin_orbit
+        """KI's, or else DFT's."""
+        unfolding, spins = self.reference.unfolding, 1 + self.reference.bands.spin_orbit
+        hamiltonian = hamiltonian_of(record, ki * self.model.estimate(record).alphas)
         potential = torch.kron(ki * corrections_of(record), torch.eye(spins))
         offsets, weights, slopes = [], [], []
         for k in valley.star:
-            found, states = unfolding.at(k, model, change), self._states(valley.side, k, model)
-            offsets.append(found.levels - found.bands[states].mean())
-            weights.append(found.weights[states].mean(0) / len(valley.star))
-            images = found.vectors.mH @ (potential * unfolding.phases(k)).to(found.vectors)
+            phases = unfolding.phases(k)
+            found = unfolding(self._perfect[ki] * phases, hamiltonian * phases)
+            edge = self._edge_states(valley.side, k)
+            own = (edge.mH @ found.states).norm(dim=0).topk(edge.shape[1]).indices
+            offsets.append(found.levels - found.bands[own].mean())
+            weights.append(found.weights[own].mean(0) / len(valley.star))
+            images = found.vectors.mH @ (potential * phases).to(found.vectors)
             slopes.append((images * found.vectors.T).real.unflatten(1, (-1, spins)).sum(2))
         energies, shares = torch.cat(offsets), torch.cat(weights)
         variance = shares @ (energies - shares @ energies).square()
@@ -92,32 +95,36 @@ class Edges:
         gradient = mixture @ torch.cat(slopes).double()
         return Peak(float(mixture @ energies), gradient, coupling, float(inside.sum()))
 
-    def _states(self, side: int, k: Tensor, model: Hoppings) -> Tensor:
-        """The indices of the ``model``'s bands that are most like the degenerate set of KI's."""
-        levels, states = torch.linalg.eigh(self.reference.models[1].at(k[None])[0])
+    def _edge_states(self, side: int, k: Tensor) -> Tensor:
+        """(m, d), the converged crystal's degenerate set. The supercell's order may differ."""
+        levels, states = torch.linalg.eigh(self.reference.model.at(k[None])[0])
         edge = levels[self.reference.bands.n_occupied - 1 + side]
-        alike = states[:, (levels - edge).abs() < _DEGENERATE]
-        own = torch.linalg.eigh(model.at(k[None])[0]).eigenvectors
-        return (alike.mH @ own).norm(dim=0).topk(alike.shape[1]).indices
+        return states[:, (levels - edge).abs() < _DEGENERATE]
 
 
-def _valleys(bands: BandStructure) -> list[Valley]:
-    symmetry, edges, rivals = bands.record.system.symmetry, [], []
+def _valleys(reference: Reference) -> list[Valley]:
+    bands, symmetry, edges, rivals = reference.bands, reference.crystal.symmetry, [], []
+
+    def star(k: Tensor) -> Tensor:
+        """A k-point of the supercell stands in if one is near, since its levels are exact."""
+        near = nearby_point(reference.tiling, reference.crystal.cell, k)
+        images = (k if near is None else near) @ symmetry.rotations
+        if near is not None:  # a supercell of low symmetry lacks some images
+            folded = images @ reference.tiling.matrix.T
+            images = images[(folded - folded.round()).abs().amax(1) < 1e-6]
+        none = replace(symmetry, rotations=torch.eye(3).double()[None])
+        return images[none.representatives(images).unique()]
+
     for side, sign in enumerate((-1, 1)):
         edge, levels = side * bands.gap, bands.ki[:, bands.n_occupied - 1 + side]
-        edges.append(Valley(side, _star(bands.edge_points[1, side], symmetry), edge))
+        edges.append(Valley(side, star(bands.edge_points[1, side]), edge))
         heights = sign * (levels - edge)
         lowest = heights == -torch.max_pool1d(-heights[None], 21, 1, 10)[0]
         first = symmetry.representatives(bands.k_points)
         found = first[lowest & (heights > _DEGENERATE) & (heights < _WITHIN)].unique()
-        for i in found[heights[found].argsort()][:_RIVALS]:
-            rivals.append(Valley(side, _star(bands.k_points[i], symmetry), float(levels[i])))
+        for index in found[heights[found].argsort()][:_RIVALS]:
+            rivals.append(Valley(side, star(bands.k_points[index]), float(levels[index])))
     return edges + rivals
-
-
-def _star(k: Tensor, symmetry: Symmetry) -> Tensor:
-    images, none = k @ symmetry.rotations, replace(symmetry, rotations=torch.eye(3).double()[None])
-    return images[none.representatives(images).unique()]
 
 
 def _climb(energies: Tensor, weights: Tensor, width: float) -> Tensor:

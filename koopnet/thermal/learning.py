@@ -22,7 +22,7 @@ from koopnet.thermal.reference import Reference
 from koopnet.thermal.unfolding import corrections_of
 
 # The prior width of each feature's weight, in the order of `Prior.rows`.
-_WIDTHS = torch.tensor([2.0, 10.0, 1.0, 0.5, 0.5, 0.5, 1.0, 10.0], dtype=torch.float64)
+_WIDTHS = torch.tensor([2.0, 10.0, 1.0, 0.5, 0.5, 0.3, 1.0, 5.0], dtype=torch.float64)
 _OWN = 0.5  # of those widths, for what a kind of orbital adds to the weights that all share
 # The noise is in proportion to the atoms' displacements. These are the factors that are tried,
 # with the centre and the width of their logarithm's prior.

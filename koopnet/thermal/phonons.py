@@ -17,7 +17,7 @@ from koopnet.core.units import BOHR, BOLTZMANN, DALTON, HARTREE, TERAHERTZ
 _SOFT = 0.05  # THz, below which the forces cannot tell a mode from an imaginary one
 
 
-def new_phonopy(primitive: Atoms, tiling: Tiling) -> Phonopy:
+def new_phonopy(primitive: Atoms, tiling: Tiling) -> Any:
     """In eV and Å, with the masses that the atoms have."""
     cell = PhonopyAtoms(
         symbols=list(primitive.symbols),
@@ -38,7 +38,7 @@ def as_atoms(cell: Any) -> Atoms:
 class Phonons:
     """``phonopy`` is a :func:`new_phonopy` with its force constants."""
 
-    phonopy: Phonopy
+    phonopy: Any
 
     @property
     def primitive(self) -> Atoms:

@@ -1,6 +1,7 @@
 """A user's phonons, from the files that phonopy writes."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -55,7 +56,9 @@ def adopted(theirs: Phonopy, crystal: System) -> Phonons:
     phonopy.symmetrize_force_constants()
     phonons = Phonons(phonopy)
     if (nac := theirs.nac_params) is not None:
-        own = [theirs.primitive.p2p_map[theirs.primitive.s2p_map[atom]] for atom in first_cell]
+        own = [
+            theirs.primitive.p2p_map[theirs.primitive.s2p_map[atom]] for atom in first_cell.tolist()
+        ]
         tensors = np.array(nac["born"])[own], np.array(nac["dielectric"])
         phonons.set_born(*(torch.tensor(rotation.T @ tensor @ rotation) for tensor in tensors))
     return phonons
@@ -66,13 +69,16 @@ def _load(path: Path) -> Phonopy:
     content = yaml.load(read_text(path), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
     if not isinstance(content, dict) or "unit_cell" not in content:
         raise KoopnetError("not a phonopy file. Give phonopy_params.yaml, or phonopy_disp.yaml.")
-    data, beside = load_phonopy_yaml(content), {file.name: file for file in path.parent.iterdir()}
+    data: Any = load_phonopy_yaml(content)
+    beside = {file.name: file for file in path.parent.iterdir()}
     matrix = "P" if data.primitive_matrix is None else data.primitive_matrix
     phonopy = Phonopy(data.unitcell, data.supercell_matrix, matrix, calculator=data.calculator)
-    phonopy.nac_params = data.nac_params
-    if data.nac_params is None and (born := beside.get("BORN")):
+    nac = data.nac_params
+    if nac is None and (born := beside.get("BORN")):
         with reading(born, "file of Born charges"):
-            phonopy.nac_params = file_IO.parse_BORN_from_strings(read_text(born), phonopy.primitive)
+            nac = file_IO.parse_BORN_from_strings(read_text(born), phonopy.primitive)
+    if nac is not None:
+        phonopy.nac_params = nac | {"factor": 1.0}  # only the tensors are used, which have no unit
     dataset = data.dataset if forces_in_dataset(data.dataset) else None
     if data.force_constants is None and dataset is None and (sets := beside.get("FORCE_SETS")):
         with reading(sets, "file of forces"):

@@ -34,7 +34,7 @@ class Reference:
     Attributes:
         bands: The converged crystal.
         tiling: The supercell.
-        models: The crystal's DFT and KI Hamiltonian between its Wannier functions.
+        model: The crystal's KI Hamiltonian between its Wannier functions.
         template: Those functions.
         cells: (M,), the cell of each orbital.
         kinds: (M,), the crystal's function that it is a copy of.
@@ -42,7 +42,7 @@ class Reference:
 
     bands: BandStructure
     tiling: Tiling
-    models: tuple[Hoppings, Hoppings]
+    model: Hoppings
     template: Template
     cells: Tensor
     kinds: Tensor
@@ -63,7 +63,7 @@ class Reference:
         cuts = (heights[1:] > EDGE) & (heights.diff() > _APART)
         whole = 1 + int((cuts.cumsum(0) == 0).sum())
         template = Template(_spectra(model, tiling), whole, float(heights[-1]) + _FADED)
-        return cls(bands, tiling, (dft, ki), template, cells, kinds)
+        return cls(bands, tiling, ki, template, cells, kinds)
 
     @property
     def crystal(self) -> System:
@@ -91,9 +91,7 @@ class Reference:
         cells = self.cells.repeat_interleave(spins)
         kinds = (spins * self.kinds[:, None] + torch.arange(spins)).flatten()
         blocks = [len(kinds)] if self.bands.spin_orbit else [n, len(kinds) - n]
-        return Unfolding(
-            self.tiling, self.crystal.cell, self.models[1].centers, cells, kinds, blocks
-        )
+        return Unfolding(self.tiling, self.crystal.cell, self.model.centers, cells, kinds, blocks)
 
     def displacements(self, atoms: Atoms) -> Tensor:
         """(atoms, 3) of a snapshot, in units of its lattice vectors."""
@@ -103,7 +101,7 @@ class Reference:
     def orbitals(self, ground: GroundState) -> Orbitals:
         """Those of a snapshot whose atoms are in the perfect supercell's order."""
         homes, to_fractions = self.tiling.cells[self.cells], self.tiling.matrix.inverse()
-        centers = self.models[1].centers[:: 1 + self.bands.spin_orbit][self.kinds] + homes
+        centers = self.model.centers[:: 1 + self.bands.spin_orbit][self.kinds] + homes
         points = centers.numpy() @ self.crystal.atoms.cell.array
         distances = get_distances(points, self.atoms.positions, self.atoms.cell, True)[1]
         shares = torch.softmax(-torch.tensor(distances / _FOLLOWS).square(), dim=1)

@@ -26,7 +26,9 @@ def energy_grid(reference: Reference) -> Tensor:
 def spectral_function(reference: Reference, changes: Sequence[Tensor], shifts: Tensor) -> Tensor:
     """(points, energies) in eV⁻¹, the mean over snapshots. Each band has a weight of 1.
 
-    The unfolding says how each band's weight lies about that band. That is put on the bands of
+    A snapshot's Hamiltonian differs from the perfect supercell's by a matrix of short range. That
+    is added to the converged crystal's, so that what the small cell gets wrong in both drops out.
+    The unfolding then says how each band's weight lies about that band. That is put on the bands of
     ``bands`` themselves, which are more accurate than the Wannier functions' own.
 
     Args:
@@ -37,13 +39,15 @@ def spectral_function(reference: Reference, changes: Sequence[Tensor], shifts: T
     bands, levels, energies = reference.bands, _levels(reference), energy_grid(reference)
     levels = levels + shifts[(torch.arange(levels.shape[1]) >= bands.n_occupied).long()]
     total = energies.new_zeros(len(levels), len(energies) + 3)  # the ends take what lies beyond
-    nodes = [-1, *_nodes(bands.labels), len(levels)]
+    nodes, unfolding = [-1, *_nodes(bands.labels), len(levels)], reference.unfolding
     for index in progress(range(len(nodes) - 2), "Unfolding"):
         before, node, after = nodes[index : index + 3]
         near, rows = torch.arange(before + 1, after), total[before + 1 : after]
         shares = torch.minimum((near - before) / (node - before), (after - near) / (after - node))
+        crystal = unfolding.repeated(reference.model, k := bands.k_points[node])
+        phases = unfolding.phases(k)
         for change in changes:
-            found = reference.unfolding.at(bands.k_points[node], reference.models[1], change)
+            found = unfolding(crystal, crystal + change * phases)
             places = levels[near, :, None] + found.levels - found.bands[:, None]
             places = ((places - energies[0]) / _STEP + 1).clamp(0, len(energies) + 1).flatten(1)
             weights = shares[:, None] * found.weights.flatten()
@@ -55,7 +59,7 @@ def spectral_function(reference: Reference, changes: Sequence[Tensor], shifts: T
 
 def _levels(reference: Reference) -> Tensor:
     """(points, m), the bands that the Wannier functions span."""
-    return reference.bands.ki[:, : len(reference.models[1].centers)]
+    return reference.bands.ki[:, : len(reference.model.centers)]
 
 
 def _nodes(labels: Sequence[str]) -> list[int]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from ase.geometry import minkowski_reduce
+from torch import Tensor
 
 from koopnet.core.errors import KoopnetError
 from koopnet.core.grid import reciprocal, reduced, shortest_vector, volume
@@ -52,11 +53,19 @@ def given_tiling(value: Any) -> Tiling:
 
 def holds_edges(tiling: Tiling, bands: BandStructure) -> bool:
     """Whether both band edges are near k-points of the supercell."""
-    waves = reduced(reciprocal(tiling.matrix @ (cell := bands.record.system.cell)))
-    offsets = bands.edge_points[1] @ reciprocal(cell) @ waves.inverse()
-    steps = Supercell((3, 3, 3)).cells - 1
-    distances = (((offsets - offsets.round())[:, None] + steps) @ waves).norm(dim=2).amin(1)
-    return bool(distances.max() < _NEAR * waves.norm(dim=1).min())
+    cell = bands.record.system.cell
+    return all(nearby_point(tiling, cell, k) is not None for k in bands.edge_points[1])
+
+
+def nearby_point(tiling: Tiling, cell: Tensor, k: Tensor) -> Tensor | None:
+    """The supercell's k-point that is nearest to k, if it is near. ``cell`` is the crystal's."""
+    waves = reduced(reciprocal(tiling.matrix @ cell))
+    wanted = k @ reciprocal(cell)
+    points = ((wanted @ waves.inverse()).round() + Supercell((3, 3, 3)).cells - 1) @ waves
+    distance, index = (points - wanted).norm(dim=1).min(0)
+    if distance > _NEAR * waves.norm(dim=1).min():
+        return None
+    return points[index] @ reciprocal(cell).inverse()
 
 
 def _round_tilings(symmetry: Symmetry, count: int) -> list[Tiling]:

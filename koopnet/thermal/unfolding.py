@@ -1,8 +1,7 @@
 """A snapshot's levels, unfolded onto the perfect crystal's bands at any k-point.
 
-In the carried Wannier functions, a snapshot's Hamiltonian differs from the perfect supercell's
-by a matrix of short range. That difference is added to the converged crystal's Hamiltonian. So
-what the small cell gets wrong in both drops out.
+The carried Wannier functions are copies of the crystal's, one set in each cell. So a Bloch state of
+the crystal has the same amplitudes in every cell, and its weight in a level is a plain overlap.
 """
 
 import math
@@ -10,6 +9,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from koopnet.core.hamiltonian import spinor_matrix
 from koopnet.core.nearest_images import NearestImages
@@ -23,15 +23,17 @@ class Unfolded(NamedTuple):
 
     Attributes:
         bands: (m,), the perfect crystal's levels there.
+        states: (m, m), its states as columns.
         levels: (M,).
+        vectors: (M, M), their states as columns.
         weights: (m, M), the share of each of the crystal's states that lies in each level.
-        vectors: (M, M), the levels' states as columns.
     """
 
     bands: Tensor
+    states: Tensor
     levels: Tensor
-    weights: Tensor
     vectors: Tensor
+    weights: Tensor
 
 
 def hamiltonian_of(record: Record, alphas: Tensor) -> Tensor:
@@ -70,26 +72,26 @@ class Unfolding:
         self.tiling, self.kinds, self.blocks = tiling, kinds, blocks
         self._images, self._cells = NearestImages(tiling, lattice, centers), cells
 
-    def at(self, k: Tensor, crystal: Hoppings, change: Tensor) -> Unfolded:
-        """With a snapshot's ``change`` (M, M) of the Hamiltonian of the ``crystal``."""
-        folded = self._folded(k, crystal)
-        bands, states = torch.linalg.eigh(folded.sum(0))
-        matrix = (self._whole(folded) + change * self.phases(k)).to(torch.cfloat)
-        blocks = (rows.split(self.blocks, 1)[i] for i, rows in enumerate(matrix.split(self.blocks)))
+    def __call__(self, perfect: Tensor, snapshot: Tensor) -> Unfolded:
+        """From two Hamiltonians (M, M) at one k-point."""
+        sums = one_hot(self.kinds).to(perfect) / len(self.tiling) ** 0.5
+        bands, states = torch.linalg.eigh(sums.T @ perfect @ sums)
+        rows = snapshot.to(torch.cfloat).split(self.blocks)
+        blocks = (row.split(self.blocks, 1)[index] for index, row in enumerate(rows))
         levels, vectors = zip(*map(torch.linalg.eigh, blocks), strict=True)
         whole = torch.block_diag(*vectors)
-        weights = (states[self.kinds].mH.to(whole) @ whole).abs().square() / len(self.tiling)
-        return Unfolded(bands, torch.cat(levels).double(), weights.double(), whole)
+        weights = ((sums @ states).mH.to(whole) @ whole).abs().square().double()
+        return Unfolded(bands, states, torch.cat(levels).double(), whole, weights)
 
     def phases(self, k: Tensor) -> Tensor:
         """(M, M), the factors that take a matrix from the supercell's Γ to k."""
         return self._whole(self._images.phases(k))
 
-    def _folded(self, k: Tensor, model: Hoppings) -> Tensor:
-        """(N, m, m), ⟨i in cell R|H|j⟩ with the phases of k."""
+    def repeated(self, model: Hoppings, k: Tensor) -> Tensor:
+        """(M, M), a crystal's Hamiltonian in the supercell, with all its reach."""
         terms = model.matrices * torch.exp(2j * math.pi * (model.cells.double() @ k))[:, None, None]
         blocks = terms.new_zeros(len(self.tiling), *terms.shape[1:])
-        return blocks.index_add_(0, self.tiling.index(-model.cells), terms)
+        return self._whole(blocks.index_add_(0, self.tiling.index(-model.cells), terms))
 
     def _whole(self, blocks: Tensor) -> Tensor:
         separations = self.tiling.separations[self._cells[:, None], self._cells]

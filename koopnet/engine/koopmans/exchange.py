@@ -18,6 +18,8 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from koopnet.core.grid import coulomb_kernel, crop_spectrum, squared_wavenumbers, volume
+from koopnet.core.products import gram
+from koopnet.engine.basis.plane_waves import PlaneWaves
 from koopnet.engine.system.system import System
 from koopnet.engine.wannier.orbitals import Orbitals, in_supercell
 
@@ -28,7 +30,7 @@ _STRENGTH = 1.2
 _SMOOTH = 6.0  # bohr⁻¹, the orbitals' shortest wave that is kept
 _FADED = 4.5 * _RANGE  # the wavenumber at which erf(μr)/r has died out
 _APART = 0.003  # ∫|φ_i φ_k|, below which two orbitals do not exchange
-_BATCH = 2**20  # grid values transformed at once
+_BATCH = 2**19  # grid values transformed at once
 
 
 def exchange_couplings(orbitals: Orbitals) -> Tensor:
@@ -74,26 +76,26 @@ def _local_exchange(density: Tensor) -> Tensor:
 def _fock(system: System, occupied: Tensor, orbitals: Tensor) -> Tensor:
     """(N, m, m), the first term of X between some ``orbitals`` (m, points) of the first cell."""
     mesh, shape = system.supercell, system.whole.shape
-    g2 = squared_wavenumbers(system.whole.cell, shape)
-    kernel = coulomb_kernel(g2) * torch.exp(-g2 / (2 * _RANGE) ** 2) / volume(system.whole.cell)
-    kernel[..., 1:] *= 2  # for the half of the spectrum that is left out
-    waves = (g2.flatten() < _FADED**2).nonzero()[:, 0]
-    roots = kernel.flatten()[waves].sqrt().float()
+    waves, points = PlaneWaves(system.whole.cell, _FADED**2 / 2), math.prod(shape)
+    kernel = coulomb_kernel(2 * waves.kinetic) * torch.exp(-waves.kinetic / (2 * _RANGE**2))
+    roots = (kernel * points / volume(system.whole.cell)).sqrt().float()
 
-    blocks = torch.zeros(len(mesh), len(orbitals), len(orbitals), dtype=torch.float64)
+    blocks = torch.zeros(len(mesh), count := len(orbitals), count, dtype=torch.float64)
     reach, in_cells = (
         mesh.overlaps(orbitals.abs(), occupied.abs(), shape),
         mesh.split(orbitals, shape),
     )
     for partner, near in zip(occupied, reach > _APART, strict=True):
         cells, members = near.nonzero().T
-        pairs = partner.new_empty(len(members), len(waves), 2)
+        pairs = partner.new_empty(len(members), len(waves))
         for batch in torch.arange(len(members)).split(max(1, _BATCH // len(partner))):
             sources = mesh.index(mesh.cells[:, None] - mesh.cells[cells[batch]])
-            moved = mesh.join(in_cells[sources, members[batch]], shape)
-            spectra = torch.fft.rfftn(moved.mul_(partner).view(-1, *shape), dim=(1, 2, 3))
-            pairs[batch] = torch.view_as_real(spectra.flatten(1)[:, waves] * roots)
+            rows = in_cells.flatten(0, 1).index_select(
+                0, (sources * count + members[batch]).flatten()
+            )
+            moved = mesh.join(rows.unflatten(0, sources.shape), shape)
+            pairs[batch] = waves.from_grid(moved.mul_(partner), shape).mul_(roots)
         between = mesh.index(mesh.cells[cells, None] - mesh.cells[cells])
-        energies = (pairs.flatten(1) @ pairs.flatten(1).T).double()
+        energies = gram(pairs).double()
         blocks.index_put_((between, members[:, None], members), -energies, accumulate=True)
     return blocks

@@ -91,7 +91,7 @@ def run(job: Job, settings: Settings) -> None:
     gaps.print()
     answer = shown.sentences(result, functional, expands=settings.lattice_constants is not None)
     answer += [f"Warning: {doubt}" for doubt in doubts]
-    job.publish(f"{material.formula} at temperature", answer, sections)
+    job.publish(f"Bands of {material.composition} with moving nuclei", answer, sections)
 
 
 def _request(settings: Settings, job: Job) -> Request:
@@ -108,6 +108,8 @@ def _request(settings: Settings, job: Job) -> Request:
             "frames, elements, length_unit, cells and topology are for a trajectory. To choose a "
             "structure from several, write FILE@-1."
         )
+    if settings.phonons and settings.phonons.resolve().parent == job.folder.resolve():
+        raise KoopnetError(f"phonons={settings.phonons} is in the output. Copy it elsewhere first.")
     return Request(
         temperatures=settings.temperatures,
         trajectories={path: read_trajectory(path, *options) for path in paths},

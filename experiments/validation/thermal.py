@@ -1,0 +1,137 @@
+"""The shifts of `koopnet thermal`: against the supercell, against labels, and in other crystals.
+
+Usage: python -m experiments.validation.thermal [sizes] [labels] [others], each with any row names
+after a colon, as in sizes:C-54,Si-64. The calculations stay in ``runs/thermal``, and resume.
+"""
+
+import sys
+from dataclasses import replace
+
+import numpy as np
+from ase.build import bulk
+
+import koopnet
+from experiments.study import HERE, resumable
+from koopnet.core.errors import collected_warnings
+from koopnet.core.tiling import Tiling
+from koopnet.data import Cluster
+from koopnet.engine.preparation import prepare_crystal
+from koopnet.engine.record import Record
+from koopnet.engine.settings import EngineSettings
+from koopnet.thermal.edges import Edges
+from koopnet.thermal.ensembles import Ensemble
+from koopnet.thermal.folder import ThermalFolder
+from koopnet.thermal.learning import AlphaModel
+from koopnet.thermal.phonons import Phonons
+from koopnet.thermal.request import Request
+from koopnet.thermal.snapshots import Computer
+from koopnet.thermal.study import Study
+
+RUNS = HERE / "runs" / "thermal"
+CRYSTALS = {
+    "C": bulk("C", a=3.567, cubic=True),
+    "Si": bulk("Si", a=5.431),
+    "BN": bulk("BN", "zincblende", 3.616),
+    "LiH": bulk("LiH", "rocksalt", 4.083),
+}
+CUBE = [[-2, 2, 2], [2, -2, 2], [2, 2, -2]]
+# Atoms: the supercell, or nothing for the default, and the most pairs.
+SIZES = {
+    "C": {16: (2, 2), 54: (None, 4), 64: (CUBE, 1), 128: (4, 1)},
+    "Si": {16: (2, 2), 54: (None, 4), 64: (CUBE, 1)},
+}
+HELD_OUT = 32  # orbitals that are labelled in a cell of over 100 atoms, in place of all
+
+
+def studied(formula: str, request: Request) -> tuple[Computer, list[Ensemble], Phonons]:
+    folder, atoms = ThermalFolder(RUNS / formula), CRYSTALS[formula]
+    engine = folder.static.settle(EngineSettings())
+    study = Study(prepare_crystal(atoms, engine), atoms, engine, request)
+    computer = study.computer(folder, study.reference(folder, "cpu"), "cpu")
+    return computer, study.harmonic(computer, Cluster()), study.phonons
+
+
+def options(name: str) -> tuple[str, dict]:
+    """Cells that are larger than the default one take its phonons, which is quicker."""
+    formula, atoms = name.split("-")
+    supercell, pairs = SIZES[formula][int(atoms)]
+    phonons = studied(formula, Request())[2].phonopy if int(atoms) > 54 else None
+    kelvin = [0, *{"C": [300, 600], "Si": [300]}[formula] * (supercell is None)]
+    return formula, {
+        "temperatures": kelvin,
+        "supercell": supercell,
+        "max_pairs": pairs,
+        "phonons": phonons,
+    }
+
+
+def solved(formula: str, **settings: object) -> dict:
+    with collected_warnings() as doubts:
+        result = koopnet.calculate_thermal(CRYSTALS[formula], output=RUNS / formula, **settings)
+    cold, table = result.temperatures[0], result.snapshots
+    row = {"atoms": len(Tiling(result.supercell.double())) * len(result.static.record.system.atoms)}
+    row |= {"phonon_THz": float(result.phonons.max()), "static_eV": result.static_gap_eV}
+    row |= {"ki_eV": cold.shift_eV, "std_eV": cold.shift_std_eV, "dft_eV": cold.dft_shift_eV}
+    row |= {"polar_eV": cold.polar_shift_eV, "snapshots": cold.snapshots}
+    if cold.polar_shift_eV:
+        row["born_charge"] = float(studied(formula, Request())[2].born[0].abs().max())
+    for warm in result.temperatures[1:]:
+        row[f"to_{warm.kelvin:g}K_eV"] = warm.shift_eV - cold.shift_eV
+    return row | {"labels": int(table.labels.sum()), "warnings": " ".join(doubts)}
+
+
+def size_row(name: str) -> dict:
+    formula, settings = options(name)
+    return solved(formula, **settings)
+
+
+def label_row(name: str) -> dict:
+    """The shift of a snapshot that had no label, with predicted α and with computed ones."""
+    formula, settings = options(name)
+    computer, ensembles, _ = studied(formula, Request(**settings))
+    teacher, pupil = (list(ensembles[i].snapshots.values())[i + 1] for i in (-1, 0))
+    edges = Edges(replace(computer, teachers=(teacher,)).model())
+    calculation = computer.calculation(pupil)
+    plain = calculation.run(False, uncoupled=False)
+    count = len(plain.alphas)
+    chosen = range(count) if len(pupil) < 100 else range(0, count, count // HELD_OUT)
+    calculation.medium  # noqa: B018, since its time does not grow with the labels
+    prepared = sum(calculation.seconds.values())
+    labelled = calculation.run(chosen, uncoupled=False)
+    whole = prepared + (sum(labelled.seconds.values()) - prepared) * count / len(chosen)
+
+    def shift(edges: Edges, record: Record) -> float:
+        top, bottom = (edges.peak(record, valley).shift for valley in edges.valleys[:2])
+        return 1000 * (bottom - top)
+
+    top, bottom = (edges.peak(plain, valley).slopes for valley in edges.valleys[:2])
+    estimate, untaught = edges.model.estimate(plain), Edges(AlphaModel(edges.model.prior, []))
+    misses = (estimate.alphas - labelled.alphas)[chosen]
+    return {
+        "orbitals": count,
+        "teacher_labels": len(edges.model.seen.targets),
+        "checked": len(chosen),
+        "prior_meV": shift(untaught, plain),
+        "predicted_meV": shift(edges, plain),
+        "expected_error_meV": 1000 * edges.model.std([estimate], [bottom - top]),
+        "labelled_meV": shift(edges, labelled) if len(chosen) == count else np.nan,
+        "miss_from_checked_meV": 1000
+        * float(misses @ (bottom - top)[chosen])
+        * count
+        / len(chosen),
+        "predicted_s": sum(plain.seconds.values()),
+        "teacher_s": sum(computer.folder.load(teacher).seconds.values()),
+        "labelled_s": whole,
+    }
+
+
+STUDIES = {
+    "sizes": (size_row, ["C-54", "C-16", "C-64", "C-128", "Si-54", "Si-16", "Si-64"]),
+    "labels": (label_row, ["C-54", "C-128"]),
+    "others": (lambda name: solved(name, temperatures=0, max_pairs=1), ["LiH", "BN"]),
+}
+
+if __name__ == "__main__":
+    for study, _, names in (argument.partition(":") for argument in sys.argv[1:] or STUDIES):
+        compute, usual = STUDIES[study]
+        resumable(f"thermal_{study}", names.split(",") if names else usual, compute)

@@ -1,0 +1,131 @@
+"""Diamond in 16 atoms, which are also the k-points of the stored crystal."""
+
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import torch
+from ase.build import bulk
+from conftest import DATA
+
+import koopnet
+from koopnet.data import Cluster
+from koopnet.engine.preparation import prepare_crystal
+from koopnet.engine.settings import EngineSettings
+from koopnet.thermal.edges import Edges
+from koopnet.thermal.ensembles import strained
+from koopnet.thermal.folder import ThermalFolder
+from koopnet.thermal.learning import AlphaModel
+from koopnet.thermal.request import Request
+from koopnet.thermal.study import Study
+from koopnet.thermal.unfolding import hamiltonian_of
+
+DIAMOND = bulk("C", a=3.567, cubic=True)
+pytestmark = pytest.mark.filterwarnings("ignore::koopnet.KoopnetWarning")
+
+
+@pytest.fixture
+def study():
+    folder = ThermalFolder(Path(shutil.copytree(DATA / "thermal-1", "out")).absolute())
+    engine = folder.static.settle(EngineSettings())
+    request = Request(temperatures=600, supercell=2)
+    study = Study(prepare_crystal(DIAMOND, engine, 2), DIAMOND, engine, request)
+    return study, study.computer(folder, study.reference(folder, "cpu"), "cpu")
+
+
+def shift(edges, record, ki=True):
+    top, bottom = (edges.peak(record, valley, ki).shift for valley in edges.valleys[:2])
+    return bottom - top
+
+
+def test_a_perfect_supercell_unfolds_to_the_bands_with_weights_of_0_and_1(study):
+    """The supercell is solved at Γ with carried functions, and the crystal with k-points."""
+    computer = study[1]
+    reference, bands = computer.reference, computer.reference.bands
+    record = computer.calculation(reference.atoms).run(reference.originals.tolist(), False)
+    hamiltonian = hamiltonian_of(record, computer.model().estimate(record).alphas)
+    for k in reference.tiling.k_points:
+        crystal = reference.unfolding.repeated(reference.model, k)
+        found = reference.unfolding(crystal, hamiltonian * reference.unfolding.phases(k))
+        same = (found.levels[:, None] - found.levels).abs() < 0.03
+        weights = found.weights.sum(0)
+        held = same.double() @ weights
+        torch.testing.assert_close(held, held.round(), atol=1e-3, rtol=0)
+        assert weights.sum() == pytest.approx(8, abs=1e-3)
+        torch.testing.assert_close(found.weights @ found.levels, found.bands, atol=0.03, rtol=0)
+    for label, k in (("Γ", 0), ("X", 0.5)):
+        levels = reference.model.levels(torch.tensor([[k, 0, k]]).double())[0] - bands.edges[1, 0]
+        torch.testing.assert_close(
+            levels[:5], bands.ki[bands.labels.index(label), :5], atol=0.01, rtol=0
+        )
+
+
+def test_a_perfect_trajectory_gives_back_the_bands(study):
+    """Another shape of cell than the stored one, with its atoms moved and reordered."""
+    frame = DIAMOND[::-1]
+    frame.positions += [0.3, 1.1, -0.4]
+    result = koopnet.calculate_thermal(
+        DIAMOND, trajectory=[frame], static_supercell=2, output="out"
+    )
+    (found,), values, energies = result.temperatures, result.spectral_function[0], result.energies
+    assert found.kelvin is None
+    assert found.shift_eV == pytest.approx(0, abs=1e-3)
+    assert found.gap_eV == pytest.approx(result.static.gap, abs=1e-3)
+    offsets = (energies[:, None] - result.static.ki[:, None]) / 0.05
+    expected = torch.exp(-offsets.square() / 2).sum(2) / (0.05 * (2 * torch.pi) ** 0.5)
+    torch.testing.assert_close(values.double(), expected, atol=0.1, rtol=0.03)
+
+
+def test_moving_the_whole_crystal_shifts_nothing(study):
+    computer = study[1]
+    atoms = computer.reference.atoms.copy()
+    atoms.positions += [0.31, -0.17, 0.08]
+    edges, record = Edges(computer.model()), computer.calculation(atoms).run(False, False)
+    assert shift(edges, record) == pytest.approx(0, abs=0.005)
+
+
+def test_learning_gives_the_shift_of_a_fully_labelled_snapshot(study):
+    study, computer = study
+    teacher, _, pupil, _ = study.harmonic(computer, Cluster())[0].snapshots.values()
+    computer(("teacher", teacher))
+    edges = Edges(replace(computer, teachers=(teacher,)).model())
+    assert 0 < len(edges.model.seen.targets) <= 24
+    calculation = computer.calculation(pupil)
+    plain = calculation.run(False, False)
+    few = replace(computer, teachers=(teacher,), tolerance=0.005).labelled(calculation)
+    labelled, prior = calculation.run(True), computer.model()
+    misses = [
+        (model.estimate(plain).alphas - labelled.alphas).norm() for model in (edges.model, prior)
+    ]
+    assert misses[0] < misses[1] / 3
+    top, bottom = (edges.peak(plain, valley).slopes for valley in edges.valleys[:2])
+    error = edges.model.std([edges.model.estimate(plain)], [bottom - top])
+    assert abs(shift(edges, plain) - shift(edges, labelled)) < 3 * error < 0.03
+    taught = Edges(AlphaModel(prior.prior, [*edges.model.records, few]))
+    assert few.alphas.isfinite().sum() <= 24
+    assert shift(taught, few) == pytest.approx(shift(taught, labelled), abs=0.005)
+
+    # In DFT, the peak is the mean of the level that has split. Its slopes are derivatives.
+    levels = (
+        calculation.ground.gamma.energies
+        - computer.calculation(computer.reference.atoms).ground.gamma.energies
+    )
+    top = edges.peak(plain, edges.valleys[0], ki=False).shift
+    assert top == pytest.approx(27.211 * levels[29:32].mean(), abs=0.015)
+    before, step = edges.peak(labelled, edges.valleys[1]), 1e-3 * torch.rand(64).double()
+    after = edges.peak(replace(labelled, alphas=labelled.alphas + step), edges.valleys[1])
+    assert after.shift - before.shift == pytest.approx(before.slopes @ step, rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_lattice_constant_shifts_the_gap_as_it_does_in_bands(study):
+    computer, wide = study[1], bulk("C", a=3.62)
+    atoms = strained(computer.reference.atoms, DIAMOND, [3.62])
+    computer(("wide", atoms))
+    edges, record = Edges(computer.model()), computer.folder.load(atoms)
+    both = koopnet.calculate_bands(wide, 2), computer.reference.bands
+    # The supercell's k-point that stands for the conduction band's bottom is X.
+    after, before = (torch.stack([b.dft, b.ki])[:, b.labels.index("X"), 4] for b in both)
+    found = [shift(edges, record, ki) for ki in (False, True)]
+    assert found == pytest.approx((after - before).tolist(), abs=0.015)
