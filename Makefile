@@ -47,7 +47,7 @@ pretrained: install
 	$(PYTHON) -m venv $@
 	$@/bin/pip install --quiet koopmans==1.2.0 || { rm -r $@; false; }
 
-# Without micromamba, the test that runs kcw.x takes the one on the path, or is skipped.
+# Without micromamba, the tests that run kcw.x and pw.x take those on the path, or are skipped.
 .venv/qe: | install
 	micromamba create --yes --quiet --prefix $(CURDIR)/$@ --channel conda-forge qe=7.5 || rm -rf $@
 

@@ -20,10 +20,10 @@ maximum_signature_line_length, napoleon_use_ivar = 80, True
 
 CONTENTS = {
     "Start here": "tutorial theory glossary",
-    "Guides": "bands run spin-orbit screening kcw suspects pretrained training clusters python "
-    "extending",
+    "Guides": "bands thermal run spin-orbit screening kcw suspects pretrained training clusters "
+    "python extending",
     "Worked examples": "perovskite water",
-    "How it works": "engine localization method",
+    "How it works": "engine localization method thermal-method",
     "How well it works": "validation accuracy studies scaling",
     "Reference": "commands api structures trajectories formats storage contributing",
 }

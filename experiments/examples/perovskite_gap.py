@@ -1,55 +1,39 @@
-"""The gap of black CsSnI₃ at two temperatures, from three labelled snapshots at 250 K."""
+"""The gap of black CsSnI₃ at two temperatures, term by term.
 
-import numpy as np
+The calculation stays in ``runs/thermal``, and resumes. From nothing, it takes 100 minutes.
+"""
+
+import ase.io
 import pandas as pd
-import torch
 
 import koopnet
-from experiments.study import dataset, save
-from koopnet.report.figure import canvas, legend, style
-from koopnet.report.sentences import mean_gap
+from experiments.study import HERE, save
+from koopnet.report.thermal import spectral_plots
 
-model = koopnet.train(dataset("cssni3-250K").split(3)[0])
-figure, (ax,) = canvas(width=5)
-rows = []
-for index, kelvin in enumerate((250, 450)):
-    predictions = model.estimate(dataset(f"cssni3-{kelvin}K"))
-    levels = [p.info.hamiltonian.eigenvalues(torch.zeros_like(p.alphas)) for p in predictions]
-    top = int(predictions[0].data.occupied.sum())
+KELVIN, FRAMES = (250, 450), ":3"
+
+crystal = ase.io.read(HERE / "geometries" / "cssni3.cif")
+frames = [ase.io.read(HERE / "geometries" / f"cssni3-80-{t}K.xyz", FRAMES) for t in KELVIN]
+result = koopnet.calculate_thermal(
+    crystal, KELVIN, trajectory=frames, tolerance_meV=100, output=HERE / "runs/thermal/CsSnI3"
+)
+static, rows = result.static, []
+dft, ki = static.scalar_gaps.tolist()
+for one in result.temperatures:
     rows.append(
         {
-            "kelvin": kelvin,
-            "snapshots": len(predictions),
-            **mean_gap(predictions),
-            "ab_initio": mean_gap([p.with_labels() for p in predictions])["mean"],
-            "pbesol": np.mean([e[top] - e[top - 1] for e in levels]),
+            "kelvin": one.kelvin,
+            "pbe_at_rest": dft,
+            "ki_at_rest": ki - dft,
+            "spin_orbit": static.gap - ki,
+            "nuclei_in_pbe": one.dft_shift_eV,
+            "nuclei_in_ki": one.shift_eV - one.dft_shift_eV,
+            "gap": one.gap_eV,
+            "sampling_error": one.sampling_std_eV,
+            "model_error": one.model_std_eV,
         }
     )
-    x = kelvin + np.linspace(-25, 25, len(predictions))
-    ax.plot(
-        x,
-        [p.edges()["gap"].value for p in predictions],
-        linestyle="",
-        label="predicted",
-        **style(0),
-    )
-    ax.plot(
-        x,
-        [p.with_labels().edges()["gap"].value for p in predictions],
-        linestyle="",
-        fillstyle="none",
-        label="ab initio",
-        **style(1) | {"markersize": 8},
-    )
-    ax.errorbar(
-        kelvin + 45,
-        rows[-1]["mean"],
-        rows[-1]["sampling_error"],
-        capsize=4,
-        label="mean ± sampling error",
-        **style(2),
-    )
-    if index == 0:
-        legend(ax, loc="lower center", bbox_to_anchor=(0.45, 1), ncols=3)
-ax.set(xlabel="temperature (K)", ylabel="KI gap (eV)", xticks=[250, 450])
+save("perovskite_snapshots", result.snapshots.drop(columns="geometry"))
+figure = spectral_plots(result)[0].figure
+figure.axes[0].set_ylim(-4, 5)
 save("perovskite_gap", pd.DataFrame(rows), figure)

@@ -2,7 +2,7 @@
 
 Only ``supercells`` has the default settings. The others take revision 2, which is published KI.
 
-Usage: python -m experiments.validation.crystals [gaps] [meshes] [supercells] [perovskite]. It
+Usage: python -m experiments.validation.crystals [gaps] [meshes] [supercells]. It
 resumes. Lattice constants are experimental, most of them from Wyckoff, Crystal Structures (1963).
 """
 
@@ -54,7 +54,6 @@ CRYSTALS = {
     ),
 }  # fmt: skip
 SIZES = {"Si": [2, 3, 4, 5], "C": [2, 3, 4, 5], "LiCl": [2, 3, 4, 5]}
-SITES = [(0, 0, 0), (0.5, 0.5, 0.5), (0.5, 0.5, 0), (0.5, 0, 0.5), (0, 0.5, 0.5)]
 
 
 def row(atoms: Atoms, supercell: int | list[int] | None = None, **settings: object) -> dict:
@@ -110,15 +109,6 @@ def supercells() -> None:
     save("supercells", resumable("supercells", sorted(names, key=lambda name: name[-1]), compute))
 
 
-def perovskite() -> None:
-    """Cubic CsSnI₃, with the volume and the settings of the worked example."""
-    atoms = Atoms("CsSnI3", scaled_positions=SITES, cell=[6.175] * 3, pbc=True)
-    like_run = {"functional": "pbesol", "eps_inf": 6, "screening": "response", "split_eV": None}
-    like_run |= {"revision": 2}
-    sizes = resumable("cssni3_bands", [2, 3, 4], lambda size: row(atoms, size, **like_run))
-    save("cssni3_bands", sizes)
-
-
 if __name__ == "__main__":
-    for study in sys.argv[1:] or ["gaps", "meshes", "supercells", "perovskite"]:
+    for study in sys.argv[1:] or ["gaps", "meshes", "supercells"]:
         globals()[study]()

@@ -16,6 +16,7 @@ Try next:
   koopnet data.path=h2o-liquid                          # this again, on real kcp.x data
   koopnet run trajectory=md.xyz                         # no koopmans needed
   koopnet bands structure=Si.cif                        # a crystal's band structure
+  koopnet thermal structure=Si.cif                      # and its change with temperature
   koopnet train experiment=learners                     # a sweep, for TensorBoard"""
 
 

@@ -60,8 +60,8 @@ class Reference:
         levels = torch.linalg.eigvalsh(scalar).flatten().sort().values / HARTREE
         heights = levels - levels[0]
         # The cut must not fall within a degenerate level, which the model may split a little.
-        cuts = (heights[1:] > EDGE) & (heights.diff() > _APART)
-        whole = 1 + int((cuts.cumsum(0) == 0).sum())
+        steps = heights.diff(append=torch.tensor([math.inf]))[heights < EDGE]
+        whole = 1 + int((steps >= steps.max().clamp(max=_APART)).nonzero().max())
         template = Template(_spectra(model, tiling), whole, float(heights[-1]) + _FADED)
         return cls(bands, tiling, ki, template, cells, kinds)
 

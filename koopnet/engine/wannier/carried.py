@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from koopnet.core.errors import KoopnetError
 from koopnet.core.products import matmul
@@ -47,8 +48,11 @@ class Template:
         energies = states.energies[n:] - states.energies[n]
         # A function that moves as a whole gets a little of the highest states, which it should not.
         virtuals = overlaps[n:, n:] * torch.erfc((energies - self.faded) / _WIDTH)[:, None] / 2
-        rest = torch.linalg.svd(virtuals[self.whole :], full_matrices=False).U
-        space = torch.block_diag(torch.eye(self.whole), rest[:, : rest.shape[1] - self.whole])
+        # Another kind of band may dip among the lowest virtuals, and has no part in the functions.
+        whole = (virtuals[: self.whole].square().sum(1) > 0.5).nonzero()[:, 0]
+        rest = torch.linalg.svd(virtuals.index_fill(0, whole, 0), full_matrices=False).U
+        held = one_hot(whole, len(virtuals)).T.to(rest)
+        space = torch.cat([held, rest[:, : rest.shape[1] - len(whole)]], dim=1)
         occupied, empty = _nearest(overlaps[:n, :n]), space @ _nearest(space.T @ virtuals)
         occupied = occupied @ relax(occupied.T @ ground.positions @ occupied, _TETHER)
         empty = empty @ relax(position_matrices(ground.system, states.combined(empty, n)), _TETHER)

@@ -109,7 +109,7 @@ def run(job: Job, settings: Settings) -> None:
         _gap_sentence(bands),
         "The error bar is the typical distance from experiment with the default settings.",
         "The nuclei are at rest. Their zero-point motion narrows a measured gap, by up to 1 eV in "
-        "light ionic crystals.",
+        "light ionic crystals. koopnet thermal computes that.",
         *_spin_orbit_sentences(bands),
         f"The correction for periodic images uses ε∞ = {bands.eps_inf:.2f}, {origin}.",
         f"The tight-binding model in ki_hr.dat follows the valence bands within "
