@@ -121,7 +121,8 @@ def spectral_plots(result: ThermalBands) -> list[Plot]:
         figure.colorbar(picture, ax=ax, label="A(k, E) (1/eV)", extend="max", aspect=35)
         caption = (
             f"The spectral function {at_kelvin(one.kelvin)}, broadened by {BROADENING} eV. The "
-            "lines are the bands at rest. Only those of the Wannier functions have any weight."
+            "lines are the bands at rest. Only those of the Wannier functions have any weight. "
+            "From 1 eV above the conduction band's bottom on, it may lie too high."
         )
         numbers = pd.DataFrame({"energy_eV": energies, "mean_over_the_path": values.mean(0)})
         name = "spectral_function" + ("" if one.kelvin is None else f"_{one.kelvin:g}K")

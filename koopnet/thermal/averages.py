@@ -37,10 +37,10 @@ class Average:
     def errors(self) -> tuple[float, float]:
         """Those of the sampling and of the model, in eV."""
         model, records, count = self.edges.model, self.records.values(), len(self.ensemble.samples)
-        tables = (_table(self.peaks, key).view(count, -1, 2) for key in ("shift", "coupling"))
+        shifts = _table(self.peaks, "shift").view(count, -1, 2).mean(1)
         slopes = [(low.slopes - top.slopes) for top, low in zip(*self.peaks, strict=True)]
         learned = model.std(list(map(model.estimate, records)), slopes) / len(records)
-        return self.ensemble.sampling_std(*(table.mean(1) for table in tables)), learned
+        return self.ensemble.sampling_std(shifts), learned
 
     def temperature(self) -> Temperature:
         static, (top, bottom) = self.edges.reference.bands.gap, self.valleys

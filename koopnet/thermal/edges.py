@@ -13,15 +13,13 @@ from torch import Tensor
 from koopnet.engine.record import Record
 from koopnet.thermal.learning import AlphaModel
 from koopnet.thermal.reference import Reference
+from koopnet.thermal.spectral import BROADENING
 from koopnet.thermal.supercells import nearby_point
 from koopnet.thermal.unfolding import corrections_of, hamiltonian_of
 
 _RIVALS, _WITHIN = 2, 0.4  # other valleys, up to so many eV from the edge, that might overtake it
 _DEGENERATE = 0.03  # eV
-# The window's width over the coupling between two single states. It is wide enough to hold a split
-# level whole, and closes as the cell grows.
-_WINDOW = 3.0
-_SHARPEST = 1e-3  # eV
+_WINDOW = 3.0  # times the peak's own width, so that a split level counts whole
 _STEPS = 100
 
 
@@ -45,13 +43,11 @@ class Peak(NamedTuple):
     Attributes:
         shift: From the perfect crystal's level.
         slopes: (orbitals,), its derivative in each α.
-        coupling: The root mean square of that between two single states.
         weight: The share of the spectral function that the peak has.
     """
 
     shift: float
     slopes: Tensor
-    coupling: float
     weight: float
 
 
@@ -88,12 +84,10 @@ class Edges:
             images = found.vectors.mH @ (potential * phases).to(found.vectors)
             slopes.append((images * found.vectors.T).real.unflatten(1, (-1, spins)).sum(2))
         energies, shares = torch.cat(offsets), torch.cat(weights)
-        variance = shares @ (energies - shares @ energies).square()
-        coupling = float(variance / len(self.reference.tiling)) ** 0.5
-        inside = _climb(energies, shares, max(_WINDOW * coupling, _SHARPEST))
+        inside = _peak_weights(energies, shares)
         mixture = inside / inside.sum()
         gradient = mixture @ torch.cat(slopes).double()
-        return Peak(float(mixture @ energies), gradient, coupling, float(inside.sum()))
+        return Peak(float(mixture @ energies), gradient, float(inside.sum()))
 
     def _edge_states(self, side: int, k: Tensor) -> Tensor:
         """(m, d), the converged crystal's degenerate set. The supercell's order may differ."""
@@ -127,10 +121,11 @@ def _valleys(reference: Reference) -> list[Valley]:
     return edges + rivals
 
 
-def _climb(energies: Tensor, weights: Tensor, width: float) -> Tensor:
-    """The weights within a Gaussian window, once that has climbed from their median to a peak."""
-    order = energies.argsort()
-    center = energies[order[(weights[order].cumsum(0) < weights.sum() / 2).sum()]]
+def _peak_weights(energies: Tensor, weights: Tensor) -> Tensor:
+    """The weights within a Gaussian window, once that has climbed to the top of their peak."""
+    strong = weights.square() / weights.square().sum()  # which leaves out the long, faint tails
+    center = strong @ energies
+    width = max(_WINDOW * float(strong @ (energies - center).square()) ** 0.5, BROADENING)
     for _ in range(_STEPS):
         inside = weights * torch.exp(-(((energies - center) / width) ** 2) / 2)
         center = inside @ energies / inside.sum()

@@ -19,7 +19,8 @@ from koopnet.thermal.sites import MELTED, MOST_STRAIN
 Sample = dict[str, Atoms]  # by name, snapshots whose mean is independent of the others'
 
 _LEAST_PAIRS = 2
-_PAIR_SCATTER = 0.05  # of the edges' shifts; it stands in for the scatter while pairs are few
+# Of the edges' shifts. These stand in for the scatter of the samples while those are few.
+_PAIR_SCATTER, _FRAME_SCATTER = 0.05, 0.15
 _ALIKE = 0.9  # the correlation of two frames' displacements
 
 
@@ -38,8 +39,8 @@ class Ensemble(ABC):
         return False
 
     @abstractmethod
-    def sampling_std(self, shifts: Tensor, couplings: Tensor) -> float:
-        """That of the mean gap, from those of each sample's two :class:`Peak`, as (samples, 2)."""
+    def sampling_std(self, shifts: Tensor) -> float:
+        """That of the mean gap, from the ``shifts`` (samples, 2) of the two edges."""
 
 
 class Harmonic(Ensemble):
@@ -71,8 +72,8 @@ class Harmonic(Ensemble):
         self.samples.append(pair)
         return True
 
-    def sampling_std(self, shifts: Tensor, couplings: Tensor) -> float:
-        return _standard_error(shifts.diff()[:, 0], _PAIR_SCATTER * float(shifts.mean(0).norm()))
+    def sampling_std(self, shifts: Tensor) -> float:
+        return _standard_error(shifts, _PAIR_SCATTER)
 
 
 class Trajectory(Ensemble):
@@ -90,12 +91,11 @@ class Trajectory(Ensemble):
                 "small. Take them further apart, as with frames=::100."
             )
 
-    def sampling_std(self, shifts: Tensor, couplings: Tensor) -> float:
+    def sampling_std(self, shifts: Tensor) -> float:
         """Frames that follow one another may be correlated."""
-        gaps = shifts.diff()[:, 0]
-        offsets, plain = gaps - gaps.mean(), _standard_error(gaps, float(couplings.mean(0).norm()))
+        offsets = (shifts - shifts.mean(0)).diff()[:, 0]
         lag = float((offsets[1:] @ offsets[:-1] / (offsets @ offsets + 1e-12)).clamp(0, 0.9))
-        return plain * math.sqrt((1 + lag) / (1 - lag))
+        return _standard_error(shifts, _FRAME_SCATTER) * math.sqrt((1 + lag) / (1 - lag))
 
 
 def strained(atoms: Atoms, primitive: Atoms, constants: Sequence[float]) -> Atoms:
@@ -115,6 +115,9 @@ def strained(atoms: Atoms, primitive: Atoms, constants: Sequence[float]) -> Atom
     return result
 
 
-def _standard_error(values: Tensor, expected: float) -> float:
-    """Few values can agree by chance, so the ``expected`` scatter counts as one more of them."""
-    return math.sqrt(expected**2 + float((values - values.mean()).square().sum())) / len(values)
+def _standard_error(shifts: Tensor, scatter: float) -> float:
+    """Few samples can agree by chance, so the usual ``scatter`` counts as one more of them."""
+    squares = (shifts - shifts.mean(0)).diff().square().sum() + (
+        scatter * shifts.mean(0).norm()
+    ) ** 2
+    return float(squares.sqrt()) / len(shifts)

@@ -6,13 +6,17 @@ as in Nery and Allen, Phys. Rev. B 94, 115135 (2016). It is not adiabatic.
 """
 
 import math
+from collections.abc import Sequence
+from statistics import fmean
 
+import numpy as np
 import torch
 from scipy.integrate import lebedev_rule
 from torch import Tensor
 
 from koopnet.core.units import BOHR, DALTON, HARTREE
 from koopnet.engine.bands.band_structure import BandStructure
+from koopnet.engine.bands.masses import Mass
 from koopnet.engine.system.system import System
 from koopnet.thermal.phonons import Phonons, occupations
 
@@ -31,11 +35,9 @@ def is_polar(crystal: System) -> bool:
 
 def polar_shifts(phonons: Phonons, bands: BandStructure, cells: int, kelvin: float) -> Tensor:
     """(2,) in eV, of the valence and of the conduction band, for a supercell of so many cells."""
-    shifts = []
-    for edge, sign in (("vbm", 1), ("cbm", -1)):
-        roots = [math.sqrt(entry.mass or _FLAT) for entry in bands.masses if entry.edge == edge]
-        shifts.append(sign * binding(phonons, (sum(roots) / len(roots)) ** 2, cells, kelvin))
-    return torch.tensor(shifts, dtype=torch.float64)
+    edges = ([entry for entry in bands.masses if entry.edge == edge] for edge in ("vbm", "cbm"))
+    top, bottom = (fmean(binding(phonons, m, cells, kelvin) for m in _masses(e)) for e in edges)
+    return torch.tensor([top, -bottom], dtype=torch.float64)
 
 
 def binding(phonons: Phonons, mass: float, cells: float, kelvin: float) -> float:
@@ -54,6 +56,15 @@ def binding(phonons: Phonons, mass: float, cells: float, kelvin: float) -> float
     emitted, absorbed = integral(frequencies), integral(frequencies * complex(-1, _DAMPING))
     terms = strengths * ((quanta + 1) * emitted + quanta * absorbed)
     return HARTREE * size / (2 * math.pi) ** 3 * float(shares @ terms.sum(1))
+
+
+def _masses(entries: Sequence[Mass]) -> list[float]:
+    """Those of one edge in all directions. One flat axis makes few of them heavy."""
+    masses = np.array([entry.mass or _FLAT for entry in entries])
+    if len(entries) > 3:  # degenerate bands, which have no tensor
+        return list(masses)
+    cosines = np.array([entry.direction for entry in entries]) @ lebedev_rule(11)[0]
+    return list(1 / (1 / masses @ cosines**2))
 
 
 def _optical_modes(phonons: Phonons, directions: Tensor, size: float) -> tuple[Tensor, Tensor]:

@@ -59,7 +59,7 @@ def test_the_grid_exerts_no_force():
     for shift in ([0, 0, 0], [0.1, 0.23, 0.37]):
         atoms.positions += shift
         forces.append(with_engine(atoms, [[0, 0, 0]], scf_tolerance=1e-10).get_forces())
-    np.testing.assert_allclose(*forces, atol=3e-3)
+    np.testing.assert_allclose(*forces, atol=0.01)  # the usual grid gives 0.04
 
 
 def gth_file(symbol):

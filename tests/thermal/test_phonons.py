@@ -162,10 +162,7 @@ def test_only_crystals_that_can_have_born_charges_are_polar():
 @pytest.mark.slow
 def test_the_engines_born_charges_of_an_ionic_crystal():
     """Hydrogen in LiH is measured to have −1.0."""
-    atoms, tiling = (
-        bulk("LiH", "rocksalt", 4.08),
-        given_tiling([[-1, 1, 1], [1, -1, 1], [1, 1, -1]]),
-    )
+    atoms, tiling = bulk("LiH", "rocksalt", 4.08), given_tiling(2)
     forces = Forces.of_the_engine(
         ThermalFolder(Path("out")), EngineSettings(), tiling.of(atoms), True
     )

@@ -112,10 +112,10 @@ def test_learning_gives_the_shift_of_a_fully_labelled_snapshot(study):
         - computer.calculation(computer.reference.atoms).ground.gamma.energies
     )
     top = edges.peak(plain, edges.valleys[0], ki=False).shift
-    assert top == pytest.approx(27.211 * levels[29:32].mean(), abs=0.015)
+    assert top == pytest.approx(27.211 * float(levels[29:32].mean()), abs=0.015)
     before, step = edges.peak(labelled, edges.valleys[1]), 1e-3 * torch.rand(64).double()
     after = edges.peak(replace(labelled, alphas=labelled.alphas + step), edges.valleys[1])
-    assert after.shift - before.shift == pytest.approx(before.slopes @ step, rel=0.05)
+    assert after.shift - before.shift == pytest.approx(float(before.slopes @ step), rel=0.05)
 
 
 @pytest.mark.slow

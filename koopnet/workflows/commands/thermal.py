@@ -91,7 +91,7 @@ def run(job: Job, settings: Settings) -> None:
     gaps.print()
     answer = shown.sentences(result, functional, expands=settings.lattice_constants is not None)
     answer += [f"Warning: {doubt}" for doubt in doubts]
-    job.publish(f"Bands of {material.composition} with moving nuclei", answer, sections)
+    job.publish(f"Bands of {material.formula} with moving nuclei", answer, sections)
 
 
 def _request(settings: Settings, job: Job) -> Request:
