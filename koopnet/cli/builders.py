@@ -30,12 +30,8 @@ def build_settings(kind: type, values: Mapping[str, Any], overrides: Sequence[st
             return {n: build(Learner, one, f"{key}.{n}") for n, one in value.items() if one}
         if hint == Descriptor | None:
             return _chosen_descriptor(value, overrides)
-        if hint == BaseCalculator | None:
-            return (
-                _instantiate(dict(value), key)
-                if isinstance(value, Mapping) and value
-                else value or None
-            )
+        if hint == BaseCalculator | None and isinstance(value, Mapping):
+            return _instantiate(dict(value), key) if value else None
         if isinstance(hint, type) and dataclasses.is_dataclass(hint):
             hints, prefix = get_type_hints(hint), f"{key}." if key else ""
             return hint(

@@ -10,11 +10,12 @@ from phonopy import Phonopy
 from phonopy.structure.atoms import PhonopyAtoms
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
+from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.tiling import Tiling
 from koopnet.core.units import BOHR, BOLTZMANN, DALTON, HARTREE, TERAHERTZ
 
 _SOFT = 0.05  # THz, below which the forces cannot tell a mode from an imaginary one
+_RINGING = 0.02  # of the highest frequency, up to which interpolation alone makes imaginary ones
 
 
 def new_phonopy(primitive: Atoms, tiling: Tiling) -> Any:
@@ -54,6 +55,16 @@ class Phonons:
     def set_born(self, charges: Tensor, dielectric: Tensor) -> None:
         tensors = {"born": charges.numpy(), "dielectric": dielectric.numpy()}
         self.phonopy.nac_params = tensors | {"factor": HARTREE * BOHR}
+
+    def check_stable(self, path: Tensor) -> None:
+        """An instability need not lie at a k-point of the snapshots, which would then miss it."""
+        self.modes(Tiling(torch.tensor(self.phonopy.supercell_matrix).T.double()))
+        lowest, highest = self.frequencies(path).aminmax()
+        if lowest < -_RINGING * highest:
+            warn(
+                f"between the supercell's k-points, the phonons are imaginary, down to {lowest:.2f} "
+                "THz. Either that supercell is too small, or the crystal needs a trajectory."
+            )
 
     def as_yaml(self) -> str:
         """The text of a ``phonopy_params.yaml``."""

@@ -10,7 +10,7 @@ from koopnet.core.errors import KoopnetError, check_number
 from koopnet.thermal.supercells import given_tiling
 
 _DEFAULT_KELVIN = 0.0, 300.0
-_HARMONIC = "phonons", "calculator", "supercell", "lattice_constants"
+_HARMONIC = "phonons", "calculator", "lattice_constants"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -115,6 +115,7 @@ class Study:
             self.phonons = phonons_from(
                 forces, self.primitive, tiling, reference.dielectric, cluster
             )
+        self.phonons.check_stable(reference.bands.k_points)
         displacements = SpecialDisplacements(self.phonons, tiling, request.seed)
         cells = (strained(perfect, self.primitive, c) if c else perfect for c in request.constants)
         return [

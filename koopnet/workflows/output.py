@@ -19,7 +19,7 @@ _DERIVED = (
     *(f"{name}.csv" for name in ("alphas", "eigenvalues", "snapshots", "timings", "bands")),
     *("wannier.csv", "suggested_orbitals.csv", "*/file_alpharef*.txt"),
     *("bands.json", "ki_hr.dat", "ki_centres.xyz", "ki.win"),
-    *("spectral_function.h5", "phonopy_params.yaml", "*/spin_?/file_alpharef*.txt"),
+    *("spectral_function.h5", "*/spin_?/file_alpharef*.txt"),
 )
 
 

@@ -69,9 +69,12 @@ def test_branches_do_not_correlate_in_a_special_snapshot():
 
 
 def test_imaginary_modes_are_refused():
-    simple = Atoms("Ar", cell=[3.7] * 3, pbc=True)
+    """A simple cubic lattice of argon shears."""
+    simple, pairs = Atoms("Ar", cell=[3.7] * 3, pbc=True), LennardJones(sigma=3.4, rc=5.5)
+    path = torch.tensor([[0.1, 0, 0], [0.5, 0, 0]]).double()
     with pytest.raises(KoopnetError, match=r"imaginary.*Give a trajectory"):
-        phonons_of(simple, given_tiling(3), LennardJones(sigma=3.4, rc=5.5)).modes(given_tiling(3))
+        phonons_of(simple, given_tiling(3), pairs).check_stable(path)
+    phonons_of(ARGON, CUBE, PAIRS).check_stable(path)
 
 
 def users_phonopy(calculator):

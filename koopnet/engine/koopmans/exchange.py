@@ -80,7 +80,7 @@ def _fock(system: System, occupied: Tensor, orbitals: Tensor) -> Tensor:
     kernel = coulomb_kernel(2 * waves.kinetic) * torch.exp(-waves.kinetic / (2 * _RANGE**2))
     roots = (kernel * points / volume(system.whole.cell)).sqrt().float()
 
-    blocks = torch.zeros(len(mesh), count := len(orbitals), count, dtype=torch.float64)
+    blocks = torch.zeros(len(mesh), len(orbitals), len(orbitals), dtype=torch.float64)
     reach, in_cells = (
         mesh.overlaps(orbitals.abs(), occupied.abs(), shape),
         mesh.split(orbitals, shape),
@@ -90,10 +90,7 @@ def _fock(system: System, occupied: Tensor, orbitals: Tensor) -> Tensor:
         pairs = partner.new_empty(len(members), len(waves))
         for batch in torch.arange(len(members)).split(max(1, _BATCH // len(partner))):
             sources = mesh.index(mesh.cells[:, None] - mesh.cells[cells[batch]])
-            rows = in_cells.flatten(0, 1).index_select(
-                0, (sources * count + members[batch]).flatten()
-            )
-            moved = mesh.join(rows.unflatten(0, sources.shape), shape)
+            moved = mesh.join(in_cells[sources, members[batch]], shape)
             pairs[batch] = waves.from_grid(moved.mul_(partner), shape).mul_(roots)
         between = mesh.index(mesh.cells[cells, None] - mesh.cells[cells])
         energies = gram(pairs).double()
