@@ -62,7 +62,7 @@ class Phonons:
         lowest, highest = self.frequencies(path).aminmax()
         if lowest < -_RINGING * highest:
             warn(
-                f"between the supercell's k-points, the phonons are imaginary, down to {lowest:.2f} "
+                f"off the supercell's k-points, the phonons are imaginary, down to {lowest:.2f} "
                 "THz. Either that supercell is too small, or the crystal needs a trajectory."
             )
 
