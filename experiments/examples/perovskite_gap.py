@@ -1,6 +1,6 @@
 """The gap of black CsSnI₃ at two temperatures, term by term.
 
-The calculation stays in ``runs/thermal``, and resumes. From nothing, it takes 100 minutes.
+The calculation stays in ``runs/thermal``, and resumes. From nothing, it takes two hours.
 """
 
 import ase.io
@@ -10,12 +10,12 @@ import koopnet
 from experiments.study import HERE, save
 from koopnet.report.thermal import spectral_plots
 
-KELVIN, FRAMES = (250, 450), ":3"
+KELVIN, FRAMES = (250, 450), ":4"
 
 crystal = ase.io.read(HERE / "geometries" / "cssni3.cif")
 frames = [ase.io.read(HERE / "geometries" / f"cssni3-80-{t}K.xyz", FRAMES) for t in KELVIN]
 result = koopnet.calculate_thermal(
-    crystal, KELVIN, trajectory=frames, tolerance_meV=100, output=HERE / "runs/thermal/CsSnI3"
+    crystal, KELVIN, trajectory=frames, tolerance_meV=50, output=HERE / "runs/thermal/CsSnI3"
 )
 static, rows = result.static, []
 dft, ki = static.scalar_gaps.tolist()

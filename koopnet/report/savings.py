@@ -28,11 +28,11 @@ def seconds_saved(times: pd.DataFrame, shares: Sequence[float]) -> float | None:
     return round(float(saved - times.reindex(columns=_LEARNING).sum().sum()), 2)
 
 
-def saving_sentence(saved: float | None, times: pd.DataFrame) -> str:
+def saving_sentence(saved: float | None, times: pd.DataFrame, work: str = "the run") -> str:
     if saved is None:
         return "No α was computed, so the time that predicting them saved is not known."
     spent = float(times.sum().sum())
-    took = f"the run took {duration(spent)}, and computing every α would take about"
+    took = f"{work} took {duration(spent)}, and computing every α would take about"
     if saved <= 0:
         return f"Predicting saved no time: {took} {duration(spent + saved)}."
     return f"Predicting saved {saved / (spent + saved):.0%}: {took} {duration(spent + saved)}."

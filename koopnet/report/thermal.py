@@ -38,7 +38,7 @@ def sentences(result: ThermalBands, functional: str, expands: bool) -> list[str]
         lines.append("The shifts include the polar crystal's long-range term.")
     lines += ["The bands include spin-orbit coupling."] * static.spin_orbit
     labels = f"{table.labels.sum()} of the snapshots' {table.orbitals.sum()} α were computed."
-    return [*lines, f"{labels} {saving_sentence(saved(result), times(result))}"]
+    return [*lines, f"{labels} {saving_sentence(saved(result), times(result), 'the snapshots')}"]
 
 
 def times(result: ThermalBands) -> pd.DataFrame:
