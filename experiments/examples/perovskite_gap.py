@@ -35,5 +35,5 @@ for one in result.temperatures:
     )
 save("perovskite_snapshots", result.snapshots.drop(columns="geometry"))
 figure = spectral_plots(result)[0].figure
-figure.axes[0].set_ylim(-4, 5)
+figure.axes[0].set_ylim(-3.5, 3.5)
 save("perovskite_gap", pd.DataFrame(rows), figure)

@@ -1,4 +1,4 @@
-"""The shifts of `koopnet thermal`: against the supercell, against labels, and in other crystals.
+"""The shifts of `koopnet thermal`: against the supercell, against labels, and in a polar crystal.
 
 Usage: python -m experiments.validation.thermal [sizes] [labels] [others], each with any row names
 after a colon, as in sizes:C-54,Si-64. The calculations stay in ``runs/thermal``, and resume.
@@ -31,13 +31,12 @@ RUNS = HERE / "runs" / "thermal"
 CRYSTALS = {
     "C": bulk("C", a=3.567, cubic=True),
     "Si": bulk("Si", a=5.431),
-    "BN": bulk("BN", "zincblende", 3.616),
     "LiH": bulk("LiH", "rocksalt", 4.083),
 }
 CUBE = [[-2, 2, 2], [2, -2, 2], [2, 2, -2]]
 # Atoms: the supercell, or nothing for the default, and the most pairs.
 SIZES = {
-    "C": {16: (2, 2), 54: (None, 4), 64: (CUBE, 1), 128: (4, 1)},
+    "C": {16: (2, 2), 54: (None, 4), 128: (4, 1)},
     "Si": {16: (2, 2), 54: (None, 4), 64: (CUBE, 1)},
 }
 HELD_OUT = 32  # orbitals that are labelled in a cell of over 100 atoms, in place of all
@@ -126,9 +125,9 @@ def label_row(name: str) -> dict:
 
 
 STUDIES = {
-    "sizes": (size_row, ["C-54", "C-16", "C-64", "C-128", "Si-54", "Si-16", "Si-64"]),
+    "sizes": (size_row, ["C-54", "C-16", "C-128", "Si-54", "Si-16", "Si-64"]),
     "labels": (label_row, ["C-54", "C-128"]),
-    "others": (lambda name: solved(name, temperatures=0, max_pairs=1), ["LiH", "BN"]),
+    "others": (lambda name: solved(name, temperatures=0, max_pairs=1), ["LiH"]),
 }
 
 if __name__ == "__main__":

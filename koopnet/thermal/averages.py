@@ -62,8 +62,8 @@ class Average:
         )
 
     def spectral_function(self) -> Tensor:
-        changes = list(map(self.edges.change, self.records.values()))
-        return spectral_function(self.edges.reference, changes, self._long_range)
+        edges, each = self.edges, list(map(self.edges.hamiltonian, self.records.values()))
+        return spectral_function(edges.reference, edges.perfect[True], each, self._long_range)
 
     def rows(self) -> Iterator[dict[str, Any]]:
         """One for each snapshot. Its shifts are without the long-range term."""

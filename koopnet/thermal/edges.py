@@ -56,27 +56,26 @@ class Edges:
 
     Attributes:
         valleys: The two band edges, and then their rivals.
+        perfect: The perfect supercell's DFT and KI Hamiltonian.
     """
 
     def __init__(self, model: AlphaModel) -> None:
         self.model, self.reference = model, model.prior.reference
         self.valleys, perfect = _valleys(self.reference), model.prior.perfect
-        alphas = model.estimate(perfect).alphas
-        self._perfect = [hamiltonian_of(perfect, ki * alphas) for ki in (0, 1)]
+        self.perfect = [self.hamiltonian(perfect, ki) for ki in (False, True)]
 
-    def change(self, record: Record) -> Tensor:
-        """That of the KI Hamiltonian."""
-        return hamiltonian_of(record, self.model.estimate(record).alphas) - self._perfect[True]
+    def hamiltonian(self, record: Record, ki: bool = True) -> Tensor:
+        """KI's, or else DFT's."""
+        return hamiltonian_of(record, ki * self.model.estimate(record).alphas)
 
     def peak(self, record: Record, valley: Valley, ki: bool = True) -> Peak:
-        """KI's, or else DFT's."""
         unfolding, spins = self.reference.unfolding, 1 + self.reference.bands.spin_orbit
-        hamiltonian = hamiltonian_of(record, ki * self.model.estimate(record).alphas)
+        hamiltonian = self.hamiltonian(record, ki)
         potential = torch.kron(ki * corrections_of(record), torch.eye(spins))
         offsets, weights, slopes = [], [], []
         for k in valley.star:
             phases = unfolding.phases(k)
-            found = unfolding(self._perfect[ki] * phases, hamiltonian * phases)
+            found = unfolding(self.perfect[ki] * phases, hamiltonian * phases)
             edge = self._edge_states(valley.side, k)
             own = (edge.mH @ found.states).norm(dim=0).topk(edge.shape[1]).indices
             offsets.append(found.levels - found.bands[own].mean())

@@ -13,6 +13,7 @@ from koopnet.thermal.reference import Reference
 
 BROADENING, _STEP = 0.05, 0.02  # eV
 _MARGIN = 2.0  # eV beyond the bands
+_REACH = 2.0  # eV, within which a level counts as a band's own
 _STRIDE = 8  # points of the path from one that is unfolded to the next
 
 
@@ -23,37 +24,49 @@ def energy_grid(reference: Reference) -> Tensor:
     return _STEP * torch.arange(first, last + 1, dtype=torch.float64)
 
 
-def spectral_function(reference: Reference, changes: Sequence[Tensor], shifts: Tensor) -> Tensor:
+def spectral_function(
+    reference: Reference, perfect: Tensor, snapshots: Sequence[Tensor], shifts: Tensor
+) -> Tensor:
     """(points, energies) in eV⁻¹, the mean over snapshots. Each band has a weight of 1.
 
-    A snapshot's Hamiltonian differs from the perfect supercell's by a matrix of short range. That
-    is added to the converged crystal's, so that what the small cell gets wrong in both drops out.
-    The unfolding then says how each band's weight lies about that band. That is put on the bands of
-    ``bands`` themselves, which are more accurate than the Wannier functions' own.
+    The unfolding says how each band's weight lies about that band. That is put on the bands of
+    ``bands`` themselves, so that what the small cell and the interpolation get wrong drops out.
 
     Args:
         reference: The perfect crystal.
-        changes: Those of each snapshot's KI Hamiltonian.
+        perfect: The KI Hamiltonian of its supercell.
+        snapshots: Those of the snapshots.
         shifts: (2,) in eV, added to the occupied and to the empty bands.
     """
     bands, levels, energies = reference.bands, _levels(reference), energy_grid(reference)
-    levels = levels + shifts[(torch.arange(levels.shape[1]) >= bands.n_occupied).long()]
+    unfolding, n = reference.unfolding, bands.n_occupied
+    sides = (torch.arange(levels.shape[1]) >= n).long()
+    own = unfolding.periodic(perfect) - unfolding.repeated(reference.model, torch.zeros(3).double())
+
+    def crystal_at(k: Tensor) -> Tensor:
+        """The supercell's own at its k-points, and with the converged one's reach between them."""
+        return unfolding.repeated(reference.model, k) + own * unfolding.phases(k)
+
+    top, bottom = (unfolding(h := crystal_at(k), h).bands for k in bands.edge_points[1])
+    common = torch.stack([-top[n - 1], bands.gap - bottom[n]])[sides, None]
     total = energies.new_zeros(len(levels), len(energies) + 3)  # the ends take what lies beyond
-    nodes, unfolding = [-1, *_nodes(bands.labels), len(levels)], reference.unfolding
+    nodes = [-1, *_nodes(bands.labels), len(levels)]
     for index in progress(range(len(nodes) - 2), "Unfolding"):
         before, node, after = nodes[index : index + 3]
         near, rows = torch.arange(before + 1, after), total[before + 1 : after]
         shares = torch.minimum((near - before) / (node - before), (after - near) / (after - node))
-        crystal = unfolding.repeated(reference.model, k := bands.k_points[node])
-        phases = unfolding.phases(k)
-        for change in changes:
-            found = unfolding(crystal, crystal + change * phases)
-            places = levels[near, :, None] + found.levels - found.bands[:, None]
+        crystal, phases = crystal_at(k := bands.k_points[node]), unfolding.phases(k)
+        for snapshot in snapshots:
+            found = unfolding(crystal, crystal + (snapshot - perfect) * phases)
+            # Far levels are those of other k-points, and must not follow this band into the gap.
+            follows = torch.exp(-((found.levels - found.bands[:, None]) / _REACH).square())
+            moves = levels[near, :, None] - found.bands[:, None] - common
+            places = found.levels + common + follows * moves + shifts[sides, None]
             places = ((places - energies[0]) / _STEP + 1).clamp(0, len(energies) + 1).flatten(1)
             weights = shares[:, None] * found.weights.flatten()
             rows.scatter_add_(1, places.long(), weights * (1 - places.frac()))
             rows.scatter_add_(1, places.long() + 1, weights * places.frac())
-    density = total[:, 1:-2].numpy() / (_STEP * len(changes))
+    density = total[:, 1:-2].numpy() / (_STEP * len(snapshots))
     return torch.from_numpy(gaussian_filter1d(density, BROADENING / _STEP)).float()
 
 

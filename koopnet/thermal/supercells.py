@@ -20,7 +20,7 @@ from koopnet.engine.system.symmetry import Symmetry
 
 FEW_ATOMS = 48  # below which a shift has not begun to settle
 _ROUND = 0.8  # the least width over that of a cube of the same volume
-_NEAR = 0.33  # of the distance between k-points
+_NEAR = 0.35  # of the distance between k-points
 _DEARER = 1.8  # how many more atoms it is worth to have the band edges among the k-points
 
 

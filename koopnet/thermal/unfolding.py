@@ -70,7 +70,8 @@ class Unfolding:
         blocks: list[int],
     ) -> None:
         self.tiling, self.kinds, self.blocks = tiling, kinds, blocks
-        self._images, self._cells = NearestImages(tiling, lattice, centers), cells
+        self._images = NearestImages(tiling, lattice, centers)
+        self._places = tiling.separations[cells[:, None], cells], kinds[:, None], kinds
 
     def __call__(self, perfect: Tensor, snapshot: Tensor) -> Unfolded:
         """From two Hamiltonians (M, M) at one k-point."""
@@ -93,6 +94,11 @@ class Unfolding:
         blocks = terms.new_zeros(len(self.tiling), *terms.shape[1:])
         return self._whole(blocks.index_add_(0, self.tiling.index(-model.cells), terms))
 
+    def periodic(self, matrix: Tensor) -> Tensor:
+        """The mean of a ``matrix`` (M, M) over the translations from cell to cell."""
+        size = len(self.kinds) // len(self.tiling)
+        blocks = matrix.new_zeros(len(self.tiling), size, size)
+        return self._whole(blocks.index_put_(self._places, matrix / len(blocks), accumulate=True))
+
     def _whole(self, blocks: Tensor) -> Tensor:
-        separations = self.tiling.separations[self._cells[:, None], self._cells]
-        return blocks[separations, self.kinds[:, None], self.kinds]
+        return blocks[self._places]

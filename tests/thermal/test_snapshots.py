@@ -77,6 +77,18 @@ def test_a_perfect_trajectory_gives_back_the_bands(study):
     torch.testing.assert_close(values.double(), expected, atol=0.1, rtol=0.03)
 
 
+def test_the_spectral_function_has_its_peaks_at_the_band_edges(study):
+    result = koopnet.calculate_thermal(
+        DIAMOND, 0, supercell=2, static_supercell=2, max_pairs=1, output="out"
+    )
+    (found,), energies = result.temperatures, result.energies
+    top = result.spectral_function[0, result.static.labels.index("Γ")] * (energies.abs() < 1.5)
+    assert float(top.double() @ energies / top.sum()) == pytest.approx(
+        found.valence_shift_eV, abs=0.02
+    )
+    assert result.spectral_function[0][:, (energies - 3).abs() < 1.5].max() < 1e-3
+
+
 def test_moving_the_whole_crystal_shifts_nothing(study):
     computer = study[1]
     atoms = computer.reference.atoms.copy()
