@@ -3,13 +3,19 @@
 from collections.abc import Sequence
 
 import pandas as pd
+from torch import Tensor
 
 from koopnet.core.progress import duration
 
 _SCREENING, _LEARNING = ["uncoupled", "response"], ["descriptors", "learning"]
 
 
-def seconds_saved(times: pd.DataFrame, shares: Sequence[float]) -> float | None:
+def seconds_saved(times: pd.DataFrame, alphas: Sequence[Tensor]) -> float | None:
+    """:func:`saved_with`, from each snapshot's α, with NaN where it was predicted."""
+    return saved_with(times, [float(one.isfinite().double().mean()) for one in alphas])
+
+
+def saved_with(times: pd.DataFrame, shares: Sequence[float]) -> float | None:
     """Against computing every α and learning nothing. Without any label there is no telling.
 
     Args:

@@ -7,7 +7,7 @@ from matplotlib.colors import PowerNorm
 from koopnet.core.tiling import Tiling
 from koopnet.report.bands import broken_at_jumps, draw_path, label_path, path_frame
 from koopnet.report.figure import COLORS, GREY, Plot, canvas, legend, style
-from koopnet.report.savings import saving_sentence, seconds_saved
+from koopnet.report.savings import saved_with, saving_sentence
 from koopnet.report.tables import Table
 from koopnet.thermal.result import ThermalBands, at_kelvin
 from koopnet.thermal.spectral import BROADENING
@@ -47,7 +47,7 @@ def times(result: ThermalBands) -> pd.DataFrame:
 
 
 def saved(result: ThermalBands) -> float | None:
-    return seconds_saved(times(result), list(result.snapshots.labels / result.snapshots.orbitals))
+    return saved_with(times(result), list(result.snapshots.labels / result.snapshots.orbitals))
 
 
 def system_table(result: ThermalBands, caption: str) -> Table:

@@ -144,9 +144,7 @@ def _analyse(
 
     labels = len(data.labelled())
     coupled = any(record.system.spin_orbit for record in records.values())
-    saved = seconds_saved(
-        times, [float(r.alphas.isfinite().double().mean()) for r in records.values()]
-    )
+    saved = seconds_saved(times, [record.alphas for record in records.values()])
     dielectric = dielectric_summary([record.response for record in records.values()])
     for doubt in doubt_sentences({name: record.doubts for name, record in records.items()}):
         warn(doubt)
