@@ -30,7 +30,6 @@ def saved_with(times: pd.DataFrame, shares: Sequence[float]) -> float | None:
         saved = (screening[whole].sum(axis=1).mean() - screening[~whole].sum(axis=1)).sum()
     else:  # the preparation, which is a part of "uncoupled", does not grow with the labels
         saved = screening["response"].sum() * (1 / labelled.mean() - 1)
-        saved += screening["uncoupled"][labelled > 0].mean() * (screening["uncoupled"] == 0).sum()
     return round(float(saved - times.reindex(columns=_LEARNING).sum().sum()), 2)
 
 

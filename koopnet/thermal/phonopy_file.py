@@ -71,7 +71,7 @@ def _load(path: Path) -> Phonopy:
         raise KoopnetError("not a phonopy file. Give phonopy_params.yaml, or phonopy_disp.yaml.")
     data: Any = load_phonopy_yaml(content)
     beside = {file.name: file for file in path.parent.iterdir()}
-    matrix = "P" if data.primitive_matrix is None else data.primitive_matrix
+    matrix: Any = "P" if data.primitive_matrix is None else data.primitive_matrix
     phonopy = Phonopy(data.unitcell, data.supercell_matrix, matrix, calculator=data.calculator)
     nac = data.nac_params
     if nac is None and (born := beside.get("BORN")):

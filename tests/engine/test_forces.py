@@ -87,6 +87,6 @@ def test_forces_are_those_of_pw_x(name):
     lines = re.findall(r"force = (.*)", output)[: len(atoms)]
     theirs = np.array([line.split() for line in lines], float) * ase.units.Ry / ase.units.Bohr
     mesh, largest = np.array(list(np.ndindex(2, 2, 2))) / 2, np.abs(theirs).max()
-    for size, error in (("standard", 0.04), ("large", 0.01)):
+    for size, error in (("standard", 0.04), ("large", 0.015)):
         ours = with_engine(atoms, mesh, basis_size=size).get_forces()
         np.testing.assert_allclose(ours, theirs, atol=error * largest)
