@@ -2,7 +2,7 @@
 
 A longitudinal optical phonon makes a field that couples to a band edge as 1/q. The snapshots have
 the q of their supercell, and this is Fröhlich's term for the sphere around Γ that those leave out,
-as in Nery and Allen, Phys. Rev. B 94, 115135 (2016). It is not adiabatic.
+as in Nery and Allen, arXiv:1603.04269. It is not adiabatic.
 """
 
 import math
