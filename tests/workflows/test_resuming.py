@@ -6,6 +6,7 @@ import ase.io
 from cases import H2
 
 from koopnet.core.snapshot import geometry_id
+from koopnet.workflows.output import clear_derived
 
 RUN = ["run", "trajectory=h2.xyz", "engine.spacing=0.3", "descriptor=uncoupled", "output=out"]
 
@@ -39,3 +40,12 @@ def test_a_resumed_command_that_fails_leaves_no_earlier_answer(cli, runs):
     cli(*screen, "data.n_train=0", fails=True)
     left = {path.name for path in Path("out").rglob("*.*")}
     assert not left & {"summary.json", "report.html", "alphas.csv", "file_alpharef.txt"}
+
+
+def test_an_earlier_answer_goes_with_both_spins_and_other_files_stay(tmp_path):
+    stale = "snapshot/spin_1/file_alpharef.txt", "snapshot/spin_2/file_alpharef.txt", "bands.csv"
+    for name in (*stale, "phonopy_params.yaml"):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    clear_derived(tmp_path)
+    assert [path.name for path in tmp_path.rglob("*.*")] == ["phonopy_params.yaml"]
