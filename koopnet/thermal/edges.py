@@ -71,7 +71,7 @@ class Edges:
     def peak(self, record: Record, valley: Valley, ki: bool = True) -> Peak:
         unfolding, spins = self.reference.unfolding, 1 + self.reference.bands.spin_orbit
         hamiltonian = self.hamiltonian(record, ki)
-        potential = torch.kron(ki * corrections_of(record), torch.eye(spins))
+        potential = torch.kron(corrections_of(record), torch.eye(spins))
         offsets, weights, slopes = [], [], []
         for k in valley.star:
             phases = unfolding.phases(k)
@@ -80,12 +80,13 @@ class Edges:
             own = (edge.mH @ found.states).norm(dim=0).topk(edge.shape[1]).indices
             offsets.append(found.levels - found.bands[own].mean())
             weights.append(found.weights[own].mean(0) / len(valley.star))
-            images = found.vectors.mH @ (potential * phases).to(found.vectors)
-            slopes.append((images * found.vectors.T).real.unflatten(1, (-1, spins)).sum(2))
+            if ki:
+                images = found.vectors.mH @ (potential * phases).to(found.vectors)
+                slopes.append((images * found.vectors.T).real.unflatten(1, (-1, spins)).sum(2))
         energies, shares = torch.cat(offsets), torch.cat(weights)
         inside = _peak_weights(energies, shares)
         mixture = inside / inside.sum()
-        gradient = mixture @ torch.cat(slopes).double()
+        gradient = mixture @ torch.cat(slopes).double() if ki else torch.zeros_like(record.alphas)
         return Peak(float(mixture @ energies), gradient, float(inside.sum()))
 
     def _edge_states(self, side: int, k: Tensor) -> Tensor:

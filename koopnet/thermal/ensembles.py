@@ -117,7 +117,6 @@ def strained(atoms: Atoms, primitive: Atoms, constants: Sequence[float]) -> Atom
 
 def _standard_error(shifts: Tensor, scatter: float) -> float:
     """Few samples can agree by chance, so the usual ``scatter`` counts as one more of them."""
-    squares = (shifts - shifts.mean(0)).diff().square().sum() + (
-        scatter * shifts.mean(0).norm()
-    ) ** 2
+    mean = shifts.mean(0)
+    squares = (shifts - mean).diff().square().sum() + (scatter * mean.norm()) ** 2
     return float(squares.sqrt()) / len(shifts)

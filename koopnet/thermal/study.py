@@ -126,8 +126,9 @@ class Study:
     def _trajectory(self, name: str, kelvin: float | None) -> Ensemble:
         frames, given = Sample(), self.request.trajectories[name]
         numbers = [atoms.info.get("frame") for atoms in given]
-        for index, atoms in enumerate(progress(given, "Finding the sites")):
-            number = numbers[index] if len({None, *numbers}) > len(given) else index
+        if len({None, *numbers}) <= len(given):  # some are missing or repeated
+            numbers = list(range(len(given)))
+        for number, atoms in zip(numbers, progress(given, "Finding the sites"), strict=True):
             with blame(label := f"{name}, frame {number}"):
                 found = match(atoms, self.crystal, self.tiling)
             frames[label], self.tiling = found.atoms, found.tiling
@@ -159,8 +160,7 @@ class Study:
 
 def _limits(reference: Reference) -> Iterator[str]:
     bands = reference.bands
-    for doubt in limits_of(reference.crystal):
-        yield doubt.replace("Leave supercell", "Leave static_supercell")
+    yield from limits_of(reference.crystal, "static_supercell")
     yield from (doubt for doubt in bands.record.doubts if doubt != AT_REST)
     if len(reference.atoms) < FEW_ATOMS:
         yield (

@@ -29,9 +29,12 @@ def default_tiling(bands: BandStructure) -> Tiling:
     crystal, found = bands.record.system, list[Tiling]()
     count = math.ceil(FEW_ATOMS / len(crystal.atoms))
     while not found or count <= _DEARER * len(found[0]):
-        found += _round_tilings(crystal.symmetry, count)
+        for tiling in _round_tilings(crystal.symmetry, count):
+            if holds_edges(tiling, bands):
+                return tiling
+            found.append(tiling)
         count += 1
-    return next((tiling for tiling in found if holds_edges(tiling, bands)), found[0])
+    return found[0]
 
 
 def given_tiling(value: Any) -> Tiling:

@@ -93,11 +93,11 @@ def solve_bands(
     return replace(bands, record=keep(record, doubts))
 
 
-def limits_of(crystal: System) -> list[str]:
-    """What keeps this calculation's gap from being the material's."""
+def limits_of(crystal: System, setting: str = "supercell") -> list[str]:
+    """What keeps this gap from being the material's. The ``setting`` chose the k-points."""
     atoms, doubts = crystal.atoms, []
     if not is_settled(whole := crystal.whole.atoms):
-        doubts.append(f"{narrowness('supercell', whole)} Leave supercell unset.")
+        doubts.append(f"{narrowness('supercell', whole)} Leave {setting} unset.")
     heavy = sorted({s for s in atoms.symbols if atomic_numbers[s] > 48 and group(s) > 5})
     if heavy and not crystal.spin_orbit:
         doubts.append(

@@ -97,10 +97,8 @@ class Dispersion:
         self, hamiltonian: Tensor, rows: Tensor, waves: PlaneWaves, k: Tensor
     ) -> tuple[Tensor, Tensor]:
         """KI's levels, and its states as columns, from DFT's matrix and rows (states, waves)."""
-        sums, n = (
-            waves.from_grid(self.model.bloch_sums(k), self.system.shape),
-            self.ground.n_occupied,
-        )
+        n = self.ground.n_occupied
+        sums = waves.from_grid(self.model.bloch_sums(k), self.system.shape)
         overlaps, blocks = (sums @ rows.mH).T.to(torch.cdouble), []
         fillings = (slice(n), slice(n, None)), self.model.corrections_at(k), self.model.corrections
         for part, matrix, in_cells in zip(*fillings, strict=True):

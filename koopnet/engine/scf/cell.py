@@ -60,12 +60,9 @@ def converge(
     needs_gap: bool = True,
     k_points: Tensor | None = None,
 ) -> PeriodicSCF:
-    scf, density = (
-        PeriodicSCF(system, settings.xc, _density_cutoff(system, settings), k_points),
-        None,
-    )
+    scf = PeriodicSCF(system, settings.xc, _density_cutoff(system, settings), k_points)
     check_size(min(len(levels.basis) for levels in scf.levels), system)
-    gamma = scf.levels[0]
+    gamma, density = scf.levels[0], None
     if guess is not None:
         vectors = gamma.to_functions.T @ (gamma.overlap @ guess)
         density = scf.density([gamma.basis.combine(vectors.T)])
