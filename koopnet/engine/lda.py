@@ -11,25 +11,35 @@ _UNPOLARIZED = (0.031091, 0.21370, 7.5957, 3.5876, 1.6382, 0.49294)
 _POLARIZED = (0.015545, 0.20548, 14.1189, 6.1977, 3.3662, 0.62517)
 _STIFFNESS = (0.016887, 0.11125, 10.357, 3.6231, 0.88026, 0.49671)
 
+SLATER = -0.75 * (6 / math.pi) ** (1 / 3)  # times one spin's ρ^(4/3)
+
 _EMPTY = 1e-14  # bohr⁻³
 _KERNEL_THRESHOLD = 1e-4  # bohr⁻³; the kernel diverges as the density vanishes
 
 
-def _energy_density(up: Tensor, down: Tensor) -> Tensor:
-    total = up + down
-    powers = up ** (4 / 3) + down ** (4 / 3)
-    rs = (4 * math.pi / 3 * total) ** (-1 / 3)
-    root = rs.sqrt()
+def cube_root(values: Tensor) -> Tensor:
+    return (values.log() / 3).exp()  # a fractional power takes several times as long
+
+
+def correlation(up: Tensor, down: Tensor, powers: Tensor, root: Tensor) -> Tensor:
+    """Per electron. ``powers`` is the sum of each spin's ρ^(4/3), and ``root`` the total's ρ^(1/3)."""
+    total, rs = up + down, (3 / (4 * math.pi)) ** (1 / 3) / root
+    half = rs.sqrt()
 
     def fit(a: float, a1: float, b1: float, b2: float, b3: float, b4: float) -> Tensor:
-        series = root * (b1 + root * (b2 + root * (b3 + root * b4)))
+        series = half * (b1 + half * (b2 + half * (b3 + half * b4)))
         return -2 * a * (1 + a1 * rs) * torch.log1p(1 / (2 * a * series))
 
-    f = (2 ** (4 / 3) * (4 * math.pi / 3) ** (1 / 3) * powers * rs / total - 2) / (2 ** (4 / 3) - 2)
+    f = (2 ** (4 / 3) * powers / (root * total) - 2) / (2 ** (4 / 3) - 2)
     zeta4 = ((up - down) / total).square().square()
     unpolarized = fit(*_UNPOLARIZED)
     spin = zeta4 * (fit(*_POLARIZED) - unpolarized) - (1 - zeta4) * fit(*_STIFFNESS) / 1.709921
-    return total * (unpolarized + f * spin) - 0.75 * (6 / math.pi) ** (1 / 3) * powers
+    return unpolarized + f * spin
+
+
+def _energy_density(up: Tensor, down: Tensor) -> Tensor:
+    total, powers = up + down, up * cube_root(up) + down * cube_root(down)
+    return total * correlation(up, down, powers, cube_root(total)) + SLATER * powers
 
 
 def energy_and_potentials(up: Tensor, down: Tensor) -> tuple[Tensor, Tensor, Tensor]:

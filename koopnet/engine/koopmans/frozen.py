@@ -11,7 +11,7 @@ from koopnet.engine import lda
 from koopnet.engine.system.system import System
 from koopnet.engine.terms.hartree import Coulomb
 
-_CHUNK = 2**15  # points at a time, so that the LDA's intermediates stay in cache
+CHUNK = 2**14  # points at a time, so that the LDA's intermediates stay in cache
 _LINEAR = 2e-3  # of one spin's density; a smaller change needs only the kernel
 _NOTHING = 1e-9  # bohr⁻³
 
@@ -56,7 +56,7 @@ class FrozenOrbitals:
         sign, near = -1 if occupied else 1, within_reach(density, self.spins[spin])
         spins, change = [own[near] for own in self.spins], sign * density[near]
         spins[spin] += change
-        chunks = zip(*(own.split(_CHUNK) for own in spins), strict=True)
+        chunks = zip(*(own.split(CHUNK) for own in spins), strict=True)
         pieces = zip(*(lda.energy_and_potentials(*chunk) for chunk in chunks), strict=True)
         energy, *after = map(torch.cat, pieces)
         before, changes = [own[near] for own in self.potentials], self._linear(density, spin)

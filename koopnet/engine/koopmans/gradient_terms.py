@@ -7,7 +7,8 @@ from pyscf.dft.numint import NumInt
 from torch import Tensor
 
 from koopnet.core.grid import reciprocal, wave_indices
-from koopnet.engine.koopmans.frozen import both_spins, within_reach
+from koopnet.engine.gga import gradient_energy
+from koopnet.engine.koopmans.frozen import CHUNK, both_spins, within_reach
 from koopnet.engine.settings import LDA
 from koopnet.engine.system.system import System
 from koopnet.engine.terms.local import for_libxc
@@ -51,9 +52,7 @@ class GradientTerms:
     def __init__(self, system: System, xc: str, densities: Sequence[Tensor]) -> None:
         self.voxel, self.xc, self.spins = system.voxel, xc, both_spins(densities)
         if xc != LDA:
-            self.energy, self.potential = system.pointwise(
-                lambda *spins: self._evaluate(torch.stack(spins), 1), *self.spins
-            )
+            self.energy, self.potential = system.pointwise(self._at_rest, *self.spins)
             self.potential[[not own.any() for own in self.spins]] = 0  # as in the ground state
 
     def curvature(self, density: Tensor, occupied: bool, spin: int) -> Tensor:
@@ -62,7 +61,7 @@ class GradientTerms:
             return torch.zeros((), dtype=torch.float64)
         near, change, spins = self._changed(density, occupied, spin)
         linear = (self.potential[spin][:, near] * change).sum(0)
-        return 2 * self.voxel * (self._evaluate(spins, 0)[0] - self.energy[near] - linear).sum()
+        return 2 * self.voxel * (self._energy(spins) - self.energy[near] - linear).sum()
 
     def potentials(self, density: Tensor, occupied: bool, spin: int) -> Tensor:
         """The parts of Δv↑ and Δv↓, (2, 4, points), as they act on a density and its gradient."""
@@ -73,7 +72,7 @@ class GradientTerms:
             left = spins[spin, 0].clamp(min=0) / self.spins[spin][0, near]
             spins[spin] -= _REMNANT * torch.exp(-left / _REMNANT) * change
         result = torch.zeros(2, *density.shape, dtype=torch.float64)
-        result[..., near] = self._evaluate(spins, 1)[1] - self.potential[..., near]
+        result[..., near] = self._potential(spins) - self.potential[..., near]
         return -result if occupied else result
 
     def _changed(self, density: Tensor, occupied: bool, spin: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -83,13 +82,16 @@ class GradientTerms:
         spins[spin] += (change := (-1 if occupied else 1) * density[:, near].double())
         return near, change, spins
 
-    def _evaluate(self, spins: Tensor, order: int) -> tuple[Tensor, Tensor]:
-        """The energy density beyond the LDA's and, for ``order`` 1, its slopes in each spin."""
+    def _at_rest(self, *spins: Tensor) -> tuple[Tensor, Tensor]:
+        return self._energy(both := torch.stack(spins)), self._potential(both)
+
+    def _energy(self, spins: Tensor) -> Tensor:
+        """(points,), the energy density beyond the LDA's."""
+        return torch.cat([gradient_energy(self.xc, chunk) for chunk in spins.split(CHUNK, dim=2)])
+
+    def _potential(self, spins: Tensor) -> Tensor:
+        """(2, 4, points), the slopes of that in each spin."""
         spins[:, 0].clamp_(min=0)
-        full = NumInt().eval_xc_eff(self.xc, for_libxc(spins), order)
-        local = NumInt().eval_xc_eff(LDA, spins[:, 0].numpy(), order)
-        energy = torch.from_numpy(full[0] - local[0]) * spins[:, 0].sum(0)
-        if not order:
-            return energy, torch.empty(0)
-        full[1][:, 0] -= local[1][:, 0]
-        return energy, torch.from_numpy(full[1])
+        slopes = NumInt().eval_xc_eff(self.xc, for_libxc(spins), 1)[1]
+        slopes[:, 0] -= NumInt().eval_xc_eff(LDA, spins[:, 0].numpy(), 1)[1][:, 0]
+        return torch.from_numpy(slopes)

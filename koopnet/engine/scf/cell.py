@@ -28,6 +28,7 @@ def solve_cell(
     guess: Sequence[Tensor] | None = None,
     lift: bool = True,
     start: Tensor | None = None,
+    insulator: bool = False,
 ) -> list[GroundState]:
     """That of each spin channel.
 
@@ -38,6 +39,7 @@ def solve_cell(
             checked then.
         lift: Whether a closed-shell crystal whose gap is narrow or closed gets a :class:`Lift`.
         start: As for :func:`converge`.
+        insulator: Whether it is known to be one, which spares the search of the whole zone.
     """
     lift = lift and system.crystal and not system.polarized
     if guess is not None:
@@ -54,7 +56,7 @@ def solve_cell(
     grounds = list(map(_lifted if lift else ground_state_of, channels))
     if system.crystal and system.polarized:
         check_spins(system, [ground.edges for ground in grounds])
-    for ground in grounds:
+    for ground in [] if insulator else grounds:
         check_whole_zone(ground)  # first, since no basis holds a metal's gap
     check_basis(
         error,
@@ -122,7 +124,10 @@ def _lifted(scf: SpinChannel) -> GroundState:
     points = torch.stack([levels.waves.k for levels in known] + special_points(system))
     distinct = system.symmetry.representatives(points).unique().tolist()
     solved = in_parallel(lambda i: known[i] if i < len(known) else solve(points[i]), distinct)
-    return ground_state_of(scf, find_lift(system, solved, solve))
+    if lift := find_lift(system, solved, solve):
+        return ground_state_of(scf, lift)
+    special = [own.energies for i, own in zip(distinct, solved, strict=True) if i >= len(known)]
+    return replace(ground_state_of(scf), special=special)
 
 
 def _density_cutoff(system: System, settings: EngineSettings) -> float:

@@ -98,6 +98,7 @@ class GroundState:
         potential: The self-consistent local one, if it was solved in plane waves.
         solver: PySCF's, if it was solved there.
         lift: What opens a narrow gap. All states and levels have it.
+        special: The levels at those :func:`special_points` that the mesh lacks, if they are known.
     """
 
     system: System
@@ -105,6 +106,7 @@ class GroundState:
     potential: Tensor | None = None
     solver: Any = None
     lift: Lift | None = None
+    special: list[Tensor] | None = None
 
     @property
     def n_occupied(self) -> int:
@@ -118,7 +120,9 @@ class GroundState:
     def bands(self) -> Tensor:
         """(K, occupied + 1) in eV. A crystal adds its special points, where bands often meet."""
         levels = [states.energies for states in self.states]
-        if self.system.crystal:
+        if self.special is not None:
+            levels += self.special
+        elif self.system.crystal:
             levels += in_parallel(lambda k: self.at(k).energies, special_points(self.system))
         return HARTREE * torch.stack([energies[: self.n_occupied + 1] for energies in levels])
 
