@@ -1,7 +1,7 @@
 """What the engine knows of a snapshot's screening, and the formula for α."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -35,6 +35,7 @@ class Response:
         eps_inf: The optical dielectric constant, as given or as computed.
         dielectric: (3, 3), the tensor of which ``eps_inf`` is the mean, if it was computed.
         screened_madelung: M in that medium, if it differs from M/ε∞.
+        low_rank: A cheap approximation to ``uncoupled``, if that was computed in its place.
     """
 
     deferred: ClassVar[bool] = False
@@ -45,6 +46,12 @@ class Response:
     eps_inf: float
     dielectric: Tensor | None = None
     screened_madelung: float | None = None
+    low_rank: Tensor | None = None
+
+    @property
+    def at_hand(self) -> Tensor | None:
+        """The uncoupled response or its approximation, if either is there with no more work."""
+        return self.low_rank if self.deferred or self.low_rank is not None else self.uncoupled
 
     @property
     def image(self) -> float:
@@ -66,10 +73,12 @@ class Response:
         """What α would be if nothing in the cell relaxed: 1, but for the image correction."""
         return alpha_of(self.curvature, 0.0, self.image, self.unscreened)
 
-    def completed(self, uncoupled: Tensor | Callable[[], Tensor]) -> "Response":
+    def completed(
+        self, uncoupled: Tensor | Callable[[], Tensor], low_rank: Tensor | None = None
+    ) -> "Response":
         """The same with this uncoupled response, or with this way to compute it."""
-        rest = [getattr(self, field.name) for field in fields(self)[2:]]
-        return Response.of(self.curvature, uncoupled, *rest)
+        low_rank = self.low_rank if low_rank is None else low_rank
+        return Response.of(self.curvature, uncoupled, *self._of_the_images, low_rank)
 
     def of_orbitals(self, chosen: Tensor | slice) -> "Response":
         """That of some orbitals, which is as deferred as this one."""
@@ -77,10 +86,13 @@ class Response:
         def uncoupled() -> Tensor:
             return self.uncoupled[chosen]
 
-        rest = [getattr(self, field.name) for field in fields(self)[2:]]
-        return Response.of(
-            self.curvature[chosen], uncoupled if self.deferred else uncoupled(), *rest
-        )
+        own = self.curvature[chosen], uncoupled if self.deferred else uncoupled()
+        low_rank = None if self.low_rank is None else self.low_rank[chosen]
+        return Response.of(*own, *self._of_the_images, low_rank)
+
+    @property
+    def _of_the_images(self) -> tuple[float, float, Tensor | None, float | None]:
+        return self.madelung, self.eps_inf, self.dielectric, self.screened_madelung
 
     @staticmethod
     def of(curvature: Tensor, uncoupled: Tensor | Callable[[], Tensor], *rest: Any) -> "Response":

@@ -19,6 +19,8 @@ from koopnet.descriptors import Descriptor, Feature
 
 COLUMNS = ("features", "alphas", "unrelaxed", "occupied", "spin", "snapshot")
 _PER_ORBITAL = (*COLUMNS, "orbital")
+# Data that was stored without these groups is of closed shells, and has no response for them.
+_ZERO_IF_ABSENT = ("open_shell", "transitions")
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,13 +210,15 @@ class OrbitalDataset(Dataset[dict[str, Tensor]]):
             return self
         position = {key: index for index, key in enumerate(_keys(self.parts))}
         for part in parts:
-            if not all(key in position for key in _keys([part])):
+            needed = [feature for feature in part.features if feature.group not in _ZERO_IF_ABSENT]
+            if not all(key in position for key in _keys([Part(part.settings, needed)])):
                 raise KoopnetError(
                     f"holds {' + '.join(map(_describe, self.parts))}, "
                     f"but {_describe(part)} is needed. "
                     "Point data.path at the densities, or featurize them again."
                 )
-        features = self.features[:, [position[key] for key in _keys(parts)]]
+        features = self.features[:, [position.get(key, 0) for key in _keys(parts)]]
+        features[:, [key not in position for key in _keys(parts)]] = 0
         return replace(self, features=features, parts=parts)
 
     def to(self, device: torch.device) -> "OrbitalDataset":

@@ -7,6 +7,7 @@ from koopnet.descriptors.electrostatic.medium import MediumFeatures
 from koopnet.descriptors.electrostatic.self_hartree import SelfHartree
 from koopnet.descriptors.engine.response import EngineResponse
 from koopnet.descriptors.engine.shifts import FrozenShifts
+from koopnet.descriptors.engine.transitions import Transitions
 from koopnet.descriptors.engine.uncoupled import UncoupledResponse
 from koopnet.descriptors.polarization.descriptor import Polarization
 from koopnet.descriptors.power_spectrum.descriptor import Monopoles, PowerSpectrum
@@ -26,6 +27,7 @@ __all__ = [
     "PowerSpectrum",
     "SelfHartree",
     "SpinDensity",
+    "Transitions",
     "UncoupledResponse",
     "default_descriptor",
     "pretrained_descriptor",
@@ -41,4 +43,4 @@ def default_descriptor() -> Composite:
 
 def pretrained_descriptor() -> Composite:
     """What ``descriptor=pretrained`` builds."""
-    return Composite([Polarization(), FrozenShifts()])
+    return Composite([Polarization(), FrozenShifts(), Transitions()])

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from ase import Atoms
@@ -45,6 +45,12 @@ from koopnet.engine.system.system import System
 from koopnet.engine.wannier.checks import coupling_faults, report
 from koopnet.engine.wannier.orbitals import Orbitals, variational_orbitals
 from koopnet.engine.wannier.reversed import reversed_orbitals, with_images
+
+# Up to here the response is about a quarter of a snapshot's time. Counting electrons, and not
+# timing the first snapshot, keeps the route the same on every machine.
+SMALL = 100
+
+Uncoupled = bool | Literal["cheap"]
 
 
 def calculate(atoms: Atoms, *, device: torch.device | str = "cpu", **settings: Any) -> Snapshot:
@@ -125,22 +131,29 @@ class Calculation:
         (orbitals,) = self.channels
         return orbitals
 
-    def run(self, label: bool | Sequence[int] = True, uncoupled: bool = True) -> Record:
+    def run(self, label: bool | Sequence[int] = True, uncoupled: Uncoupled = True) -> Record:
         """The result so far, after computing α for all orbitals, for none, or for those listed.
 
         Equivalent orbitals share their α. Without ``uncoupled``, and always in a crystal, that
-        response is left out unless the labels bring it along.
+        response is left out unless the labels bring it along. If it is to be ``cheap``, a large
+        closed shell gets the low-rank one in its place.
         """
+        system = self.system
+        large = system.electrons > SMALL and not (system.polarized or system.crystal)
+        low_rank = uncoupled == "cheap" and large
+        uncoupled = bool(uncoupled) and not low_rank
         wanted = torch.zeros(len(self._everything), dtype=torch.bool)
         wanted[label if isinstance(label, bool) else list(label)] = True
         # A molecule is solved whole, so that one method gives all of its α.
         whole = wanted.all() if self.system.periodic else wanted.any()
-        record = self.record or self._unlabelled(bool(whole), uncoupled)
+        record = self.record or self._unlabelled(bool(whole), uncoupled, low_rank)
         if len(missing := record.representatives[wanted & record.alphas.isnan()].unique()):
             record = self._labelled(record, missing)
         response = record.response
         if response.deferred and (uncoupled or self._curvatures):
             response = response.completed(self.uncoupled())
+        elif low_rank and response.at_hand is None:
+            response = response.completed(out_of_reach, self._low_rank[2])
         self.record = replace(record, response=response, seconds=dict(self.seconds))
         if response.deferred:  # not in self.record, where the cycle would keep gigabytes alive
             return replace(self.record, response=response.completed(self.uncoupled))
@@ -197,7 +210,7 @@ class Calculation:
         check_moments(self.system, moments := Moments.of(self.system, up.density - down.density))
         return moments
 
-    def _unlabelled(self, solve: bool, uncoupled: bool) -> Record:
+    def _unlabelled(self, solve: bool, uncoupled: bool, low_rank: bool) -> Record:
         """All but α. If that is wanted next, the two share their work."""
         system, grounds, channels = self.system, self.grounds, self.channels
         responds = (solve or uncoupled) and not system.crystal
@@ -220,7 +233,9 @@ class Calculation:
             frozen, couplings, known, *_ = (solve and self._solution) or self._respond(solve=False)
             response = Response(frozen, known, *image)
         else:
-            frozen, couplings = self._unscreened(equivalent[:count])
+            frozen, couplings = (
+                self._low_rank[:2] if low_rank else self._unscreened(equivalent[:count])
+            )
             frozen = frozen.repeat(1 + self._reversed)
             blank = frozen.new_zeros(len(frozen), 2, len(RESPONSE_SHIFTS))
             response = Response.of(frozen, blank if system.crystal else out_of_reach, *image)
@@ -285,6 +300,10 @@ class Calculation:
         )
         alphas = alphas[equivalent].where(frozen == frozen[equivalent], shared)
         return replace(record, alphas=alphas)
+
+    @cached_property
+    def _low_rank(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.screening.low_rank(self.ground)
 
     def _respond(self, solve: bool) -> Curvatures:
         self._curvatures = self.screening.curvatures(self._everything, self.medium, solve)

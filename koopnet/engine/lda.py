@@ -22,7 +22,7 @@ def cube_root(values: Tensor) -> Tensor:
 
 
 def correlation(up: Tensor, down: Tensor, powers: Tensor, root: Tensor) -> Tensor:
-    """Per electron. ``powers`` is the sum of each spin's ρ^(4/3), and ``root`` the total's ρ^(1/3)."""
+    """Per electron. ``powers`` sums each spin's ρ^(4/3), and ``root`` is the total's ρ^(1/3)."""
     total, rs = up + down, (3 / (4 * math.pi)) ** (1 / 3) / root
     half = rs.sqrt()
 

@@ -7,7 +7,7 @@ from koopnet.core.progress import timed
 from koopnet.data import OrbitalDataset, Resources, featurize
 from koopnet.data.cluster import Cluster
 from koopnet.descriptors import Descriptor
-from koopnet.engine.calculation import Calculation
+from koopnet.engine.calculation import Calculation, Uncoupled
 from koopnet.engine.record import Record
 from koopnet.evaluation.selection import FIRST_LABELS, diverse_orbitals, labels_needed
 from koopnet.models import Learner, Model, train
@@ -42,7 +42,7 @@ class ActiveLabeller:
         if record.alphas.isfinite().any():
             self._model = None
 
-    def refine(self, name: str, calculation: Calculation, uncoupled: bool = True) -> Record:
+    def refine(self, name: str, calculation: Calculation, uncoupled: Uncoupled = True) -> Record:
         """Label this snapshot's orbitals until it meets the tolerance."""
         self.add(name, record := calculation.run(False, uncoupled))
         while orbitals := self.wanted(name):

@@ -12,7 +12,7 @@ from koopnet.core.devices import pick_device
 from koopnet.core.errors import KoopnetError, collected_warnings
 from koopnet.core.progress import progress
 from koopnet.data import Cluster
-from koopnet.engine.calculation import Calculation
+from koopnet.engine.calculation import Calculation, Uncoupled
 from koopnet.engine.record import Record
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.storage.run_folder import RunFolder
@@ -26,7 +26,7 @@ class Computer:
     folder: RunFolder
     settings: EngineSettings
     device: str
-    uncoupled: bool = True  # whether snapshots without labels get that response
+    uncoupled: Uncoupled = True  # whether snapshots without labels get that response
 
     def is_done(self, name: str, labelled: bool) -> bool:
         return self.folder.has(name) and (

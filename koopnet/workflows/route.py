@@ -2,13 +2,11 @@
 
 from dataclasses import dataclass
 
-from koopnet.descriptors import Composite, Descriptor, default_descriptor
+from koopnet.descriptors import Composite, Descriptor, Transitions, default_descriptor
+from koopnet.engine.calculation import SMALL, Uncoupled
 from koopnet.models import BayesianLinear, Learner
 
 LABELLED = 3  # snapshots
-# Up to here the response is about a quarter of a snapshot's time. Counting electrons, and not
-# timing the first snapshot, keeps the route the same on every machine.
-SMALL = 100
 
 
 @dataclass(frozen=True)
@@ -20,8 +18,10 @@ class Route:
     reason: str = ""
 
     @property
-    def uncoupled(self) -> bool:
-        return any(part.reads_response for part in self.descriptor.parts)
+    def uncoupled(self) -> Uncoupled:
+        if any(part.reads_response for part in self.descriptor.parts):
+            return True
+        return "cheap" if any(isinstance(p, Transitions) for p in self.descriptor.parts) else False
 
 
 def choose_route(

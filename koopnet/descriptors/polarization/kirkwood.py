@@ -73,11 +73,23 @@ class Probe(NamedTuple):
 
 
 class KirkwoodMedium:
-    """``densities`` (m, points) integrate to 1, and hold ``pairs`` (m,) of electrons."""
+    """``densities`` (m, points) integrate to 1, and hold ``pairs`` (m,) of electrons.
 
-    def __init__(self, grid: SmoothGrid, densities: Tensor, pairs: Tensor | float = 1.0) -> None:
+    They come spin after spin, and ``counts`` are those of each. By default they are a closed shell.
+    """
+
+    def __init__(
+        self,
+        grid: SmoothGrid,
+        densities: Tensor,
+        pairs: Tensor | None = None,
+        counts: list[int] | None = None,
+    ) -> None:
+        self.spins = densities.split(counts or [len(densities)])
+        self.filling = 1 / len(self.spins)  # the pairs in a whole orbital
+        self.pairs = self.filling if pairs is None else pairs
         self.grid, self.densities, self.extents = grid, densities, Extents.of(grid, densities)
-        self.pairs, self.field_weights = pairs, pairs * self.extents.field_weights
+        self.field_weights = self.pairs * self.extents.field_weights
         # Where a potential is flat, w is a ratio of rounding errors.
         self._largest = 16 * self.extents.spreads
 
@@ -86,10 +98,14 @@ class KirkwoodMedium:
 
         Tails on the neighbours keep the orbitals orthogonal, and do not polarize.
         """
-        shares = self.densities.clamp(min=1e-9).square()
-        shares = shares * (self.densities.sum(0).clamp(min=0) / (shares.sum(0) + 1e-12))
-        pairs = shares.sum(1) * self.grid.voxel
-        return KirkwoodMedium(self.grid, shares / pairs[:, None], pairs)
+        squares = [own.clamp(min=1e-9).square() for own in self.spins]
+        parts = [
+            square * (own.sum(0).clamp(min=0) / (square.sum(0) + 1e-12))
+            for square, own in zip(squares, self.spins, strict=True)
+        ]
+        shares = torch.cat(parts) if len(parts) > 1 else parts[0]
+        sizes = shares.sum(1) * self.grid.voxel
+        return KirkwoodMedium(self.grid, shares / sizes[:, None], self.filling * sizes)
 
     def averages(self, fields: Tensor) -> Tensor:
         """(b, m), over each orbital."""

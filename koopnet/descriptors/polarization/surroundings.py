@@ -24,29 +24,44 @@ BULK = (
     *(f"mean {name}" for name in ("crowding", "unevenness", *TRAITS)),
     *(f"mean local {name}" for name in LOCAL),
 )
+OPEN_SHELL = ("spin polarization", "near spin polarization")
 
 CHUNK = 16  # orbitals at a time
 _SHARP, _BLUNT = 0.35, 1.0  # bohr, the smoothing of the potentials
 _NEAR = 0.35  # bohr⁻¹, the decay of the potential that weighs the neighbours
 _EXCHANGE = (6 / math.pi) ** (1 / 3)
+_VACUUM = 1e-4  # bohr⁻³
 _DILUTE = 0.02  # ε∞ − 1
 
 
 class Surroundings:
-    """``spectra`` are the distinct orbitals'. ``members`` says which are in the medium."""
+    """``spectra`` are the distinct orbitals'. ``members`` says which are in the medium.
+
+    ``occupied`` and ``spin`` are those of the distinct orbitals.
+    """
 
     def __init__(
-        self, whole: KirkwoodMedium, spectra: Tensor, members: Tensor, periodic: bool
+        self,
+        whole: KirkwoodMedium,
+        spectra: Tensor,
+        members: Tensor,
+        occupied: Tensor,
+        spin: Tensor,
+        periodic: bool,
     ) -> None:
         self.whole, self.compact, self.grid = whole, whole.without_tails(), whole.grid
-        self.spectra, self.members = spectra, members
+        self.spectra, self.members, self.occupied, self.spin = spectra, members, occupied, spin
         traits, grid = Traits(whole), self.grid
-        pieces = []
+        self.spins = torch.stack([own.sum(0) for own in whole.spins]).clamp(min=_VACUUM)
+        up, down = self.spins[0], self.spins[-1]
+        pieces, polarizations = [], []
         for chunk in spectra.split(CHUNK):
             densities = grid.to_values(chunk)
             pieces.append(traits(densities, chunk, Extents.of(grid, densities)))
+            polarizations.append(grid.integral(densities, (up - down) / (up + down)))
+        self.polarizations = torch.cat(polarizations) * (1 - 2 * spin.to(up))
         self.traits, self.half = torch.cat(pieces), traits.half
-        self.continuum = Continuum(grid, 2 * whole.densities.sum(0))
+        self.continuum = Continuum(grid, 2 * whole.filling * whole.densities.sum(0))
         media = self.compact, whole, self.continuum
         eps = torch.cat([m.dielectric() if periodic else self.half.new_ones(3) for m in media])
         self.beyond = (grid.madelung * (1 - 1 / eps)).chunk(len(media))
@@ -63,11 +78,12 @@ class Surroundings:
             ]
         )
 
-    def rows(self, chosen: Tensor, occupied: Tensor) -> Tensor:
+    def rows(self, chosen: Tensor) -> Tensor:
         medium, grid, spectra = self.compact, self.grid, self.spectra[chosen]
-        sign, own = (1 - 2 * occupied.to(self.half))[:, None], grid.to_values(spectra)
-        after = (self.half + sign * own).clamp(min=1e-4) ** (1 / 3)
-        exchange = grid.to_spectrum(-_EXCHANGE / 2 * sign * (after - self.half ** (1 / 3)))
+        sign, own = (1 - 2 * self.occupied[chosen].to(self.half))[:, None], grid.to_values(spectra)
+        before = self.spins[self.spin[chosen]] if len(self.spins) > 1 else self.spins
+        change = (before + sign * own).clamp(min=_VACUUM) ** (1 / 3) - before ** (1 / 3)
+        exchange = grid.to_spectrum(-_EXCHANGE / 2 * sign * change)
         hartree, smoothing = spectra * grid.coulomb, grid.smoothing(_SHARP)
 
         charge = (hartree + exchange) * smoothing
@@ -88,8 +104,8 @@ class Surroundings:
         skews = medium.averages(near.values**3) - near.means * (3 * near.variances + near.means**2)
         is_own = (self.members == chosen[:, None]).to(responses)
         terms = [
-            (responses * is_own).amax(1),
-            (near.weights.square() * skews).sum(1),
+            (responses * is_own).amax(1) / self.whole.filling,
+            (near.weights.square() * skews).sum(1) / self.whole.filling,
             grid.integral(induced.square(), self.half.clamp(min=1e-3) ** (-2 / 3)),
         ]
         around, unevenness = self._weighted(responses)
@@ -103,6 +119,8 @@ class Surroundings:
                 around,
                 local @ self.continuum.local.T / local.sum(1, keepdim=True),
                 self.bulk.expand(len(chosen), -1),
+                self.polarizations[chosen],
+                responses @ self.polarizations[self.members].abs() / strength,
             ]
         )
 

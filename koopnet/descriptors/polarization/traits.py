@@ -17,12 +17,13 @@ class Traits:
 
     def __init__(self, medium: KirkwoodMedium) -> None:
         self.grid = grid = medium.grid
-        half = medium.densities.sum(0)
+        half = medium.filling * medium.densities.sum(0)
         spectrum, self.half = grid.to_spectrum(half), half.clamp(min=_VACUUM)
         near, far = (spectrum * grid.smoothing(width) for width in (1.0, 2.0))
         slope, self.floored = grid.squared_slope(spectrum), self.half + 10 * _VACUUM
         softness = (medium.field_weights @ medium.densities).clamp(min=0) / self.floored
-        purity = sum(n.square().sum(0) for n in medium.densities.split(16)) / self.floored.square()
+        squares = sum(n.square().sum(0) for n in medium.densities.split(16))
+        purity = medium.filling * squares / self.floored.square()
         self.weights = torch.stack(
             [
                 self.half ** (1 / 3),

@@ -15,7 +15,9 @@ from koopnet.core.response import Response, alpha_of
 from koopnet.core.spin import SPINS
 from koopnet.engine.koopmans.frozen import FrozenOrbitals, Perturbation
 from koopnet.engine.koopmans.gradient_terms import GradientTerms, Slopes
+from koopnet.engine.response.low_rank import low_rank_response
 from koopnet.engine.response.medium import Medium
+from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.system import System
 from koopnet.engine.wannier.orbitals import Orbitals
@@ -78,11 +80,29 @@ class Screening:
 
     def unscreened(self, indices: Tensor) -> tuple[Tensor, Tensor]:
         """U (k,) and the couplings (k, N, n), which need no medium."""
-        blocks = indices.split(min(self._few, math.ceil(len(indices) / cores())))
         with timed(self.seconds, "hamiltonian"):
-            found = in_parallel(lambda block: self._perturb(block)[:2], blocks)
+            found = in_parallel(lambda block: self._perturb(block)[:2], self._few_at_once(indices))
         frozen, couplings = map(torch.cat, zip(*found, strict=True))
         return frozen, couplings
+
+    def low_rank(self, ground: GroundState) -> tuple[Tensor, Tensor, Tensor]:
+        """The same for a whole closed shell at Γ, and then its :func:`low_rank_response`."""
+        (own,), n = self.channels, ground.n_occupied
+        # All are held at once, and their rounding is far below the approximation's error.
+        potentials = torch.empty(len(own), 2, own.values.shape[1], dtype=torch.half)
+
+        def perturb(block: Tensor) -> tuple[Tensor, Tensor]:
+            frozen, couplings, (up, down) = self._perturb(block)
+            potentials[block] = (torch.stack([up + down, up - down], dim=1) / 2).half()
+            return frozen, couplings
+
+        with timed(self.seconds, "hamiltonian"):
+            found = in_parallel(perturb, self._few_at_once(torch.arange(len(own))))
+        with timed(self.seconds, "uncoupled"):
+            occupied = own.values[:n], own.rotations[0][:n, :n]
+            response = low_rank_response(ground, *occupied, potentials.flatten(0, 1))
+        frozen, couplings = map(torch.cat, zip(*found, strict=True))
+        return frozen, couplings, response.unflatten(0, (-1, 2))
 
     def curvatures(self, indices: Tensor, medium: Medium, solve: bool) -> Curvatures:
         """At Γ, the orbitals of a block share their products. With k-points, they do not."""
@@ -94,6 +114,9 @@ class Screening:
             with timed(self.seconds, "response"):
                 parts += in_parallel(lambda i: self._block(i, medium, solve, {}), block.split(1))
         return Curvatures(*map(torch.cat, zip(*parts, strict=True)))
+
+    def _few_at_once(self, indices: Tensor) -> Sequence[Tensor]:
+        return indices.split(min(self._few, math.ceil(len(indices) / cores())))
 
     def _block(
         self, block: Tensor, medium: Medium, solve: bool, seconds: dict[str, float]

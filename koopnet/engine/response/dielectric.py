@@ -30,6 +30,7 @@ _SMALL_CELL, _POLARIZABLE = 7.0, 2.0  # Å, and ε∞
 _LOWEST = 2.0 / HARTREE
 _MADELUNG = 2.837  # of a unit cube
 _FAR_APART, _SETTLED = 0.6 / HARTREE, 0.03 / HARTREE  # two estimates of the image correction
+_ROUGH = 0.6  # of the usual mesh's width
 _MOST_POINTS = 20  # of a snapshot's mesh
 _MOST_VALUES = 3e8  # of all states at all k-points on the grid
 
@@ -39,15 +40,18 @@ def dielectric_tensor(
     orbitals: Sequence[Orbitals],
     medium: Medium | None,
     converge: bool = False,
+    rough: bool = False,
 ) -> Tensor:
     """(3, 3), from those of each channel. A cell at Γ uses its own ``medium``, if it has one.
 
     Γ alone gives too little if the dipoles come from positions, which are cut off at the cell's
     faces, and too much if they come from velocities. With ``converge``, the result lies between
     the two. If they are far apart, the cell is small, and gets k-points as a crystal does. Their
-    mesh is then refined as needed.
+    mesh is then refined as needed. A ``rough`` result gets no k-points, or in a crystal few.
     """
     system = grounds[0].system
+    if system.crystal and rough:
+        return _with_local_fields(grounds, next(meshes(grounds, scale=_ROUGH)))[0]
     if system.crystal:
         return dielectric_on_a_mesh(grounds, converge)
     medium = medium or Medium.of(grounds, [own.density for own in orbitals])
@@ -67,7 +71,8 @@ def dielectric_tensor(
     excess, states = by_velocity - by_position, sum(len(g.gamma.energies) for g in dipoles)
     root = torch.linalg.cholesky(low)
     ratios, axes = torch.linalg.eigh(root.inverse() @ (low + excess) @ root.inverse().T)
-    if ratios.max() > _UNLIKE and _image(system, low) * (1 - 1 / ratios.max()) > _FAR_APART:
+    apart = _image(system, low) * (1 - 1 / ratios.max())
+    if ratios.max() > _UNLIKE and apart > _FAR_APART and not rough:
         if len(next(meshes(grounds))) * states * math.prod(system.shape) < _MOST_VALUES:
             return dielectric_on_a_mesh(grounds, converge)
         warn(

@@ -127,11 +127,14 @@ class UniformSusceptibility(Susceptibility):
         return self._symmetric(reduce(torch.add, terms))
 
 
-def meshes(grounds: Sequence[GroundState], factor: float = 1.2) -> Iterator[Mesh]:
-    """The mesh that ε∞ usually needs, and then ever finer ones, or coarser for a ``factor`` < 1."""
+def meshes(grounds: Sequence[GroundState], factor: float = 1.2, scale: float = 1) -> Iterator[Mesh]:
+    """The mesh that ε∞ usually needs, and then ever finer ones, or coarser for a ``factor`` < 1.
+
+    ``scale`` multiplies the widths of all.
+    """
     system, gap = grounds[0].system, min(ground.gap for ground in grounds)
     symmetry, width = system.symmetry, _WIDTH * (1 + max(gap, 0.5) ** -0.5)
-    width *= 1 if system.crystal else _ROUGHER
+    width *= scale * (1 if system.crystal else _ROUGHER)
     grids = (shifted_mesh(symmetry, width * factor**step) for step in range(_STEPS))
     for _, (points, *_) in groupby(grids, len):
         yield symmetry.irreducible(points)

@@ -47,6 +47,8 @@ def save_record(record: Record, path: Path) -> None:
     }
     if not response.deferred:
         tensors["uncoupled"] = response.uncoupled
+    if response.low_rank is not None:
+        tensors["low_rank"] = response.low_rank
     if response.dielectric is not None:
         tensors["dielectric"] = response.dielectric
     if record.moments:
@@ -107,7 +109,7 @@ def load_record(path: Path, crystal: bool = False) -> Record:
             system = replace(system, spin_orbit=True)
             fields["spin_orbit"] = tensors["spin_orbit"].view(-1, 3, *fields["dft"].shape[1:])
         image = float(header["madelung"]), float(header["eps_inf"])
-        medium = tensors.get("dielectric"), header["screened_madelung"]
+        medium = tensors.get("dielectric"), header["screened_madelung"], tensors.get("low_rank")
         uncoupled = tensors.get("uncoupled", out_of_reach)
         return Record(
             system=system,
