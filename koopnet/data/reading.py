@@ -12,7 +12,7 @@ from koopnet.io.folders import subfolders
 from koopnet.io.kcw import run as kcw
 from koopnet.io.kcw.steps import outputs_in
 
-_NAMES = ("water8", "h2o-kcp", "h2o-liquid", "benchmark")
+_NAMES = ("water8", "h2o-kcp", "h2o-liquid", "benchmark", "corpus")
 BUNDLED = {name: Path(__file__).with_name("bundled") / name for name in _NAMES}
 
 

@@ -1,12 +1,16 @@
 """Cross-validation within the training snapshots."""
 
 import copy
+import math
+from collections import Counter
 from collections.abc import Iterator
 
 import torch
+from ase.formula import Formula
 from torch import Tensor
 
 from koopnet.data import OrbitalDataset
+from koopnet.engine.system.elements import group
 from koopnet.models.base import Learner
 
 MANY_MATERIALS = 5  # from here on, the question is how a learner does on another one
@@ -19,6 +23,27 @@ def folds(data: OrbitalDataset, count: int, by_material: bool = False) -> Iterat
         units = torch.arange(len(data)).to(data.snapshot)
     count = min(count, len(units.unique()))
     return (units % count == fold for fold in range(count if count > 1 else 0))
+
+
+def family(composition: str) -> str:
+    """The same for compounds whose elements are from the same columns, as NaCl and KI."""
+    counts = Counter[int]()
+    try:
+        for symbol, count in Formula(composition, strict=True).count().items():
+            counts[0 if symbol == "H" else group(symbol)] += count
+    except ValueError:
+        return composition
+    divisor = math.gcd(*counts.values())
+    return str(sorted((column, count // divisor) for column, count in counts.items()))
+
+
+def family_folds(data: OrbitalDataset, count: int) -> Tensor:
+    """(count, n), masks that hold out whole families, or materials if families are too few."""
+    numbers: dict[str, int] = {}
+    each = [numbers.setdefault(family(i.composition), len(numbers)) for i in data.snapshots]
+    units = data.snapshot.new_tensor(each)[data.snapshot]
+    units = units if len(numbers) >= count else data.materials()
+    return units % count == torch.arange(count).to(units)[:, None]
 
 
 def has_many_materials(data: OrbitalDataset) -> bool:

@@ -24,7 +24,7 @@ from koopnet.models.learners.bayesian import BayesianLinear
 from koopnet.models.uncertainty.error_model import State, error_covariance, fit_errors
 from koopnet.models.uncertainty.novelty import fit_novelty, novelty
 from koopnet.models.uncertainty.prediction import Prediction
-from koopnet.models.uncertainty.provenance import as_earlier, method_change, provenance_of
+from koopnet.models.uncertainty.provenance import as_other_revision, method_change, provenance_of
 from koopnet.models.uncertainty.suspects import Trust, without_suspects
 
 PRETRAINED = Path(__file__).with_name("pretrained.safetensors")
@@ -102,7 +102,9 @@ class Model:
         trained = own or prior.get("methods", [])
         distinct = list({(info.source, info.numerics): info for info in data.snapshots}.values())
         if self.learner.is_general and not (prior and own):  # unless labels have refined it
-            distinct = [info for info in distinct if method_change(trained, as_earlier(info))]
+            distinct = [
+                info for info in distinct if method_change(trained, as_other_revision(info))
+            ]
         return [change for info in distinct if (change := method_change(trained, info))]
 
     def check_fits(self, snapshots: Sequence[Snapshot]) -> None:

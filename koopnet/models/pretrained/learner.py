@@ -1,5 +1,6 @@
 """The pretrained model as a prior, which labels refine."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -9,8 +10,17 @@ from koopnet.core.errors import KoopnetError
 from koopnet.data import OrbitalDataset
 from koopnet.descriptors import Composite, pretrained_descriptor
 from koopnet.models.base import Learner, shuffled
+from koopnet.models.learners.process import State
 from koopnet.models.model import load_model
-from koopnet.models.pretrained.network import RelaxationNetwork
+from koopnet.models.pretrained.ensemble import Ensemble
+from koopnet.models.pretrained.matched import Matched
+from koopnet.models.pretrained.network import (
+    RESPONSE,
+    RelaxationNetwork,
+    by_input,
+    in_alpha,
+    part_of,
+)
 from koopnet.models.pretrained.residuals import PROCESS, refine_scales
 
 _MAX_LABELS = 4000
@@ -20,7 +30,8 @@ _FREEDOM = 0.5  # how far one material's error scales may lie from the typical o
 class Pretrained(Learner):
     """A trained network, and a Gaussian process on its errors. It needs no label.
 
-    A label improves the orbitals of its own material only.
+    A label improves the orbitals of its own material only. The uncoupled response is used wherever
+    the data has it, unless some label lacks it.
 
     Args:
         checkpoint: ``pretrained``, or the path of a model that ``model=network`` made.
@@ -43,27 +54,48 @@ class Pretrained(Learner):
         known = data.rows(
             shuffled(data.alphas.isfinite().nonzero()[:, 0], _MAX_LABELS).sort().values
         )
-        points = network.points(known)
-        errors = (known.alphas - network.predict(known)) * known.column("shifts", "unscreened")
-        scales = refine_scales(points, errors, network.state["scales"], _FREEDOM)
         self.state = {f"network.{key}": value for key, value in network.state.items()}
-        self.state |= PROCESS.conditioned(points, errors, scales)
+        for prefix, ensemble in network.ensembles.items():
+            if prefix == RESPONSE and not Matched.serves(known).all():
+                continue
+            points = ensemble.points(known)
+            errors = known.alphas * known.column("shifts", "unscreened") - ensemble.predict(known)
+            scales = refine_scales(points, errors, ensemble.state["scales"], _FREEDOM)
+            process = PROCESS.conditioned(points, errors, scales)
+            self.state |= {prefix + key: value for key, value in process.items()}
         return self
 
     def predict(self, data: OrbitalDataset) -> Tensor:
-        correction = PROCESS.mean(self.state, self._network.points(data))
-        return self._network.predict(data) + correction / data.column("shifts", "unscreened")
+        def shifts(ensemble: Ensemble, process: State, own: OrbitalDataset) -> Tensor:
+            return ensemble.predict(own) + PROCESS.mean(process, ensemble.points(own))
+
+        return in_alpha(self._each(shifts, data), data)
 
     def covariance(self, data: OrbitalDataset) -> Tensor:
-        points, unscreened = self._network.points(data), data.column("shifts", "unscreened")
-        return PROCESS.covariance(self.state, points) / unscreened.outer(unscreened)
+        def covariance(ensemble: Ensemble, process: State, own: OrbitalDataset) -> Tensor:
+            return PROCESS.covariance(process, ensemble.points(own))
+
+        return in_alpha(self._each(covariance, data), data)
 
     def novelty(self, data: OrbitalDataset) -> Tensor:
-        return self._network.novelty(data, self.state["known.features"])
+        def novelty(ensemble: Ensemble, process: State, own: OrbitalDataset) -> Tensor:
+            return ensemble.novelty(own, process["known.features"])
+
+        return self._each(novelty, data)
 
     def load_state(self, state: dict[str, Tensor]) -> None:
-        own = {k.removeprefix("network."): v for k, v in state.items() if k.startswith("network.")}
-        self.state, self._network.state = state, own
+        self.state, self._network.state = state, part_of(state, "network.")
+
+    def _each(
+        self, compute: Callable[[Ensemble, State, OrbitalDataset], Tensor], data: OrbitalDataset
+    ) -> Tensor:
+        ensembles = self._network.ensembles
+        refined = [prefix for prefix in ensembles if f"{prefix}factor" in self.state]
+        return by_input(
+            data,
+            refined,
+            lambda prefix, own: compute(ensembles[prefix], part_of(self.state, prefix), own),
+        )
 
     def _load_prior(self, device: torch.device) -> RelaxationNetwork:
         model = load_model(self.checkpoint, str(device))

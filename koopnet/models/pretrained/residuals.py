@@ -13,7 +13,7 @@ from koopnet.data import OrbitalDataset
 from koopnet.data.dataset import SnapshotInfo
 from koopnet.models.base import shuffled
 from koopnet.models.learners.process import Process, hashed, matern, rows_of
-from koopnet.models.uncertainty.provenance import as_earlier
+from koopnet.models.uncertainty.provenance import as_other_revision
 
 # The median and the width of each scale's log-normal prior. An orbital's amplitude is made of the
 # first three, and the next ones are in units of that.
@@ -64,8 +64,8 @@ class Points(NamedTuple):
         method = method_numbers(data)
         material = hashed(data, (info.composition for info in data.snapshots))
         snapshot = hashed(data, (info.placement for info in data.snapshots))
-        earlier = method_numbers(data, map(as_earlier, data.snapshots))
-        foreign = ~(torch.isin(method, trained_methods) | torch.isin(earlier, trained_methods))
+        other = method_numbers(data, map(as_other_revision, data.snapshots))
+        foreign = ~(torch.isin(method, trained_methods) | torch.isin(other, trained_methods))
         labels = data.occupied, material, snapshot, method
         return cls(features, relaxation, variance, madelung, foreign, *labels)
 

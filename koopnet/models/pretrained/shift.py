@@ -1,5 +1,6 @@
 """From the strength of a model medium to an orbital's screened shift, in closed form."""
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,8 +10,23 @@ from koopnet.core.errors import KoopnetError
 from koopnet.core.response import alpha_of
 from koopnet.data import OrbitalDataset
 from koopnet.descriptors.polarization.lanczos import STRENGTHS
+from koopnet.descriptors.polarization.surroundings import BULK
+from koopnet.models.learners import perceptrons
 
 _OWN_SHELL = 0.02  # eV⁻¹; about this times the square of an orbital's unscreened shift
+
+
+def of_media(data: OrbitalDataset, group: str, name: str, media: Sequence[str]) -> Tensor:
+    """(n, media, strengths), a feature that each has."""
+    columns = [data.column(group, f"{name}[{medium},{c}]") for medium in media for c in STRENGTHS]
+    return torch.column_stack(columns).unflatten(1, (len(media), len(STRENGTHS)))
+
+
+def at_strength(values: Tensor, doublings: Tensor, reach: float = 3) -> Tensor:
+    """From ``values`` (..., strengths), along a parabola that is straight beyond ``reach``."""
+    (weak, middle, strong), near = values.unbind(-1), doublings.clamp(-reach, reach)
+    bend = near * (2 * doublings - near) * (weak + strong - 2 * middle)
+    return middle + (doublings * (strong - weak) + bend) / 2
 
 
 class Orbitals(NamedTuple):
@@ -26,7 +42,7 @@ class Orbitals(NamedTuple):
     image_per_eps: Tensor
 
     @classmethod
-    def of(cls, data: OrbitalDataset) -> "Orbitals":
+    def of(cls, data: OrbitalDataset, open_shells: bool = True) -> "Orbitals":
         if not {"polarization", "bulk", "shifts"} <= set(data.groups):
             raise KoopnetError("this learner needs the features of descriptor=pretrained")
 
@@ -38,15 +54,30 @@ class Orbitals(NamedTuple):
         # The smoothed densities do not tell how sharp an orbital is, but its curvature does.
         curvature = (shifts[1] + shifts[2]).clamp(min=0.1).log()
         sharpness = curvature - column("self-energy") + column("log radius")
-        media = [
-            column(f"log relaxation[{m},{c}]") for m in ("whole", "compact") for c in STRENGTHS
-        ]
+        spin = [data.with_groups(["open_shell"]).features] if open_shells else []
         return cls(
-            torch.column_stack([own, data.occupied.to(own), curvature, sharpness, bulk]),
-            torch.column_stack(media).unflatten(1, (2, len(STRENGTHS))),
+            torch.column_stack([own, data.occupied.to(own), curvature, sharpness, *spin, bulk]),
+            of_media(data, "polarization", "log relaxation", ("whole", "compact")),
             data.column("bulk", f"log(eps-1)[whole,{STRENGTHS[1]}]"),
             *shifts,
         )
+
+    def sizes(self, width: int) -> dict[str, list[int]]:
+        """Those of each perceptron's layers."""
+        return {
+            "own": [self.features.shape[1], width, width, 4],
+            "bulk": [len(BULK), width // 4, 1],
+        }
+
+    def shifts(self, layers: Mapping[str, Tensor], x: Tensor) -> tuple[Tensor, Tensor | float]:
+        """The screened ones (members, n), and the errors of any image correction that is known.
+
+        ``x`` are the standardized features.
+        """
+        relaxation = self.relaxation(perceptrons.forward(layers, x, "own."))
+        inverse_eps = self.inverse_eps(perceptrons.forward(layers, x[:, -len(BULK) :], "bulk."))
+        image = (self.madelung * inverse_eps - self.image) * (self.image != 0)
+        return self.screened(relaxation, inverse_eps), image
 
     def relaxation(self, outputs: Tensor) -> Tensor:
         """The infinite material's, (..., n), from a network's ``outputs`` (..., n, 4).
@@ -55,9 +86,7 @@ class Orbitals(NamedTuple):
         orbital's own shell. All are bounded, so that far from any training data the media decide.
         """
         strength, share, factor, shell = (outputs / 8).tanh().unbind(-1)
-        weak, middle, strong = self.media.unbind(-1)
-        t = 3 * strength[..., None]  # each step doubles it
-        both = (middle + t * (strong - weak) / 2 + t**2 * (weak + strong - 2 * middle) / 2).exp()
+        both = at_strength(self.media, 3 * strength[..., None]).exp()
         medium = both[..., 0].lerp(both[..., 1], torch.sigmoid(8 * share)) * (0.8 * factor).exp()
         return medium + _OWN_SHELL * (self.frozen + self.madelung) ** 2 * (2.4 * shell).exp()
 

@@ -47,12 +47,13 @@ def method_change(trained: Sequence[dict[str, Any]], info: SnapshotInfo) -> str 
     return None
 
 
-def as_earlier(info: SnapshotInfo) -> SnapshotInfo:
+def as_other_revision(info: SnapshotInfo) -> SnapshotInfo:
     """The same, named as the engine's revision that a prior for all materials cannot tell from it.
 
     Revision 3 moves an orbital's shift by less than such a prior's own error.
     """
-    return replace(info, source=info.source.replace(" revision 3", " revision 2"))
+    own, other = sorted([" revision 2", " revision 3"], key=lambda name: name not in info.source)
+    return replace(info, source=info.source.replace(own, other))
 
 
 def _listed(texts: set[Any]) -> str:
