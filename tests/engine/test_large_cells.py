@@ -9,12 +9,14 @@ import torch
 from ase.build import molecule
 from oracles import edges
 
+from koopnet.engine import calculation
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.preparation import prepare
 from koopnet.engine.response import medium
 from koopnet.engine.revisions import Revision
 from koopnet.engine.scf import eigensolver
 from koopnet.engine.settings import EngineSettings
+from koopnet.engine.storage.record_file import load_record, save_record
 
 SETTINGS = EngineSettings(eps_inf=1.5)
 WATER = molecule("H2O", cell=[[4.2, 0, 0], [0.9, 4.0, 0], [0.3, -0.5, 4.4]], pbc=True)
@@ -65,6 +67,20 @@ def test_a_predicted_snapshot_needs_no_medium_and_loses_nothing(ground, labelled
     )
 
 
+def test_the_low_rank_response_is_near_the_exact_one(ground, labelled, monkeypatch, tmp_path):
+    monkeypatch.setattr(calculation, "SMALL", 0)
+    with monkeypatch.context() as patch:
+        patch.delattr(medium, "TiledSusceptibility")
+        cheap = Calculation(WATER, SETTINGS, ground=ground).run(False, uncoupled="cheap")
+    save_record(cheap, tmp_path / "record")
+    response, exact = load_record(tmp_path / "record").response, labelled.response
+    assert response.deferred
+    torch.testing.assert_close(response.curvature, exact.curvature, rtol=1e-4, atol=0)
+    torch.testing.assert_close(response.at_hand[:, 0], exact.uncoupled[:, 0], rtol=0.01, atol=0)
+    # The spin channel is small, and this much of it moves a level by 2 meV.
+    torch.testing.assert_close(response.at_hand[:, 1], exact.uncoupled[:, 1], rtol=0, atol=1.5e-4)
+
+
 def test_a_predicted_snapshot_gets_the_same_dielectric_tensor(ground):
     lean, whole = (
         Calculation(WATER, EngineSettings(), ground=ground).run(False, uncoupled).response
@@ -74,12 +90,12 @@ def test_a_predicted_snapshot_gets_the_same_dielectric_tensor(ground):
 
 
 def test_a_calculation_is_freed_with_its_result(ground):
-    calculation = Calculation(WATER, SETTINGS, ground=ground)
-    alive = weakref.ref(calculation)
+    own = Calculation(WATER, SETTINGS, ground=ground)
+    alive = weakref.ref(own)
     gc.disable()
     try:
-        calculation.run(False, uncoupled=False)
-        del calculation
+        own.run(False, uncoupled=False)
+        del own
         assert alive() is None
     finally:
         gc.enable()

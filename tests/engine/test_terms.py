@@ -5,7 +5,7 @@ from ase.build import molecule
 from oracles import CELLS
 from pyscf.dft import libxc
 
-from koopnet.engine import lda
+from koopnet.engine import gga, lda
 from koopnet.engine.preparation import prepare
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.terms.hartree import Coulomb
@@ -27,6 +27,16 @@ def test_the_lda_matches_libxc():
     np.testing.assert_allclose(
         torch.stack(lda.kernels(up, down)[:2]), (more - less) / (0.002 * up), 1e-4
     )
+
+
+@pytest.mark.parametrize("xc", ["pbe", "pbesol"])
+def test_the_gga_matches_libxc(xc):
+    draws = torch.rand(2, 4, 50, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    densities = 10 ** (4 * draws[:, :1] - 3.5)
+    spins = torch.cat([densities, 20 * densities ** (4 / 3) * (draws[:, 1:] - 0.5)], dim=1)
+    energy = libxc.eval_xc(xc, spins.numpy(), spin=1)[0] * densities.sum((0, 1)).numpy()
+    ours = lda.energy_and_potentials(*densities[:, 0])[0] + gga.gradient_energy(xc, spins)
+    np.testing.assert_allclose(ours, energy, rtol=2e-6)
 
 
 def test_the_open_coulomb_potential_of_a_gaussian():
