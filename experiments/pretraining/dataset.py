@@ -25,6 +25,11 @@ def fold_of(composition: str) -> int:
     return zlib.crc32(family(composition).encode()) % FOLDS
 
 
+def folds_of(data: OrbitalDataset) -> torch.Tensor:
+    """(n,), each orbital's."""
+    return torch.tensor([fold_of(info.composition) for info in data.snapshots])[data.snapshot]
+
+
 def rows_of(path: Path, descriptor: koopnet.Descriptor) -> OrbitalDataset:
     record = load(path)
     snapshot = record.snapshot(f"{path.parent.name}/{path.stem}")

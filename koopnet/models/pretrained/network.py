@@ -87,6 +87,10 @@ class RelaxationNetwork(Learner):
         return pretrained_descriptor()
 
     @property
+    def training(self) -> Training:
+        return Training(self.width, self.repeats, self.epochs, self.weight_decay, self.seed)
+
+    @property
     def ensembles(self) -> dict[str, Ensemble]:
         kinds = ((prefix, kind) for prefix, kind in _KINDS.items() if f"{prefix}mean" in self.state)
         return {prefix: Ensemble(kind, part_of(self.state, prefix)) for prefix, kind in kinds}
@@ -98,10 +102,9 @@ class RelaxationNetwork(Learner):
                 "For fewer, use model=pretrained."
             )
         data, self.state = data.with_parts(parts_of(self.descriptor().parts)), {}
-        training = Training(self.width, self.repeats, self.epochs, self.weight_decay, self.seed)
         for prefix, own in {DENSITIES: data, RESPONSE: data.rows(Matched.serves(data))}.items():
             if has_many_materials(own):
-                ensemble = Ensemble.fitted(_KINDS[prefix], own, training)
+                ensemble = Ensemble.fitted(_KINDS[prefix], own, self.training)
                 self.state |= {prefix + key: value for key, value in ensemble.state.items()}
         return self
 

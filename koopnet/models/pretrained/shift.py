@@ -75,7 +75,7 @@ class Orbitals(NamedTuple):
         ``x`` are the standardized features.
         """
         relaxation = self.relaxation(perceptrons.forward(layers, x, "own."))
-        inverse_eps = self.inverse_eps(perceptrons.forward(layers, x[:, -len(BULK) :], "bulk."))
+        inverse_eps = self.inverse_eps(perceptrons.forward(layers, x[..., -len(BULK) :], "bulk."))
         image = (self.madelung * inverse_eps - self.image) * (self.image != 0)
         return self.screened(relaxation, inverse_eps), image
 
