@@ -46,7 +46,9 @@ def main() -> None:
     designs = {"densities": Orbitals.of, "messages": with_messages, "response": Matched.of}
     for name, design in designs.items():
         errors = summarize(dataset_errors(data, held_out_alphas(data, design)))
-        rows.append({"design": name} | {k: errors[k]["mae"] for k in ("eigenvalues_meV", "gap_meV")})
+        rows.append(
+            {"design": name} | {k: errors[k]["mae"] for k in ("eigenvalues_meV", "gap_meV")}
+        )
     save("pretrained_designs", pd.DataFrame(rows))
 
 

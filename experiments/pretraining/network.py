@@ -1,48 +1,47 @@
 """Train the pretrained model, and measure it on materials that it has not seen.
 
-Usage: python -m experiments.pretraining.network [ship] [folds] [learners] [labels] [liquids].
-``ship`` trains on the whole corpus, and ``folds`` holds out each fifth of it in turn. The others
-use a network that saw only the benchmark's training split.
+Usage: python -m experiments.pretraining.network [ship] [folds] [liquids] [codes] [learners].
+``ship`` trains on the whole corpus, and ``codes`` tries that model on runs of other codes.
+``folds`` and ``liquids`` use networks that each lack a fifth of the corpus. Those are kept in
+``outputs/folds``: delete that folder after a change.
 """
 
 import itertools
 import sys
+import tarfile
 import tempfile
 import warnings
-import zlib
+from collections import defaultdict
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 
 import pandas as pd
 import torch
 
 import koopnet
-from experiments.study import DEFAULT, RECIPE, run, save
+from experiments.pretraining.dataset import FOLDS, fold_of, folds_of
+from experiments.study import DEFAULT, HERE, RECIPE, run, save
 from koopnet import models
+from koopnet.core.progress import progress
 from koopnet.data import OrbitalDataset
 from koopnet.descriptors import pretrained_descriptor
 from koopnet.evaluation.metrics import score
 from koopnet.evaluation.selection import rank_orbitals
 from koopnet.models.model import PRETRAINED
 
-SCRATCH = tempfile.TemporaryDirectory()
 warnings.filterwarnings("ignore", "the model was trained on", koopnet.KoopnetWarning)
 
 
-def split(name: str) -> OrbitalDataset:
-    data = koopnet.load_dataset("benchmark")
-    return data.select(i for i, info in enumerate(data.snapshots) if info.split == name)
-
-
-def trained_on(data: OrbitalDataset, name: str) -> models.Pretrained:
-    koopnet.train(data, models.RelaxationNetwork()).save(path := Path(SCRATCH.name, name))
+def without_fold(fold: int) -> models.Pretrained:
+    if not (path := HERE.parent / "outputs/folds" / f"{fold}.safetensors").exists():
+        data = koopnet.load_dataset("corpus")
+        koopnet.train(data.rows(folds_of(data) != fold), models.RelaxationNetwork()).save(path)
     return models.Pretrained(str(path))
 
 
-@cache
-def held_out() -> models.Pretrained:
-    return trained_on(split("train"), "held out")
+def both_inputs(data: OrbitalDataset) -> dict[str, OrbitalDataset]:
+    kept = torch.tensor([feature.group != "transitions" for feature in data.columns])
+    return {"densities": replace(data, features=data.features * kept), "response": data}
 
 
 def summary(predictions: list[models.Prediction]) -> dict[str, float]:
@@ -83,13 +82,8 @@ def suggested(
     return koopnet.train(OrbitalDataset.concatenate([*others, chosen]), prior)
 
 
-def refined(test: OrbitalDataset, count: int, prior: koopnet.Learner) -> list[models.Prediction]:
-    materials = (test.rows(test.materials() == number) for number in test.materials().unique())
-    return [p for data in materials for p in suggested(data, count, [], prior).estimate(data)]
-
-
 def ship() -> None:
-    koopnet.train(koopnet.load_dataset("benchmark"), models.RelaxationNetwork()).save(PRETRAINED)
+    koopnet.train(koopnet.load_dataset("corpus"), models.RelaxationNetwork()).save(PRETRAINED)
 
 
 def learners() -> None:
@@ -102,22 +96,24 @@ def learners() -> None:
         "mlp": models.MLP(),
         "bayesian": DEFAULT,
         "gaussian_process": models.GaussianProcess(),
+        "network": models.RelaxationNetwork(),
     }
-    training, test = split("train"), split("test")
+    data = koopnet.load_dataset("benchmark")
+    training, test = (
+        data.select(i for i, info in enumerate(data.snapshots) if info.split == name)
+        for name in ("train", "test")
+    )
     rows = [
         {"model": name, **summary(koopnet.train(training, learner).estimate(test))}
         for name, learner in chosen.items()
     ]
-    network = koopnet.load_model(held_out().checkpoint)
-    save(
-        "benchmark", pd.DataFrame([*rows, {"model": "network", **summary(network.estimate(test))}])
-    )
+    save("benchmark", pd.DataFrame(rows))
 
 
-def by_kind(found: list[models.Prediction]) -> dict[str, list[models.Prediction]]:
-    molecules = [p for p in found if p.info.name.endswith(("molecule", "boxed"))]
-    condensed = [p for p in found if p not in molecules]
-    return {"all": found, "molecules": molecules, "condensed": condensed}
+def kind(prediction: models.Prediction) -> str:
+    if prediction.data.spin.any():
+        return "open shells"
+    return "molecules" if prediction.info.name.endswith(("molecule", "boxed")) else "condensed"
 
 
 def spread(found: list[models.Prediction]) -> dict[str, float]:
@@ -132,31 +128,22 @@ def composition(prediction: models.Prediction) -> str:
     return prediction.info.composition
 
 
-def labels() -> None:
-    """Each test material gets its own labels, from any of its forms."""
-    test, rows = split("test"), []
-    for count in (0, 2, 8):
-        kinds = by_kind(found := refined(test, count, held_out()))
-        kinds |= {name: [p for p in found if composition(p) == name] for name in ("H2O", "CsI3Sn")}
-        rows += [{"labels": count, "test": kind, **summary(p)} for kind, p in kinds.items()]
-    save("benchmark_labels", pd.DataFrame(rows))
-
-
 def folds() -> None:
-    """Every material of the corpus, from a network that saw only the other four fifths."""
-    data, found = koopnet.load_dataset("benchmark"), {0: [], 2: [], 8: []}
-    fifths = [zlib.crc32(f"{info.composition}v".encode()) % 5 for info in data.snapshots]
-    for fifth in range(5):
-        held = torch.tensor(fifths)[data.snapshot] == fifth
-        prior = trained_on(data.rows(~held), f"fold {fifth}")
-        for count, predictions in found.items():
-            predictions += refined(data.rows(held), count, prior)
+    """Each material gets its own labels, from any of its forms."""
+    data, found = koopnet.load_dataset("corpus"), defaultdict(list)
+    priors, materials = list(map(without_fold, range(FOLDS))), data.materials()
+    for number in progress(materials.unique(), "Materials"):
+        own = data.rows(materials == number)
+        prior = priors[fold_of(own.snapshots[0].composition)]
+        for (inputs, test), count in itertools.product(both_inputs(own).items(), (0, 8)):
+            for p in suggested(test, count, [], prior).estimate(test):
+                found["all", inputs, count].append(p)
+                found[kind(p), inputs, count].append(p)
     rows = [
-        {"labels": count, "test": kind, **summary(chosen), **spread(chosen)}
-        for count, predictions in found.items()
-        for kind, chosen in by_kind(predictions).items()
+        dict(zip(("test", "inputs", "labels"), key, strict=True)) | summary(own) | spread(own)
+        for key, own in sorted(found.items())
     ]
-    save("benchmark_folds", pd.DataFrame(rows))
+    save("pretrained_folds", pd.DataFrame(rows))
 
 
 def liquids() -> None:
@@ -165,26 +152,38 @@ def liquids() -> None:
         koopnet.load_dataset(path, pretrained_descriptor())
         for path in ("water8", run("water32"), "h2o-liquid")
     )
-    cases = {
-        "water32 after water8": (large.select([0]), large.split(3)[1], [small.split(10)[0]]),
-        "water32": (large.select([0]), large.split(3)[1], []),
-        "water8": (*small.split(10), []),
-        "h2o-liquid": (*kcp.split(4), []),
-    }
-    rows = [
-        {
-            "test": name,
-            "labels": count,
-            **summary(suggested(pool, count, others, held_out()).estimate(test)),
-        }
-        for name, (pool, test, others) in cases.items()
-        for count in (0, 8, 48)
-    ]
-    shipped = koopnet.load_model("pretrained").estimate(kcp.split(4)[1])
-    rows.append({"test": "h2o-liquid, by the shipped model", "labels": 0, **summary(shipped)})
+    rows, prior = [], without_fold(fold_of("H2O"))
+    cases = {"h2o-liquid": ("densities", *kcp.split(4), [])}
+    for (inputs, eight), many in zip(
+        both_inputs(small).items(), both_inputs(large).values(), strict=True
+    ):
+        pool, test = many.select([0]), many.split(3)[1]
+        cases[f"water32, {inputs}"] = inputs, pool, test, []
+        cases[f"water32 after water8, {inputs}"] = inputs, pool, test, [eight.split(10)[0]]
+    for (name, (inputs, pool, test, others)), count in itertools.product(cases.items(), (0, 8, 48)):
+        found = suggested(pool, count, others, prior).estimate(test)
+        rows.append(
+            {"test": name.split(",")[0], "inputs": inputs, "labels": count, **summary(found)}
+        )
     save("pretrained_liquids", pd.DataFrame(rows))
 
 
+def codes() -> None:
+    """The shipped model with no label, on the real runs of kcp.x and kcw.x that the tests use."""
+    model, rows = koopnet.load_model("pretrained"), []
+    runs = "h2o-orthorhombic", "o2-spin-polarized", "dfpt/si", "dfpt/diamond", "dfpt/nitrogen"
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in {run.partition("/")[0] for run in runs}:
+            with tarfile.open(HERE.parent / "tests/data" / f"{name}.tar.xz") as archive:
+                archive.extractall(scratch, filter="data")
+        for name in ("h2o-liquid", "h2o-kcp", *runs):
+            path = Path(scratch, name) if name in runs else name
+            found = model.estimate(koopnet.load_dataset(path, model.descriptor))
+            expected = sum(p.expected_error_meV for p in found) / len(found)
+            rows.append({"run": name, **summary(found), "expected_meV": expected})
+    save("pretrained_codes", pd.DataFrame(rows))
+
+
 if __name__ == "__main__":
-    for study in sys.argv[1:] or ["folds", "learners", "labels", "liquids"]:
+    for study in sys.argv[1:] or ["folds", "liquids", "codes", "learners"]:
         globals()[study]()

@@ -121,10 +121,13 @@ def train(
         layers |= perceptrons.initial_layers(count, widths, gains, generator, f"{name}.")
     layers = {key: value.to(seen.device).requires_grad_() for key, value in layers.items()}
     groups = [
-        {"params": [value], "weight_decay": training.weight_decay * ("weight" in key)}
-        for key, value in layers.items()
+        {
+            "params": [value for key, value in layers.items() if ("weight" in key) == decays],
+            "weight_decay": training.weight_decay * decays,
+        }
+        for decays in (False, True)
     ]
-    optimizer = torch.optim.AdamW(groups, _LEARNING_RATE)
+    optimizer = torch.optim.AdamW(groups, _LEARNING_RATE, fused=True)
     steps = training.epochs * math.ceil(len(data) / _BATCH)
     schedule = torch.optim.lr_scheduler.OneCycleLR(
         optimizer, _LEARNING_RATE, steps + 20, pct_start=0.1
