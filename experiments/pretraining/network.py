@@ -173,7 +173,7 @@ def codes() -> None:
     model, rows = koopnet.load_model("pretrained"), []
     runs = "h2o-orthorhombic", "o2-spin-polarized", "dfpt/si", "dfpt/diamond", "dfpt/nitrogen"
     with tempfile.TemporaryDirectory() as scratch:
-        for name in {run.partition("/")[0] for run in runs}:
+        for name in {one.partition("/")[0] for one in runs}:
             with tarfile.open(HERE.parent / "tests/data" / f"{name}.tar.xz") as archive:
                 archive.extractall(scratch, filter="data")
         for name in ("h2o-liquid", "h2o-kcp", *runs):

@@ -1,5 +1,6 @@
 """The pretrained model, its descriptor, and data of several materials."""
 
+import copy
 import json
 import math
 from dataclasses import replace
@@ -12,13 +13,16 @@ import pytest
 import torch
 from ase import Atoms
 from ase.build import molecule
+from conftest import DATA
 
 import koopnet
 from koopnet import KoopnetError, KoopnetWarning, models
 from koopnet.core.convention import Convention
+from koopnet.core.response import out_of_reach
 from koopnet.core.units import BOHR
 from koopnet.descriptors import FrozenShifts, Polarization, pretrained_descriptor
 from koopnet.evaluation.metrics import score
+from koopnet.models.folds import family
 from koopnet.models.model import PRETRAINED
 
 OTHER_METHOD = pytest.mark.filterwarnings("ignore:the model was trained on")
@@ -36,10 +40,18 @@ def benchmark():
 
 @pytest.fixture(scope="module")
 def solid():
-    """Diazene, which the corpus lacks."""
-    positions = [(0, 0.63, 0), (0, -0.63, 0), (0.99, 0.92, 0), (-0.99, -0.92, 0.1)]
-    atoms = Atoms("N2H2", positions, cell=[[4.3, 0, 0], [0.4, 4.1, 0], [0, 0.3, 3.7]], pbc=True)
+    """Methanimine, which the corpus lacks."""
+    positions = [(0, 0.63, 0), (0, -0.63, 0), (0.94, 1.2, 0), (-0.94, 1.2, 0), (-0.95, -1, 0.1)]
+    atoms = Atoms("CNH3", positions, cell=[[4.3, 0, 0], [0.4, 4.4, 0], [0, 0.3, 3.6]], pbc=True)
     return koopnet.calculate(atoms.repeat((1, 1, 2)), eps_inf=1.6)
+
+
+@pytest.fixture(scope="module")
+def bare(solid):
+    """The same without its uncoupled response."""
+    bare = copy.copy(solid)
+    bare.response = solid.response.completed(out_of_reach)
+    return bare
 
 
 def copy_of(s, cell=None, grids=lambda grid: grid, **options):
@@ -54,17 +66,27 @@ def shift_errors(s, alphas):
     return ((alphas - s.alphas) * FrozenShifts().describe(s)[:, 0]).abs()
 
 
-def test_a_new_material_is_predicted_within_its_error_bars(pretrained, solid):
-    (p,) = pretrained.estimate(solid)
-    assert solid.atoms.get_chemical_formula(empirical=True) == "HN"
-    assert "HN" not in {entry["composition"] for entry in pretrained.provenance["snapshots"]}
-    assert shift_errors(solid, p.alphas).mean() < 0.15
+@pytest.mark.parametrize(("inputs", "error"), [("bare", 0.15), ("solid", 0.05)])
+def test_a_new_material_is_predicted_within_its_error_bars(pretrained, request, inputs, error):
+    (p,) = pretrained.estimate(solid := request.getfixturevalue(inputs))
+    assert solid.atoms.get_chemical_formula(empirical=True) == "CH3N"
+    assert "CH3N" not in {entry["composition"] for entry in pretrained.provenance["snapshots"]}
+    assert shift_errors(solid, p.alphas).mean() < error
     assert ((p.alphas - solid.alphas).abs() < 3 * p.std).all()
     assert p.std.mean() < 4 * (p.alphas - solid.alphas).square().mean().sqrt()
     assert not p.flagged
 
 
-def test_the_prediction_does_not_depend_on_how_the_cell_is_given(pretrained, solid):
+def test_each_snapshot_gets_the_best_that_its_own_inputs_allow(pretrained, solid, bare):
+    parts = [koopnet.featurize([s], pretrained.descriptor) for s in (bare, solid, bare)]
+    together = pretrained.estimate(koopnet.OrbitalDataset.concatenate(parts))
+    for part, found in zip(parts, together, strict=True):
+        (alone,) = pretrained.estimate(part)
+        torch.testing.assert_close((found.alphas, found.std), (alone.alphas, alone.std))
+    assert together[1].expected_error_meV < together[0].expected_error_meV
+
+
+def test_the_prediction_does_not_depend_on_how_the_cell_is_given(pretrained, solid, bare):
     n1, n2, _ = solid.total_density.shape
     turned = Atoms(cell=solid.cell.numpy())
     turned.rotate(40, (1, 2, 3), rotate_cell=True)
@@ -82,11 +104,11 @@ def test_the_prediction_does_not_depend_on_how_the_cell_is_given(pretrained, sol
         copy_of(solid, solid.cell[[2, 0, 1]].numpy(), lambda grid: grid.permute(2, 0, 1)),
         copy_of(solid, np.array([[1, 0, 0], [1, 1, 0], [0, 0, 1]]) @ solid.cell.numpy(), sheared),
     ]
-    reference, unscreened = pretrained.predict(solid), FrozenShifts().describe(solid)[:, 0]
+    reference, unscreened = pretrained.predict(bare), FrozenShifts().describe(solid)[:, 0]
     # Only a translation changes where the smooth grid samples the densities.
-    for copy, tolerance in zip(copies, (0.001, 0.015, 0.001, 0.001), strict=True):
-        copy.response = solid.response
-        assert ((pretrained.predict(copy) - reference) * unscreened).abs().max() < tolerance
+    for other, tolerance in zip(copies, (0.001, 0.015, 0.001, 0.001), strict=True):
+        other.response = bare.response
+        assert ((pretrained.predict(other) - reference) * unscreened).abs().max() < tolerance
 
 
 @pytest.mark.slow
@@ -111,12 +133,10 @@ def test_the_screened_shift_settles_as_the_cell_grows(pretrained):
 
 
 @pytest.mark.slow
-def test_densities_alone_give_what_the_engines_own_terms_give(pretrained, solid):
+def test_densities_alone_give_what_the_engines_own_terms_give(pretrained, solid, bare):
     stated = copy_of(solid, convention=Convention(eps_inf=1.6))
     unscreened, _, madelung, *_ = FrozenShifts().describe(stated).T
-    assert (
-        (pretrained.predict(stated) - pretrained.predict(solid)) * unscreened
-    ).abs().max() < 0.02
+    assert ((pretrained.predict(stated) - pretrained.predict(bare)) * unscreened).abs().max() < 0.02
     # Without ε∞, the model's own goes into the image correction.
     change = (pretrained.predict(copy_of(solid)) - pretrained.predict(stated)) * unscreened
     eps = 1 / (change / madelung + 1 / 1.6)
@@ -152,10 +172,41 @@ def test_kcp_data_gets_its_own_convention_and_a_warning(pretrained, runs):
     assert (alphas - s.alphas).abs().max() < 0.06
 
 
+def test_a_closed_shell_has_the_same_features_as_two_equal_spins(solid):
+    densities, n = list(solid.orbital_densities), len(solid.occupied)
+    both = koopnet.Snapshot(
+        "",
+        solid.atoms,
+        solid.total_density,
+        2 * densities,
+        solid.occupied.repeat(2),
+        spin=[0] * n + [1] * n,
+    )
+    closed = Polarization().describe(solid)
+    torch.testing.assert_close(
+        Polarization().describe(both), closed.repeat(2, 1), rtol=0, atol=2e-3
+    )
+
+
 @OTHER_METHOD
-def test_what_it_cannot_know_is_refused(pretrained, runs, solid):
-    with pytest.raises(KoopnetError, match="spin-polarized"):
-        pretrained.predict(koopnet.read(runs / "o2-spin-polarized")[0])
+def test_an_open_shell_from_kcp_is_predicted_within_its_error_bars(pretrained, runs):
+    (p,) = pretrained.estimate(s := koopnet.read(runs / "o2-spin-polarized")[0])
+    assert (p.alphas - s.alphas).abs().max() < 0.06
+    assert ((p.alphas - s.alphas).abs() < 3 * p.std).all()
+
+
+@OTHER_METHOD
+def test_a_model_refined_from_the_first_pretrained_one_keeps_its_predictions(runs):
+    model = koopnet.load_model(DATA / "pretrained-1/model.safetensors")
+    found = model.estimate(koopnet.load_dataset(DATA / "pretrained-1/features.h5"))
+    for name, values in json.loads((DATA / "pretrained-1/expected.json").read_text()).items():
+        ours = torch.cat([getattr(p, name) for p in found])
+        assert ours.tolist() == pytest.approx(values, abs=1e-6)
+    with pytest.raises(KoopnetError, match="closed shells only"):
+        model.predict(koopnet.read(runs / "o2-spin-polarized")[0])
+
+
+def test_what_it_cannot_know_is_refused(pretrained, solid):
     valence = koopnet.Snapshot(
         "part", solid.atoms, solid.total_density, solid.orbital_densities[:8], [True] * 8
     )
@@ -193,6 +244,21 @@ def test_the_benchmark_keeps_its_materials_apart(benchmark):
     assert len({symbol for composition, _ in kinds for symbol in Atoms(composition).symbols}) >= 35
     assert len({info.composition for info in benchmark.snapshots if info.material.cell}) >= 60
     assert PRETRAINED.stat().st_size < 10e6
+
+
+def test_the_corpus_is_broad_and_keeps_related_compounds_together(pretrained):
+    corpus = koopnet.load_dataset("corpus")
+    assert [entry["name"] for entry in pretrained.provenance["snapshots"]] == [
+        info.name for info in corpus.snapshots
+    ]
+    elements = {info.composition: set(Atoms(info.composition).symbols) for info in corpus.snapshots}
+    assert len(elements) >= 350
+    assert len(set().union(*elements.values())) >= 60
+    assert sum(len(own) > 2 for own in elements.values()) >= 100
+    assert len(corpus.snapshot[corpus.spin > 0].unique()) >= 20
+    splits = {(family(info.composition), info.split) for info in corpus.snapshots}
+    assert len(splits) == len({name for name, _ in splits})
+    assert family("ClNa") == family("IK") != family("MgO")
 
 
 @pytest.mark.slow
