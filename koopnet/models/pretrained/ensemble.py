@@ -10,6 +10,7 @@ from torch import Tensor
 from koopnet.core.errors import KoopnetError
 from koopnet.core.progress import progress
 from koopnet.data import OrbitalDataset
+from koopnet.descriptors.polarization.surroundings import BULK
 from koopnet.models.base import standardize, standardizer
 from koopnet.models.folds import family_folds
 from koopnet.models.learners import perceptrons
@@ -21,7 +22,9 @@ from koopnet.models.uncertainty.novelty import distances_from, fit_references
 
 _FOLDS = 5
 _BATCH, _LEARNING_RATE = 256, 5e-3
-_NOISE = 0.03  # on the standardized inputs
+# On the standardized inputs. Those of the bulk single a material out, and so invite rote learning.
+_NOISE, _BULK_NOISE = 0.05, 1.0
+_DECAY = {"bias": 0, "weight": 1, "linear": 4}  # in units of the weight decay
 _DIELECTRIC = 0.3  # the weight of the image correction's error in the loss
 _SMALL = 0.02  # eV; the loss is the absolute error beyond it
 
@@ -84,7 +87,8 @@ class Ensemble:
     def points(self, data: OrbitalDataset) -> residuals.Points:
         """What the errors of these orbitals depend on."""
         members = self._members(inputs := self._inputs(data))
-        return self._points(data, inputs, members.mean((0, 1)), members.var(1).mean(0))
+        variances = members.var(1) if len(data) else members[:, 0]  # torch warns of an empty one
+        return self._points(data, inputs, members.mean((0, 1)), variances.mean(0))
 
     def _inputs(self, data: OrbitalDataset) -> Inputs:
         if data.spin.any() and not self.state.get("open_shells"):
@@ -122,10 +126,10 @@ def train(
     layers = {key: value.to(seen.device).requires_grad_() for key, value in layers.items()}
     groups = [
         {
-            "params": [value for key, value in layers.items() if ("weight" in key) == decays],
-            "weight_decay": training.weight_decay * decays,
+            "params": [value for key, value in layers.items() if kind in key],
+            "weight_decay": factor * training.weight_decay,
         }
-        for decays in (False, True)
+        for kind, factor in _DECAY.items()
     ]
     optimizer = torch.optim.AdamW(groups, _LEARNING_RATE, fused=True)
     steps = training.epochs * math.ceil(len(data) / _BATCH)
@@ -137,10 +141,12 @@ def train(
     # A large snapshot says more than a small one, but not in proportion.
     weights = seen * data.snapshot.bincount()[data.snapshot].rsqrt()
     inputs, weights = type(inputs)(*(x.float() for x in inputs)), weights / weights.mean()
+    spread = torch.full(inputs.features.shape[1:], _NOISE)
+    spread[-len(BULK) :] = _BULK_NOISE
     for _ in progress(range(training.epochs), "Epochs"):
         for rows in torch.randperm(len(data), generator=generator).split(_BATCH):
             batch = rows_of(inputs, rows)
-            noise = _NOISE * torch.randn(batch.features.shape, generator=generator)
+            noise = spread * torch.randn(batch.features.shape, generator=generator)
             shifts, image = batch.shifts(layers, batch.features + noise.to(seen.device))
             losses = _soft_absolute(shifts - targets[rows]) + _DIELECTRIC * _soft_absolute(image)
             optimizer.zero_grad()

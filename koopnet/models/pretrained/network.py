@@ -70,7 +70,7 @@ class RelaxationNetwork(Learner):
         width: int = 64,
         repeats: int = 4,
         epochs: int = 100,
-        weight_decay: float = 0.5,
+        weight_decay: float = 0.25,
         seed: int = 0,
     ) -> None:
         for name, value, least in (

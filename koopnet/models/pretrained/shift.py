@@ -9,6 +9,8 @@ from torch import Tensor
 from koopnet.core.errors import KoopnetError
 from koopnet.core.response import alpha_of
 from koopnet.data import OrbitalDataset
+from koopnet.data.dataset import parts_of
+from koopnet.descriptors import Polarization
 from koopnet.descriptors.polarization.lanczos import STRENGTHS
 from koopnet.descriptors.polarization.surroundings import BULK
 from koopnet.models.learners import perceptrons
@@ -54,7 +56,8 @@ class Orbitals(NamedTuple):
         # The smoothed densities do not tell how sharp an orbital is, but its curvature does.
         curvature = (shifts[1] + shifts[2]).clamp(min=0.1).log()
         sharpness = curvature - column("self-energy") + column("log radius")
-        spin = [data.with_groups(["open_shell"]).features] if open_shells else []
+        complete = data.with_parts(parts_of([Polarization()]))  # earlier data lacks this group
+        spin = [complete.with_groups(["open_shell"]).features] if open_shells else []
         return cls(
             torch.column_stack([own, data.occupied.to(own), curvature, sharpness, *spin, bulk]),
             of_media(data, "polarization", "log relaxation", ("whole", "compact")),
