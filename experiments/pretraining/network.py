@@ -51,7 +51,7 @@ def summary(predictions: list[models.Prediction]) -> dict[str, float]:
     return {
         "snapshots": len(predictions),
         "flagged": len(metrics["flagged_snapshots"]),
-        **{name: metrics[name]["mae"] for name in ("alpha", "eigenvalues_meV", "gap_meV")},
+        **{k: metrics[k]["mae"] for k in ("alpha", "eigenvalues_meV", "gap_meV") if k in metrics},
         **{f"covered_{name}": share for name, share in covered.items()},
     }
 

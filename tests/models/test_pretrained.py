@@ -42,7 +42,7 @@ def benchmark():
 def solid():
     """Methanimine, which the corpus lacks."""
     positions = [(0, 0.63, 0), (0, -0.63, 0), (0.94, 1.2, 0), (-0.94, 1.2, 0), (-0.95, -1, 0.1)]
-    atoms = Atoms("CNH3", positions, cell=[[4.3, 0, 0], [0.4, 4.4, 0], [0, 0.3, 3.6]], pbc=True)
+    atoms = Atoms("CNH3", positions, cell=[[5, 0, 0], [0.4, 5.2, 0], [0, 0.3, 3.8]], pbc=True)
     return koopnet.calculate(atoms.repeat((1, 1, 2)), eps_inf=1.6)
 
 

@@ -93,7 +93,12 @@ class Ensemble:
     def _inputs(self, data: OrbitalDataset) -> Inputs:
         if data.spin.any() and not self.state.get("open_shells"):
             raise KoopnetError("it is spin-polarized, and this model knows closed shells only")
-        return self.kind.of(data, "open_shells" in self.state)  # which earlier checkpoints lack
+        return self.kind.of(data, self._is_current)
+
+    @property
+    def _is_current(self) -> bool:
+        """Earlier checkpoints keep their predictions, and so heed neither spin nor the cutoff."""
+        return "open_shells" in self.state
 
     def _members(self, inputs: Inputs) -> Tensor:
         """(folds, repeats, n), each one's screened shifts."""
@@ -110,6 +115,7 @@ class Ensemble:
             variance,
             inputs.madelung + inputs.image_per_eps,
             self.state["methods"],
+            self._is_current,
         )
 
 

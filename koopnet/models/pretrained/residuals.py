@@ -3,6 +3,7 @@
 Orbitals of one material share most of their error, which is why a few labels remove it.
 """
 
+import re
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -33,6 +34,7 @@ _PRIOR = {
     "madelung": (0.005, 1.0),
 }
 _OTHER_METHOD = 0.03  # of the relaxation; kcp.x and the engine differ by 1% in water, and 6% in Si
+_AMPLE_CUTOFF = 40  # Ry; with fewer plane waves, compact orbitals relax too little
 _EQUIVALENT = 2e-3  # the distance within which orbitals share their noise too
 _LABELS_PER_WIDTH = 50  # that it takes to narrow the error bars by one width of their prior
 _MOST_LABELS = 400  # in one likelihood
@@ -45,7 +47,7 @@ class Points(NamedTuple):
     relaxation: Tensor
     variance: Tensor  # of the ensemble
     madelung: Tensor  # what multiplies the error in 1/ε∞
-    foreign: Tensor  # true if the network was trained on another code, functional or cutoff
+    foreign: Tensor  # 1 or more if the network was trained on another code, functional or cutoff
     occupied: Tensor
     material: Tensor
     snapshot: Tensor
@@ -60,14 +62,24 @@ class Points(NamedTuple):
         variance: Tensor,
         madelung: Tensor,
         trained_methods: Tensor,
+        heeds_cutoff: bool,
     ) -> "Points":
         method = method_numbers(data)
         material = hashed(data, (info.composition for info in data.snapshots))
         snapshot = hashed(data, (info.placement for info in data.snapshots))
         other = method_numbers(data, map(as_other_revision, data.snapshots))
         foreign = ~(torch.isin(method, trained_methods) | torch.isin(other, trained_methods))
+        if heeds_cutoff:
+            factors = features.new_tensor(list(map(_coarseness, data.snapshots)))
+            foreign = foreign * factors[data.snapshot]
         labels = data.occupied, material, snapshot, method
         return cls(features, relaxation, variance, madelung, foreign, *labels)
+
+
+def _coarseness(info: SnapshotInfo) -> float:
+    """How many times the usual allowance for another code its plane-wave cutoff calls for."""
+    cutoff = re.match(r"(\d+(\.\d+)?)\S* Ry", info.numerics or "")
+    return max(1.0, _AMPLE_CUTOFF / max(1.0, float(cutoff[1]))) ** 2 if cutoff else 1.0
 
 
 def method_numbers(data: OrbitalDataset, infos: Iterable[SnapshotInfo] = ()) -> Tensor:
