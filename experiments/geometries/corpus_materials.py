@@ -60,7 +60,7 @@ def forms() -> Iterator[Form]:
     for material, name, atoms, _ in first:
         if name == "ideal" and len(atoms) < 5 and not atoms.has("initial_magmoms"):
             yield Form(material, "rattled", _rattled(material, atoms, 8 if len(atoms) < 3 else 12))
-        elif name == "molecule" and len(atoms) <= 4 and _seed(material) % 5 == 0:
+        elif name == "molecule" and len(atoms) <= 4:
             (boxed := atoms.copy()).center(vacuum=2.5 + _seed(material) % 3 / 2)
             boxed.pbc = True
             yield Form(material, "boxed", boxed)
