@@ -23,8 +23,9 @@ from koopnet.models.pretrained.shift import Orbitals
 
 
 def with_messages(data: OrbitalDataset) -> Messages:
-    snapshots = (load(FOLDER / f"{i.name}.safetensors").snapshot(i.name) for i in data.snapshots)
-    which, far = zip(*map(neighbours, progress(snapshots, "Forms")), strict=True)
+    names = progress([info.name for info in data.snapshots], "Forms")
+    snapshots = (load(FOLDER / f"{name}.safetensors").snapshot(name) for name in names)
+    which, far = zip(*map(neighbours, snapshots), strict=True)
     starts = torch.searchsorted(data.snapshot, data.snapshot)
     return Messages.of(data, torch.cat(which) + starts[:, None], torch.cat(far))
 

@@ -36,8 +36,9 @@ class Centers(koopnet.Descriptor):
 
 def neighbours(snapshot: koopnet.Snapshot) -> tuple[Tensor, Tensor]:
     """(n, k), for the distinct orbitals: which of them their neighbours are like, and how far."""
-    originals, kinds, _ = snapshot.translations
-    centers = koopnet.featurize([snapshot], Centers()).features
+    originals, kinds, shifts = snapshot.translations
+    centers = koopnet.featurize([snapshot], Centers()).features[originals[kinds]]
+    centers += shifts.to(centers) @ snapshot.cell
     sites = Atoms(positions=centers, cell=snapshot.cell, pbc=snapshot.convention.periodic)
     first, second, distances = neighbor_list("ijd", sites, _REACH)
     which = torch.zeros(len(originals), _NEIGHBOURS, dtype=torch.long)

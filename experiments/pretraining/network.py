@@ -171,7 +171,7 @@ def liquids() -> None:
 def codes() -> None:
     """The shipped model with no label, on the real runs of kcp.x and kcw.x that the tests use."""
     model, rows = koopnet.load_model("pretrained"), []
-    runs = "h2o-orthorhombic", "o2-spin-polarized", "dfpt/si", "dfpt/diamond", "dfpt/nitrogen"
+    runs = "h2o-orthorhombic", "o2-spin-polarized", "dfpt/si", "dfpt/diamond"
     with tempfile.TemporaryDirectory() as scratch:
         for name in {one.partition("/")[0] for one in runs}:
             with tarfile.open(HERE.parent / "tests/data" / f"{name}.tar.xz") as archive:

@@ -9,6 +9,7 @@ from koopnet.models.base import balanced_scales, shuffled
 _MAX_REFERENCES = 1000  # for each filling
 _QUANTILE = 0.99
 _MARGIN = 1.5
+_TWINS = 0.05  # of the radius; one reference stands for all that are this close
 
 
 def fit_novelty(data: OrbitalDataset) -> dict[str, Tensor]:
@@ -49,7 +50,10 @@ def fit_references(points: Tensor, materials: Tensor) -> dict[str, Tensor]:
         distances_from(points[materials != material], points[materials == material])
         for material in materials.unique()
     ]
-    return {"points": points.half(), "radius": torch.cat(nearest).quantile(_QUANTILE)}
+    radius = torch.cat(nearest).quantile(_QUANTILE)
+    each = (points[materials == material] for material in materials.unique())
+    distinct = [own[~(torch.cdist(own, own) < _TWINS * radius).tril(-1).any(1)] for own in each]
+    return {"points": torch.cat(distinct).half(), "radius": radius}
 
 
 def distances_from(references: Tensor, points: Tensor) -> Tensor:
