@@ -154,12 +154,9 @@ def liquids() -> None:
     )
     rows, prior = [], without_fold(fold_of("H2O"))
     cases = {"h2o-liquid": ("densities", *kcp.split(4), [])}
-    for (inputs, eight), many in zip(
-        both_inputs(small).items(), both_inputs(large).values(), strict=True
-    ):
-        pool, test = many.select([0]), many.split(3)[1]
-        cases[f"water32, {inputs}"] = inputs, pool, test, []
-        cases[f"water32 after water8, {inputs}"] = inputs, pool, test, [eight.split(10)[0]]
+    for inputs, many in both_inputs(large).items():
+        cases[f"water32, {inputs}"] = inputs, many.select([0]), many.split(3)[1], []
+    cases["water32 after water8"] = *cases["water32, densities"][:3], [small.split(10)[0]]
     for (name, (inputs, pool, test, others)), count in itertools.product(cases.items(), (0, 8, 48)):
         found = suggested(pool, count, others, prior).estimate(test)
         rows.append(

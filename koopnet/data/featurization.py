@@ -70,6 +70,8 @@ def featurize(
 
     So is the uncoupled response of the default descriptor, if a run has spared itself that work.
     """
+    if not snapshots:
+        raise KoopnetError("there is no snapshot to featurize")
     resources = resources or Resources()
     parts = Composite([descriptor or default_descriptor()]).parts
     parts = [part for part in parts if all(map(part.fits, snapshots))] or parts

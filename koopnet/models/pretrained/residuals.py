@@ -33,6 +33,9 @@ _PRIOR = {
     "rough_length": (0.2, 0.7),
     "madelung": (0.005, 1.0),
 }
+# The likelihood heeds the many differences within a material, and overstates what its orbitals
+# share. Shrinking the smooth term's length with its size leaves those differences as they are.
+_SHARED, _NARROWER = ("material", "filling", "linear", "smooth", "smooth_length"), 0.75
 _OTHER_METHOD = 0.03  # of the relaxation; kcp.x and the engine differ by 1% in water, and 6% in Si
 _AMPLE_CUTOFF = 40  # Ry; with fewer plane waves, compact orbitals relax too little
 _EQUIVALENT = 2e-3  # the distance within which orbitals share their noise too
@@ -90,7 +93,8 @@ def method_numbers(data: OrbitalDataset, infos: Iterable[SnapshotInfo] = ()) -> 
 def fit_scales(points: Points, errors: Tensor) -> Tensor:
     """From the errors on many materials that the network did not see."""
     medians, widths = errors.new_tensor(list(_PRIOR.values())).T
-    return refine_scales(points, errors, medians, widths)
+    shared = errors.new_tensor([_NARROWER if name in _SHARED else 1 for name in _PRIOR])
+    return refine_scales(points, errors, medians, widths) * shared
 
 
 def refine_scales(
