@@ -26,6 +26,8 @@ _BATCH, _LEARNING_RATE = 256, 5e-3
 _NOISE, _BULK_NOISE = 0.05, 1.0
 _DECAY = {"bias": 0, "weight": 1, "linear": 4}  # in units of the weight decay
 _DIELECTRIC = 0.3  # the weight of the image correction's error in the loss
+# Open shells are too few to set the errors' scales, and err by this much more than those say.
+_OPEN_SHELL, _POLARIZED = 0.5, 0.02  # the second is the spin polarization from which that holds
 _SMALL = 0.02  # eV; the loss is the absolute error beyond it
 
 Inputs = Orbitals | Matched
@@ -88,7 +90,14 @@ class Ensemble:
         """What the errors of these orbitals depend on."""
         members = self._members(inputs := self._inputs(data))
         variances = members.var(1) if len(data) else members[:, 0]  # torch warns of an empty one
-        return self._points(data, inputs, members.mean((0, 1)), variances.mean(0))
+        points = self._points(data, inputs, members.mean((0, 1)), variances.mean(0))
+        if "open_shell" not in data.groups:
+            return points
+        near = data.column("open_shell", "near spin polarization")
+        wider = 1 + _OPEN_SHELL * (near / _POLARIZED).tanh()
+        return points._replace(
+            relaxation=points.relaxation * wider, variance=points.variance * wider**2
+        )
 
     def _inputs(self, data: OrbitalDataset) -> Inputs:
         if data.spin.any() and not self.state.get("open_shells"):
