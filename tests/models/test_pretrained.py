@@ -168,8 +168,9 @@ def test_kcp_data_gets_its_own_convention_and_a_warning(pretrained, runs):
     assert metrics["eigenvalues_meV"]["mae"] < 100
     assert metrics["calibration"]["eigenvalues"][-2] > 0.9
     with pytest.warns(KoopnetWarning, match="kcp"):
-        alphas = pretrained.predict(s := koopnet.read(runs / "h2o-orthorhombic")[0])
-    assert (alphas - s.alphas).abs().max() < 0.06
+        (p,) = pretrained.estimate(s := koopnet.read(runs / "h2o-orthorhombic")[0])
+    assert (p.alphas - s.alphas).abs().max() < 0.06
+    assert ((p.alphas - s.alphas).abs() < 2 * p.std).all()  # at 20 Ry
 
 
 def test_a_closed_shell_has_the_same_features_as_two_equal_spins(solid):
@@ -188,10 +189,19 @@ def test_a_closed_shell_has_the_same_features_as_two_equal_spins(solid):
     )
 
 
+def test_a_new_radical_is_predicted_within_its_error_bars(pretrained):
+    atoms = Atoms("BH2", [(0, 0, 0), (1.07, 0.5, 0), (-1.07, 0.5, 0)], magmoms=[1, 0, 0])
+    (p,) = pretrained.estimate(s := koopnet.calculate(atoms))
+    assert "BH2" not in {entry["composition"] for entry in pretrained.provenance["snapshots"]}
+    assert s.spin.any()
+    assert shift_errors(s, p.alphas).mean() < 0.1
+    assert ((p.alphas - s.alphas).abs() < 3 * p.std).all()
+
+
 @OTHER_METHOD
-def test_an_open_shell_from_kcp_is_predicted_within_its_error_bars(pretrained, runs):
+def test_kohn_sham_orbitals_at_a_low_cutoff_are_flagged_with_wide_error_bars(pretrained, runs):
     (p,) = pretrained.estimate(s := koopnet.read(runs / "o2-spin-polarized")[0])
-    assert (p.alphas - s.alphas).abs().max() < 0.06
+    assert p.flagged
     assert ((p.alphas - s.alphas).abs() < 3 * p.std).all()
 
 
@@ -212,6 +222,8 @@ def test_what_it_cannot_know_is_refused(pretrained, solid):
     )
     with pytest.raises(KoopnetError, match=r"16 electrons.*24\.0"):
         pretrained.predict(valence)
+    with pytest.raises(KoopnetError, match="no snapshot"):
+        koopnet.featurize([])
     with pytest.raises(KoopnetError, match="at least 5 materials"):
         koopnet.train(
             koopnet.featurize([solid], pretrained_descriptor()), models.RelaxationNetwork()
