@@ -51,7 +51,7 @@ class Kernel(NamedTuple):
         return 4 + linear + alike * own + noise * torch.eye(len(features))
 
 
-# From `python -m experiments.learning.crystal_prior`.
+# From `python -m experiments.learning.crystal_prior`, with cells of revision 2.
 PRIOR = Kernel(
     torch.tensor([0.85, 0.059, 0.026, 0.63, 0.36, 0.36, 0.38, 1.2]).double(),
     torch.tensor([1.3, 1.6, 0.25, 0.48, 0.77, 0.32, 0.46, 6.1]).double(),
