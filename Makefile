@@ -43,12 +43,12 @@ oldest: install .venv/koopmans
 pretrained: install
 	$(BIN)/python -m experiments.pretraining.network ship
 
-.venv/koopmans: | install
+.venv/koopmans:
 	$(PYTHON) -m venv $@
 	$@/bin/pip install --quiet koopmans==1.2.0 || { rm -r $@; false; }
 
 # Without micromamba, the tests that run kcw.x and pw.x take those on the path, or are skipped.
-.venv/qe: | install
+.venv/qe:
 	micromamba create --yes --quiet --prefix $(CURDIR)/$@ --channel conda-forge qe=7.5 || rm -rf $@
 
 bench: install .venv/koopmans .venv/qe
