@@ -154,9 +154,9 @@ def liquids() -> None:
     )
     rows, prior = [], without_fold(fold_of("H2O"))
     cases = {"h2o-liquid": ("densities", *kcp.split(4), [])}
-    for inputs, many in both_inputs(large).items():
-        cases[f"water32, {inputs}"] = inputs, many.select([0]), many.split(3)[1], []
-    cases["water32 after water8"] = *cases["water32, densities"][:3], [small.split(10)[0]]
+    water = {name: (own.select([0]), own.split(3)[1]) for name, own in both_inputs(large).items()}
+    cases |= {f"water32, {name}": (name, *own, []) for name, own in water.items()}
+    cases["water32 after water8"] = "densities", *water["densities"], [small.split(10)[0]]
     for (name, (inputs, pool, test, others)), count in itertools.product(cases.items(), (0, 8, 48)):
         found = suggested(pool, count, others, prior).estimate(test)
         rows.append(

@@ -17,7 +17,7 @@ from koopnet.models.learners import perceptrons
 from koopnet.models.learners.process import rows_of
 from koopnet.models.pretrained import residuals
 from koopnet.models.pretrained.matched import Matched
-from koopnet.models.pretrained.shift import Orbitals
+from koopnet.models.pretrained.shift import Orbitals, open_shell_of
 from koopnet.models.uncertainty.novelty import distances_from, fit_references
 
 _FOLDS = 5
@@ -91,9 +91,7 @@ class Ensemble:
         members = self._members(inputs := self._inputs(data))
         variances = members.var(1) if len(data) else members[:, 0]  # torch warns of an empty one
         points = self._points(data, inputs, members.mean((0, 1)), variances.mean(0))
-        if "open_shell" not in data.groups:
-            return points
-        near = data.column("open_shell", "near spin polarization")
+        near = open_shell_of(data).column("open_shell", "near spin polarization")
         wider = 1 + _OPEN_SHELL * (near / _POLARIZED).tanh()
         return points._replace(
             relaxation=points.relaxation * wider, variance=points.variance * wider**2

@@ -24,6 +24,11 @@ def of_media(data: OrbitalDataset, group: str, name: str, media: Sequence[str]) 
     return torch.column_stack(columns).unflatten(1, (len(media), len(STRENGTHS)))
 
 
+def open_shell_of(data: OrbitalDataset) -> OrbitalDataset:
+    """Only that group, which is zero in data that was stored without it."""
+    return data.with_parts(parts_of([Polarization()])).with_groups(["open_shell"])
+
+
 def at_strength(values: Tensor, doublings: Tensor, reach: float = 3) -> Tensor:
     """From ``values`` (..., strengths), along a parabola that is straight beyond ``reach``."""
     (weak, middle, strong), near = values.unbind(-1), doublings.clamp(-reach, reach)
@@ -56,8 +61,7 @@ class Orbitals(NamedTuple):
         # The smoothed densities do not tell how sharp an orbital is, but its curvature does.
         curvature = (shifts[1] + shifts[2]).clamp(min=0.1).log()
         sharpness = curvature - column("self-energy") + column("log radius")
-        complete = data.with_parts(parts_of([Polarization()]))  # earlier data lacks this group
-        spin = [complete.with_groups(["open_shell"]).features] if open_shells else []
+        spin = [open_shell_of(data).features] if open_shells else []
         return cls(
             torch.column_stack([own, data.occupied.to(own), curvature, sharpness, *spin, bulk]),
             of_media(data, "polarization", "log relaxation", ("whole", "compact")),

@@ -46,12 +46,10 @@ def novelty(state: dict[str, Tensor], data: OrbitalDataset) -> Tensor:
 
 def fit_references(points: Tensor, materials: Tensor) -> dict[str, Tensor]:
     """The ``radius`` is how far an orbital may lie from those of all other materials."""
-    nearest = [
-        distances_from(points[materials != material], points[materials == material])
-        for material in materials.unique()
-    ]
+    masks = materials == materials.unique()[:, None]
+    each = [points[mask] for mask in masks]
+    nearest = [distances_from(points[~mask], own) for mask, own in zip(masks, each, strict=True)]
     radius = torch.cat(nearest).quantile(_QUANTILE)
-    each = (points[materials == material] for material in materials.unique())
     distinct = [own[~(torch.cdist(own, own) < _TWINS * radius).tril(-1).any(1)] for own in each]
     return {"points": torch.cat(distinct).half(), "radius": radius}
 
