@@ -12,10 +12,11 @@ from torch import Tensor
 _BLOCK = 256  # rows below which a symmetric product is not worth splitting
 
 
-def matmul(left: Tensor, right: Tensor) -> Tensor:
+def matmul(left: Tensor, right: Tensor, out: Tensor | None = None) -> Tensor:
     if torch.get_num_threads() > 1 or not left.is_cpu:
-        return left.detach() @ right.detach()
-    return torch.from_numpy(np.matmul(left.numpy(force=True), right.numpy(force=True)))
+        return torch.matmul(left.detach(), right.detach(), out=out)
+    arrays = left.numpy(force=True), right.numpy(force=True)
+    return torch.from_numpy(np.matmul(*arrays, out=None if out is None else out.numpy()))
 
 
 def gram(rows: Tensor) -> Tensor:
@@ -33,3 +34,14 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
         return values, vectors
     values, vectors = map(torch.from_numpy, np.linalg.eigh(matrix.numpy(force=True)))
     return values, vectors
+
+
+def lowest_eigenpairs(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Of a complex Hermitian matrix. Single precision finds their space, in under half the time.
+
+    The eigenvalues are taken within that space, so their error is the square of its own.
+    """
+    space = torch.linalg.eigh(matrix.to(torch.cfloat)).eigenvectors[:, :count].to(matrix)
+    space = 1.5 * space - matmul(space, gram(space.mH)) / 2  # orthonormal again
+    values, turn = torch.linalg.eigh(matmul(space.mH, matmul(matrix, space)))
+    return values, matmul(space, turn)

@@ -117,6 +117,16 @@ def test_products_on_any_number_of_threads(threads, dtype, monkeypatch):
     torch.testing.assert_close(values, torch.linalg.svdvals(rows).square().flip(0))
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_lowest_eigenvalues_keep_double_precision(seed):
+    torch.manual_seed(seed)
+    levels = torch.logspace(0, 2.5, 30).double().repeat_interleave(2) - 20  # in Kramers' pairs
+    turn = torch.linalg.qr(torch.randn(60, 60, dtype=torch.cdouble)).Q
+    values, vectors = products.lowest_eigenpairs(turn * levels @ turn.mH, 12)
+    torch.testing.assert_close(values, levels[:12], rtol=0, atol=1e-7)
+    torch.testing.assert_close(vectors @ vectors.mH, products.gram(turn[:, :12]), rtol=0, atol=1e-3)
+
+
 @pytest.mark.parametrize("width", [9.96, 9.996, 7.7])
 def test_a_warning_tells_the_cells_width_from_the_one_that_it_needs(width):
     sentence = narrowness("cell", ase.Atoms("H200", cell=[width] * 3))

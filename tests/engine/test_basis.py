@@ -8,12 +8,14 @@ from ase.build import molecule
 from cases import HYDRIDE, SOLIDS, ground_state
 from oracles import CELLS
 from pyscf import gto
+from pyscf.gto.ft_ao import ft_ao
 
 from koopnet import KoopnetWarning
 from koopnet.engine.basis.expansion import evaluate
 from koopnet.engine.basis.plane_waves import PlaneWaves
 from koopnet.engine.basis.truncated_rows import TruncatedRows
 from koopnet.engine.preparation import prepare
+from koopnet.engine.pseudo.transforms import GaussianTransforms
 from koopnet.engine.scf.basis_error import basis_error
 from koopnet.engine.scf.eigensolver import Levels
 from koopnet.engine.settings import EngineSettings
@@ -49,6 +51,30 @@ def test_basis_functions_on_the_grid_are_sums_over_images(name, revision):
     np.testing.assert_allclose(
         evaluate(system, torch.eye(mol.nao).double()).T / system.voxel**0.5, reference, atol=1e-5
     )
+
+
+def test_the_gaussians_transforms_are_pyscfs():
+    shells = [[0, [1.1, 0.4], [0.3, 0.7]], [1, [2, 0.3, 1], [0.5, 0.8, -1]], [3, [0.6, 1]]]
+    vectors = np.random.default_rng(0).normal(size=(20, 3))
+    expected, ours = ft_ao(gto.M(atom="He", basis=shells), vectors).T, GaussianTransforms(shells)
+    np.testing.assert_allclose(ours(vectors), expected, atol=1e-10)
+    chosen = np.array([True, False, True])
+    np.testing.assert_allclose(
+        ours.only(chosen)(vectors), expected[chosen.repeat(ours.sizes)], atol=1e-10
+    )
+
+
+@pytest.mark.parametrize("k", [None, (0.5, 0, 0), (0.3, -0.1, 0.2)])
+def test_the_grid_holds_the_sum_of_the_waves(k):
+    torch.manual_seed(0)
+    cell, shape = 5 * torch.eye(3).double() + torch.rand(3, 3), (9, 10, 12)
+    waves = PlaneWaves(cell, 5.0, k and torch.tensor(k).double())
+    rows = torch.randn(2, len(waves), dtype=waves.dtype)
+    points = torch.cartesian_prod(*(torch.arange(n) / n for n in shape))
+    each = torch.exp(2j * torch.pi * (waves.indices.float() @ points.T)) / len(points) ** 0.5
+    expected = rows @ (each if k else each.real + each.imag)
+    torch.testing.assert_close(waves.to_grid(rows, shape), expected)
+    torch.testing.assert_close(waves.from_grid(expected, shape), rows)
 
 
 def test_a_nearly_dependent_basis_does_not_collapse():

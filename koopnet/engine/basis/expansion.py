@@ -4,18 +4,16 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
-from pyscf import gto
-from pyscf.gto.ft_ao import ft_ao
 from torch import Tensor
 
 from koopnet.engine.basis.plane_waves import PlaneWaves
 from koopnet.engine.basis.real_space import sample
 from koopnet.engine.basis.truncated_rows import TruncatedRows
 from koopnet.engine.pseudo.cutoff import DENSITY_RATIO, default_cutoff
+from koopnet.engine.pseudo.transforms import GaussianTransforms
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.system import System
 
@@ -51,15 +49,15 @@ def plane_waves(system: System, k: Tensor | None = None) -> PlaneWaves:
 
 def expand(system: System, waves: PlaneWaves) -> tuple[TruncatedRows, Tensor]:
     """The basis as rows of ``waves``, and each row's index among the basis functions."""
-    cutoffs, atoms, reach = _plan(system, waves.cutoff)
+    cutoffs, functions, reach = _plan(system, waves.cutoff)
     slow = torch.zeros(int((waves.nominal < system.free).sum()), dtype=torch.long)
     last = torch.cat([*(reach[symbol] for symbol in system.atoms.symbols), slow])
 
     blocks = []
     for shell, members in enumerate(waves.shells(cutoffs)):
         part = waves.only(members)
-        whole = {s: torch.from_numpy(ft_ao(a, part.vectors.numpy()).T) for s, a in atoms.items()}
-        transforms = {symbol: values[reach[symbol] >= shell] for symbol, values in whole.items()}
+        vectors = part.vectors.numpy()
+        transforms = {s: torch.from_numpy(own(vectors)) for s, own in functions[shell].items()}
         rows = part.place(transforms, system.atoms, system.free)
         blocks.append(rows[_sharpest_first(last[last >= shell])] if system.tail else rows)
     return TruncatedRows(waves, cutoffs, blocks), _sharpest_first(last)
@@ -80,25 +78,28 @@ def in_waves(system: System, coefficients: Tensor, k: Tensor | None) -> tuple[Pl
 
 
 @lru_cache(maxsize=4)
-def _plan(system: System, cutoff: float) -> tuple[list[float], dict[str, Any], dict[str, Tensor]]:
-    """The shells' cutoffs, and each element's functions and their last shells, at any k."""
+def _plan(
+    system: System, cutoff: float
+) -> tuple[list[float], list[dict[str, GaussianTransforms]], dict[str, Tensor]]:
+    """At any k: the shells' cutoffs, the functions that reach each, and each function's last."""
     cutoffs = [cutoff * step**2 for step in (_SHELLS if system.tail else (1,))]
     cutoffs = [inner for inner in cutoffs[:-1] if inner > system.free] + cutoffs[-1:]
-    atoms = {symbol: gto.M(atom="He", basis=shells) for symbol, shells in system.basis.items()}
-    return cutoffs, atoms, {s: _last_shell(atom, cutoffs, system.tail) for s, atom in atoms.items()}
+    atoms = {symbol: GaussianTransforms(shells) for symbol, shells in system.basis.items()}
+    last = {symbol: _last_shell(atom, cutoffs, system.tail) for symbol, atom in atoms.items()}
+    functions = [{s: atoms[s].only(last[s] >= i) for s in atoms} for i in range(len(cutoffs))]
+    return cutoffs, functions, {s: torch.from_numpy(last[s].repeat(atoms[s].sizes)) for s in atoms}
 
 
 def _sharpest_first(last_shells: Tensor) -> Tensor:
     return last_shells.argsort(descending=True, stable=True)
 
 
-def _last_shell(atom: Any, cutoffs: Sequence[float], tail: float) -> Tensor:
-    """For each of an atom's functions. It is the same for all m."""
-    g, starts = np.linspace(0, math.sqrt(2 * cutoffs[-1]), 400), atom.ao_loc_nr()
-    weights = np.abs(ft_ao(atom, np.outer(g, [0, 0, 1])) * g[:, None]) ** 2
-    weights = np.add.reduceat(weights, starts[:-1], axis=1)
+def _last_shell(atom: GaussianTransforms, cutoffs: Sequence[float], tail: float) -> np.ndarray:
+    """For each of an atom's radial functions."""
+    g = np.linspace(0, math.sqrt(2 * cutoffs[-1]), 400)
+    weights = np.abs(atom(np.outer(g, [0, 0, 1])) * g).T ** 2
+    weights = np.add.reduceat(weights, atom.sizes.cumsum() - atom.sizes, axis=1)
     beyond = np.array([weights[g**2 > 2 * cutoff].sum(0) for cutoff in cutoffs[:-1]])
     # The atom's own orbitals hold the electrons, and single Gaussians only correct them.
-    allowed = [tail if atom.bas_nprim(shell) == 1 else tail / 100 for shell in range(atom.nbas)]
-    last = (beyond.reshape(-1, atom.nbas) > allowed * weights.sum(0)).sum(0)
-    return torch.from_numpy(last.repeat(np.diff(starts)))
+    allowed = np.where(atom.contracted, tail / 100, tail)
+    return (beyond.reshape(-1, len(allowed)) > allowed * weights.sum(0)).sum(0)

@@ -14,7 +14,7 @@ from koopnet.core.grid import reciprocal
 from koopnet.core.products import matmul
 from koopnet.core.units import BOHR
 
-_BATCH_POINTS = 2**20  # grid values transformed at once, so that they stay in cache
+_BATCH_POINTS = 2**19  # grid values transformed at once, so that they stay in cache
 
 
 class PlaneWaves:
@@ -136,9 +136,10 @@ class PlaneWaves:
         box = rows.new_zeros(len(rows), math.prod(map(len, self.axes)))
         box = box.index_copy_(1, self.inside, rows).view(len(rows), *map(len, self.axes))
         x, y, z = self._factors(shape)
-        # Only the smallest of the three products is a batch of small matrices.
-        box = matmul(matmul(y, self._separate(box)).flatten(0, 2), z.T)
-        return matmul(x, box.view(len(rows), x.shape[1], len(y) * len(z))).flatten(1)
+        box = _reals(matmul(self._separate(box).flatten(0, 2), z.T))
+        box = matmul(y, box.view(len(rows) * x.shape[1], y.shape[1], box.shape[1]))
+        box = matmul(x, box.view(len(rows), x.shape[1], math.prod(box.shape[1:])))
+        return self._numbers(box.flatten(1))
 
     def orbitals(self, rows: Tensor, shape: Sequence[int]) -> Tensor:
         """The same with the factor exp(ik·r). They are real if the waves are ``mirrored``."""
@@ -155,19 +156,38 @@ class PlaneWaves:
     def from_grid(self, values: Tensor, shape: Sequence[int]) -> Tensor:
         """The adjoint of :meth:`to_grid`."""
         x, y, z = self._factors(shape)
-        box = matmul(values.reshape(-1, len(z)), z.conj()).view(-1, len(x), len(y) * z.shape[1])
-        box = self._separate(matmul(y.mH, matmul(x.mH, box).unflatten(2, (len(y), -1))))
-        return box.flatten(1).index_select(1, self.inside)
+        values = _reals(values.to(self.dtype).reshape(-1, len(x), len(y) * len(z)))
+        box = self._numbers(matmul(y.T, matmul(x.T, values).unflatten(2, (len(y), -1))))
+        box = matmul(box.flatten(0, 2), z.conj()).unflatten(0, box.shape[:3])
+        return self._separate(box, back=True).flatten(1).index_select(1, self.inside)
 
     def _factors(self, shape: Sequence[int]) -> list[Tensor]:
-        """The waves fill a small part of the grid's spectrum, so three products beat an FFT."""
-        return [_factor(len(a) // 2, n, self.real) for a, n in zip(self.axes, shape, strict=True)]
+        """The waves fill a small part of the grid's spectrum, so three products beat an FFT.
 
-    def _separate(self, box: Tensor) -> Tensor:
-        """Between cas(x + y + z) and cas(x) cas(y) cas(z), either way, where cas = cos + sin."""
-        if not self.real:
-            return box
-        return box.flip(1).add_(box.flip(2)).add_(box.flip(3)).sub_(box.flip(1, 2, 3)).div_(2)
+        Those along x and y are the larger ones, and are always real, which halves their cost.
+        """
+        axes = zip(self.axes, shape, (True, True, self.real), strict=True)
+        return [_factor(len(axis) // 2, n, real) for axis, n, real in axes]
+
+    def _numbers(self, reals: Tensor) -> Tensor:
+        """The inverse of :func:`_reals`, for values of these waves."""
+        if self.real:
+            return reals
+        return torch.view_as_complex(reals.unflatten(-1, (reals.shape[-1] // 2, 2)))
+
+    def _separate(self, box: Tensor, back: bool = False) -> Tensor:
+        """From the waves to products of the :meth:`_factors`. A real one is cas = cos + sin."""
+        if self.real:
+            return box.flip(1).add_(box.flip(2)).add_(box.flip(3)).sub_(box.flip(1, 2, 3)).div_(2)
+        # exp(ix) = (1 − i) (i cas(x) + cas(−x)) / 2
+        i = -1j if back else 1j
+        box = box.flip(1).add_(box, alpha=i)
+        return box.flip(2).add_(box, alpha=i).mul_(-i / 2)
+
+
+def _reals(values: Tensor) -> Tensor:
+    """Along the last axis, each complex number becomes its two parts."""
+    return torch.view_as_real(values.resolve_conj()).flatten(-2) if values.is_complex() else values
 
 
 @lru_cache(maxsize=64)

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from pyscf import gto
-from pyscf.gto.ft_ao import ft_ao
 from scipy.special import comb, erf, eval_genlaguerre, gamma
 from torch import Tensor
 
 from koopnet.core.errors import KoopnetError
 from koopnet.core.grid import coulomb_kernel
+from koopnet.engine.pseudo.transforms import GaussianTransforms
 
 Array = NDArray[np.float64]
 
@@ -41,7 +41,7 @@ class Channel(NamedTuple):
     def transforms(self, vectors: Array) -> NDArray[np.complex128]:
         """(n (2l + 1), waves), at the wavevectors (waves, 3)."""
         l, x = self.l, (vectors**2).sum(1) * self.radius**2 / 2
-        first = ft_ao(_gaussian(l, 0.5 / self.radius**2), vectors).T
+        first = _gaussian(l, 0.5 / self.radius**2)(vectors)
         norms = np.sqrt(gamma(l + 1.5) / gamma(l + 2 * np.arange(len(self.couplings)) + 1.5))
         return np.concatenate([first * c * gaussian_moment(l, i, x) for i, c in enumerate(norms)])
 
@@ -113,8 +113,8 @@ def stacked_transforms(channels: Mapping[int, Channel], vectors: Array) -> Tenso
 
 
 @cache
-def _gaussian(l: int, exponent: float) -> Any:
-    return gto.M(atom="He", basis=[[l, [exponent, 1]]])
+def _gaussian(l: int, exponent: float) -> GaussianTransforms:
+    return GaussianTransforms([[l, [exponent, 1]]])
 
 
 def gaussian_moment(l: int, i: int, x: Array) -> Array:

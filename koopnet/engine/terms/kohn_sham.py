@@ -72,7 +72,7 @@ class KohnSham:
 
 
 def _multiplied(waves: PlaneWaves, rows: Tensor, values: Tensor) -> Tensor:
-    result, flat, shape = torch.empty_like(rows), values.flatten().float(), values.shape
+    result, flat, shape = torch.empty_like(rows), values.flatten().to(rows.dtype), values.shape
     for batch, out in zip(waves.batches(rows, shape), waves.batches(result, shape), strict=True):
         out.copy_(waves.from_grid(waves.to_grid(batch, shape).mul_(flat), shape))
     return result
