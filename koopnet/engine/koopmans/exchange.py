@@ -9,9 +9,7 @@ between two orbitals are taken to be those of the long-range exchange, less its 
 Here k runs over the occupied orbitals of that spin. Like all the KI potential, X is screened by α.
 """
 
-import itertools
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -33,6 +31,7 @@ _STRENGTH = 1.2
 _SMOOTH = 6.0  # bohr⁻¹, the orbitals' shortest wave that is kept
 _FADED = 4.5 * _RANGE  # the wavenumber at which erf(μr)/r has died out
 _APART = 0.003  # ∫|φ_i φ_k|, below which two orbitals do not exchange
+_AT_ONCE = 4  # products on the grid
 
 
 def exchange_couplings(orbitals: Orbitals) -> Tensor:
@@ -83,17 +82,29 @@ def _fock(system: System, occupied: Tensor, orbitals: Tensor) -> Tensor:
     roots = (kernel * points / volume(system.whole.cell)).sqrt().float()
 
     reach = mesh.overlaps(orbitals.abs(), occupied.abs(), shape)
-    sizes = [size // count for size, count in zip(shape, mesh.repeats, strict=True)]
+    corners, grids = (
+        (mesh.cells * torch.tensor(system.shape)).tolist(),
+        orbitals.view(-1, *shape).unbind(),
+    )
+    angles = mesh.cells.double() @ system.cell @ waves.vectors.T
+    cosines, sines = roots * angles.cos().float(), roots * angles.sin().float()
 
     def through(partner: int) -> tuple[Tensor, Tensor, Tensor]:
-        """The cells and indices of the orbitals near one occupied one, and their matrix."""
-        cells, members = (reach[partner] > _APART).nonzero().T
-        pairs, own = orbitals.new_empty(len(members), len(waves)), occupied[partner].view(shape)
-        shifts = (mesh.cells[cells] * torch.tensor(sizes)).tolist()
-        for row, member, shift in zip(pairs, members.tolist(), shifts, strict=True):
-            product = _moved_product(orbitals[member].view(shape), shift, own)
-            torch.mul(waves.from_grid(product, shape)[0], roots, out=row)
-        return cells, members, gram(pairs)
+        """The cells and indices of the orbitals near one occupied one, and their matrix.
+
+        The partner is moved to each orbital, and then the waves of their product are moved back.
+        """
+        near = (reach[partner] > _APART).nonzero()
+        twice = occupied[partner].view(shape).repeat([min(2, count) for count in mesh.repeats])
+        pairs, (n1, n2, n3) = orbitals.new_empty(len(near), len(waves)), shape
+        for batch, rows in zip(near.split(_AT_ONCE), pairs.split(_AT_ONCE), strict=True):
+            products = orbitals.new_empty(len(batch), *shape)
+            for (cell, member), out in zip(batch.tolist(), products, strict=True):
+                x, y, z = corners[cell]
+                torch.mul(grids[member], twice[x : x + n1, y : y + n2, z : z + n3], out=out)
+            moved, cells = waves.from_grid(products, shape), batch[:, 0]
+            torch.addcmul(moved * cosines[cells], moved.flip(1), sines[cells], out=rows)
+        return near[:, 0], near[:, 1], gram(pairs)
 
     blocks = torch.zeros(len(mesh), len(orbitals), len(orbitals), dtype=torch.float64)
     for partners in torch.arange(len(occupied)).split(4 * cores()):
@@ -102,16 +113,3 @@ def _fock(system: System, occupied: Tensor, orbitals: Tensor) -> Tensor:
             places = between, members[:, None], members
             blocks.index_put_(places, -energies.double(), accumulate=True)
     return blocks
-
-
-def _moved_product(values: Tensor, shift: Sequence[int], factor: Tensor) -> Tensor:
-    """``values.roll(shift) * factor``, in one pass over the grid."""
-    product = torch.empty_like(factor)
-    cuts = [
-        [(slice(n - step), slice(step, n)), (slice(n - step, n), slice(step))][: 1 + bool(step)]
-        for n, step in zip(factor.shape, shift, strict=True)
-    ]
-    for corner in itertools.product(*cuts):
-        source, target = zip(*corner, strict=True)
-        torch.mul(values[source], factor[target], out=product[target])
-    return product

@@ -148,7 +148,7 @@ class _Filling(NamedTuple):
         """(many, p), their real and imaginary parts. A complex state stands for that at −k too."""
         parts = []
         for values, scales in zip(self.values, self._weights(), strict=True):
-            own = values.index_select(1, points) * scales[: len(values)]
+            own = values.gather(1, points.expand(len(values), -1)) * scales[: len(values)]
             parts += [own.real, own.imag] if own.is_complex() else [own]
         return torch.cat(parts)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 from itertools import islice, starmap
 
@@ -16,11 +17,11 @@ from koopnet.engine.response.dyson import integrals
 from koopnet.engine.response.medium import Medium, medium_of
 from koopnet.engine.response.uniform_field import Mesh, Transitions, UniformSusceptibility, meshes
 from koopnet.engine.scf.ground_state import GroundState, PlaneWaveStates
-from koopnet.engine.system.system import System
+from koopnet.engine.system.system import GAMMA, System
 from koopnet.engine.terms.velocity import velocities
 from koopnet.engine.wannier.orbitals import Orbitals
 
-_TOLERANCE = 1e-4  # of the uncoupled response
+_TOLERANCE, _ON_A_MESH = 1e-4, 1e-3  # of the uncoupled response; a mesh's own error is larger
 _BATCH = 16  # orbitals
 # Of the way from the low estimate to the high one, on a logarithmic scale. A fine mesh puts it at
 # 0.23 to 0.33 in supercells of Si, C, AlP, MgO, LiF and Ar.
@@ -125,10 +126,11 @@ def _with_local_fields(grounds: Sequence[GroundState], points: Mesh) -> tuple[Te
         chis[grounds[1]] = chis[grounds[0]].reversed(system.flips)
     nothing = torch.zeros(math.prod(system.shape), dtype=torch.float64)
     densities = [chis[g].density if g in chis else nothing for g in grounds]
-    medium = medium_of(system, [*chis.values()], densities)
+    medium = medium_of(replace(system, supercell=GAMMA), [*chis.values()], densities)
     dipoles = medium.joined([chi.dipoles for chi in chis.values()])
     uncoupled = 4 * math.pi / volume(system.cell) * medium.chi.products(dipoles)
-    return _symmetrized(system, _in_field(medium, dipoles, system)), _symmetrized(system, uncoupled)
+    tensor = _in_field(medium, dipoles, system, _ON_A_MESH)
+    return _symmetrized(system, tensor), _symmetrized(system, uncoupled)
 
 
 def _distinct(grounds: Sequence[GroundState]) -> Sequence[GroundState]:
@@ -174,14 +176,16 @@ def _velocities_at_gamma(ground: GroundState) -> Tensor:
     return torch.cat(parts, dim=1)
 
 
-def _in_field(medium: Medium, dipoles: Tensor, system: System) -> Tensor:
+def _in_field(
+    medium: Medium, dipoles: Tensor, system: System, tolerance: float = _TOLERANCE
+) -> Tensor:
     """The tensor, from the matrix elements of x, y and z."""
     chi, kernel, bare = medium.chi, medium.charge_kernel, medium.chi.products(dipoles)
     # The field is no potential on the grid, but that of the density which it induces is one.
     induced = chi.densities(dipoles)
     local = kernel(induced)
     elements = chi.matrix_elements(local)
-    further = medium.solve(kernel, local, elements, _TOLERANCE * bare.diag()).densities
+    further = medium.solve(kernel, local, elements, tolerance * bare.diag()).densities
     response = bare + integrals(further - induced, local, chi.voxel)
     return torch.eye(3).double() + 2 * math.pi / volume(system.cell) * (response + response.T)
 

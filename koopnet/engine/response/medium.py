@@ -46,7 +46,7 @@ class Medium:
     """That of a closed shell. Atomic units.
 
     Args:
-        system: It gives the grid.
+        system: Its supercell gives the grid.
         chis: The response of the independent electrons, for each channel that has any.
         densities: (points,), each channel's.
         kernel: The spectrum of the Hartree kernel, if that is not the system's own.
@@ -61,7 +61,7 @@ class Medium:
     ) -> None:
         self.system, self.device = system, chis[0].gaps.device
         self.n_points = len(chis) * len(densities[0])
-        self.coulomb = Coulomb(system, self.device, torch.float32, kernel)
+        self.coulomb = Coulomb(system.whole, self.device, torch.float32, kernel)
         self._prepare(chis, densities)
 
     @staticmethod
@@ -74,7 +74,7 @@ class Medium:
     ) -> "Medium":
         """That of the whole supercell, prepared for many orbitals if it has a ``compression``."""
         chis = [_susceptibility(g, compression, device) for g in grounds if g.n_occupied]
-        medium = medium_of(grounds[0].system.whole, chis, densities, kernel)
+        medium = medium_of(grounds[0].system, chis, densities, kernel)
         if isinstance(medium, PolarizedMedium) and grounds[0].system.at_gamma:
             medium.hold_open_shells([ground for ground in grounds if ground.n_occupied])
         return medium
@@ -143,7 +143,7 @@ class Medium:
 
     def _prepare(self, chis: Sequence[Susceptibility], densities: Sequence[Tensor]) -> None:
         self.chi, half = chis[0], densities[0] / 2
-        same, opposite, _ = lda.kernels(half, half)
+        same, opposite, _ = self.system.pointwise(lda.kernels, half, half)
         self.local = (torch.stack([same + opposite, same - opposite]) / 2).float().to(self.device)
 
     def _of_the_spin(self, potentials: Tensor, by_spin: Solution, by_charge: Solution) -> Tensor:
@@ -198,7 +198,8 @@ class PolarizedMedium(Medium):
     def _prepare(self, chis: Sequence[Susceptibility], densities: Sequence[Tensor]) -> None:
         self.chi = SpinSusceptibility(chis)
         self._spins = [spin for spin, density in enumerate(densities) if density.any()]
-        local = torch.stack(lda.kernels(*densities))[torch.tensor([[0, 1], [1, 2]])]
+        kernels = self.system.pointwise(lda.kernels, *densities)
+        local = torch.stack(kernels)[torch.tensor([[0, 1], [1, 2]])]
         self.local = local[self._spins][:, self._spins].float().to(self.device)
         weights = torch.stack([densities[spin] + _NOTHING for spin in self._spins])
         self._shares = (weights / weights.sum(0)).float().to(self.device)

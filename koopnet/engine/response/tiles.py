@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,8 @@ from scipy.linalg.lapack import dpstrf
 from torch import Tensor
 
 from koopnet.core.products import eigh, gram, matmul
+
+_BUNDLE = 160  # occupied functions, of neighbouring tiles, that are rotated back in one product
 
 
 class Tile(NamedTuple):
@@ -40,27 +43,51 @@ class Tiles:
         """⟨j|v|a⟩."""
         n_occupied, n_virtual = len(self.tiles[0].to_occupied), len(self.tiles[0].to_virtual)
         elements = potentials.new_zeros(n_occupied, len(potentials) * n_virtual)
-        for tile in self.tiles:
-            weighted = tile.occupied[:, None] * potentials[:, tile.points]
-            local = weighted @ tile.virtual.T @ tile.to_virtual.T
-            elements.addmm_(tile.to_occupied, local.flatten(1))
+        for tiles, sizes, to_occupied in self._bundles:
+            stack = potentials.new_empty(sum(sizes), len(potentials), n_virtual)
+            for tile, out in zip(tiles, stack.split(sizes), strict=True):
+                own = potentials.gather(1, tile.points.expand(len(potentials), -1))
+                local = matmul((tile.occupied[:, None] * own).flatten(0, 1), tile.virtual.T)
+                matmul(local, tile.to_virtual.T, out.flatten(0, 1))
+            elements += matmul(to_occupied, stack.flatten(1))
         return elements.view(n_occupied, -1, n_virtual)
 
     def superpose(self, amplitudes: Tensor, densities: Tensor) -> None:
         """The adjoint of :meth:`elements`, which it writes to these tiles' points."""
         (_, count, n_virtual), amplitudes = amplitudes.shape, amplitudes.flatten(1)
-        for tile in self.tiles:
-            local = (tile.to_occupied.T @ amplitudes).view(-1, count, n_virtual) @ tile.to_virtual
-            densities[:, tile.points] = (local @ tile.virtual).mul_(tile.occupied[:, None]).sum(0)
+        for tiles, sizes, to_occupied in self._bundles:
+            stack = matmul(to_occupied.T, amplitudes)
+            for tile, own in zip(tiles, stack.split(sizes), strict=True):
+                local = matmul(matmul(own.view(-1, n_virtual), tile.to_virtual), tile.virtual)
+                local = local.unflatten(0, (-1, count)).mul_(tile.occupied[:, None])
+                densities[:, tile.points] = local.sum(0)
 
     def excitation_energy(self, electrons: Tensor, holes: Tensor, potentials: Tensor) -> Tensor:
         """(k,), for electrons (k, pairs, virtual) and holes (k, pairs, occupied)."""
         energies = potentials.new_zeros(len(potentials))
         for tile in self.tiles:
-            moved = (electrons @ tile.to_virtual @ tile.virtual).square_().sum(1)
-            moved -= (holes @ tile.to_occupied @ tile.occupied).square_().sum(1)
+            moved = _density(electrons, tile.to_virtual, tile.virtual)
+            moved -= _density(holes, tile.to_occupied, tile.occupied)
             energies += (moved * potentials[:, tile.points]).sum(1)
         return energies
+
+    @cached_property
+    def _bundles(self) -> list[tuple[list[Tile], list[int], Tensor]]:
+        """Runs of tiles, with how many occupied functions each has, and their maps side by side."""
+        ends = itertools.accumulate(len(tile.occupied) for tile in self.tiles)
+        runs = (
+            list(run) for _, run in itertools.groupby(self.tiles, lambda _: next(ends) // _BUNDLE)
+        )
+        return [
+            (run, [len(t.occupied) for t in run], torch.cat([t.to_occupied for t in run], dim=1))
+            for run in runs
+        ]
+
+
+def _density(combinations: Tensor, to_states: Tensor, functions: Tensor) -> Tensor:
+    """(k, p) in one tile, of ``combinations`` (k, m, states)."""
+    values = matmul(matmul(combinations.flatten(0, 1), to_states), functions)
+    return values.square_().unflatten(0, combinations.shape[:2]).sum(1)
 
 
 def boxes(points: Tensor, edge: int) -> list[Tensor]:
