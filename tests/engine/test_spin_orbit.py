@@ -69,7 +69,7 @@ def test_the_split_off_energy_is_pw_xs(name):
     (atoms, expected), settings = SPLIT_OFF[name], EngineSettings()
     (ground,) = solve_cell(system := prepare_crystal(atoms, settings, 2), settings, None)
     levels, n = ground.at(torch.zeros(3).double()), 2 * ground.n_occupied
-    coupling = spin_orbit_in_waves(system, levels.waves, levels.lowest())
+    coupling = spin_orbit_in_waves(system, levels.waves, levels.overlaps)
     top = HARTREE * torch.linalg.eigvalsh(spinor_matrix(levels.energies.diag(), coupling))[:n]
     assert top[-1] - top[-4] < 1e-3  # j = 3/2 lies on top, which tells the sign
     assert (top[-1] - top[-5]).item() == pytest.approx(expected, rel=0.1)

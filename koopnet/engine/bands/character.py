@@ -34,10 +34,11 @@ class Character:
 
     def operators(self, spectrum: Spectrum) -> Tensor:
         """(names, m, m), the projectors between its KI states."""
-        _, rows = in_waves(self.system, torch.eye(self._members.shape[1]), spectrum.waves.k)
+        _, rows = in_waves(self.system, torch.eye(self._members.shape[1]), spectrum.levels.waves.k)
         projections = spectrum.projections(nearest_unitary(rows))
         members = self._members.to(projections)
-        return torch.einsum("isa,ca,jsa->cij", projections.conj(), members, projections)
+        operators = torch.einsum("isa,ca,jsa->cij", projections.conj(), members, projections)
+        return operators.to(torch.cfloat)
 
 
 def _shells(pseudo: str, symbol: str) -> list[list[Any]]:

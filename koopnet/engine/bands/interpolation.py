@@ -8,17 +8,19 @@ between all states of the basis.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from koopnet.core.hamiltonian import spinor_matrix
-from koopnet.core.products import matmul
+from koopnet.core.products import lowest_eigenpairs, matmul
 from koopnet.core.units import HARTREE
 from koopnet.engine.bands.tight_binding import TightBinding
 from koopnet.engine.basis.plane_waves import PlaneWaves
 from koopnet.engine.record import Record
+from koopnet.engine.scf.eigensolver import Levels
 from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.terms.spin_orbit import spin_orbit_in_waves
 from koopnet.engine.wannier.descent import nearest_unitary
@@ -33,8 +35,7 @@ class Spectrum:
 
     Attributes:
         energies: (2, m) in eV.
-        waves: Those at that point.
-        rows: (states, waves), the base functional's states without spin-orbit coupling.
+        levels: The base functional's states, without spin-orbit coupling.
         mixtures: (2, m, spins, states), the levels' own states in terms of those.
         scalar_edges: (3, 2), the highest occupied and lowest empty level without spin-orbit
             coupling. The third row is DFT's with any lift.
@@ -42,21 +43,28 @@ class Spectrum:
     """
 
     energies: Tensor
-    waves: PlaneWaves
-    rows: Tensor
+    levels: Levels
     mixtures: Tensor
     scalar_edges: Tensor
     inversion: float
 
     def overlaps(self, other: "Spectrum") -> Tensor:
-        """(2, m, m′), ⟨this|other⟩ between the states' periodic parts."""
-        here, there = self.waves.shared_with(other.waves)
-        scalar = matmul(self.rows[:, here].conj(), other.rows[:, there].T).to(self.mixtures)
+        """(2, m, m′), ⟨this|other⟩ between the long waves of the states' periodic parts."""
+        (waves, ours), (their_waves, theirs) = self._long_waves, other._long_waves
+        here, there = waves.shared_with(their_waves)
+        scalar = matmul(ours[:, here].conj(), theirs[:, there].T).to(self.mixtures)
         return (self.mixtures.conj() @ scalar).flatten(2) @ other.mixtures.flatten(2).mT
 
     def projections(self, functions: Tensor) -> Tensor:
         """(m, spins, f), ⟨function|KI's state⟩ of some ``functions`` (f, waves)."""
-        return self.mixtures[1].to(functions) @ matmul(self.rows, functions.mH)
+        return self.mixtures[1] @ self.levels.overlaps(functions).conj().to(self.mixtures)
+
+    @cached_property
+    def _long_waves(self) -> tuple[PlaneWaves, Tensor]:
+        """Those of the inner shells, which suffice to follow a state from k-point to k-point."""
+        basis, waves = self.levels.basis, self.levels.waves
+        waves = waves.only(waves.nominal <= basis.cutoffs[(len(basis.cutoffs) - 1) // 2])
+        return waves, basis.combine(self.levels.vectors.T, waves)
 
 
 class Dispersion:
@@ -75,31 +83,29 @@ class Dispersion:
     def at(self, k: Tensor, step: Tensor | None = None) -> Spectrum:
         """Or a ``step`` in bohr⁻¹ from k, with a basis that follows smoothly from that at k."""
         levels, n = self.ground.at(k, step), self.ground.n_occupied
-        waves, rows, lifted = levels.waves, levels.lowest(), HARTREE * levels.energies
+        lifted = HARTREE * levels.energies
         hamiltonian = lifted.diag().to(torch.cdouble)
         if levels.lift is not None:
             hamiltonian -= HARTREE * levels.lift
         moved = k if step is None else k + self.system.cell @ step / (2 * math.pi)
-        both = torch.linalg.eigh(hamiltonian), self._corrected(hamiltonian, rows, waves, moved)
+        both = torch.linalg.eigh(hamiltonian), self._corrected(hamiltonian, levels, moved)
         energies, vectors = map(torch.stack, zip(*both, strict=True))
         edges, inversion = torch.cat([energies, lifted[None]])[:, n - 1 : n + 1], 0.0
+        count = min(self.n_bands + self.spins * _SPARE, self.spins * len(lifted))
         if self.system.spin_orbit:
-            coupling = HARTREE * spin_orbit_in_waves(self.system, waves, rows)
-            scalar = vectors * energies[:, None] @ vectors.mH
-            matrices = torch.stack([spinor_matrix(matrix, coupling) for matrix in scalar])
-            energies, vectors = torch.linalg.eigh(matrices)
+            coupling = HARTREE * spin_orbit_in_waves(self.system, levels.waves, levels.overlaps)
+            scalar = matmul(vectors * energies[:, None], vectors.mH)
+            found = (lowest_eigenpairs(spinor_matrix(one, coupling), count) for one in scalar)
+            energies, vectors = map(torch.stack, zip(*found, strict=True))
             inversion = float(vectors[1, 2 * n :, : 2 * n].abs().square().sum())
-        count = min(self.n_bands + self.spins * _SPARE, energies.shape[1])
-        mixtures = vectors[..., :count].unflatten(1, (len(rows), -1)).permute(0, 3, 2, 1)
-        return Spectrum(energies[:, :count], waves, rows, mixtures, edges, inversion)
+        mixtures = vectors[..., :count].unflatten(1, (len(lifted), -1)).permute(0, 3, 2, 1)
+        return Spectrum(energies[:, :count], levels, mixtures, edges, inversion)
 
-    def _corrected(
-        self, hamiltonian: Tensor, rows: Tensor, waves: PlaneWaves, k: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """KI's levels, and its states as columns, from DFT's matrix and rows (states, waves)."""
+    def _corrected(self, hamiltonian: Tensor, levels: Levels, k: Tensor) -> tuple[Tensor, Tensor]:
+        """KI's levels, and its states as columns, from DFT's matrix between the ``levels``."""
         n = self.ground.n_occupied
-        sums = waves.from_grid(self.model.bloch_sums(k), self.system.shape)
-        overlaps, blocks = (sums @ rows.mH).T.to(torch.cdouble), []
+        sums = levels.waves.from_grid(self.model.bloch_sums(k), self.system.shape)
+        overlaps, blocks = levels.overlaps(sums).to(torch.cdouble), []
         fillings = (slice(n), slice(n, None)), self.model.corrections_at(k), self.model.corrections
         for part, matrix, in_cells in zip(*fillings, strict=True):
             # States beyond the Wannier functions get their mean shift.
@@ -107,8 +113,8 @@ class Dispersion:
             rest = frame @ (matrix - mean * torch.eye(len(matrix))) @ frame.mH
             rest.diagonal().add_(mean)
             blocks.append(torch.linalg.eigh(hamiltonian[part, part] + rest))
-        levels, vectors = zip(*blocks, strict=True)
-        return torch.cat(levels), torch.block_diag(*vectors)
+        energies, vectors = zip(*blocks, strict=True)
+        return torch.cat(energies), torch.block_diag(*vectors)
 
 
 def between(

@@ -6,17 +6,19 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from koopnet.core.cores import in_parallel
 from koopnet.core.units import BOHR, HARTREE
 from koopnet.engine.bands.interpolation import Dispersion
-from koopnet.engine.system.symmetry import standard_axes
+from koopnet.engine.system.symmetry import Symmetry, standard_axes
 
 _STEP = 0.03  # Å⁻¹
 _PARABOLIC = 0.004  # eV; a band that rises by over twice this gets a shorter step
 DEGENERATE = 0.005  # eV
 _FLAT = 20.0  # electron masses, beyond which the differences are noise
 _ALIGNED = 0.03  # of the curvature: a tensor with less off its diagonal keeps the cell's axes
+_PROBE = 1e-3  # a step so short that only the symmetry of its own k-point relates it to another
 _PAIRS = (0, 1), (0, 2), (1, 2)
 _LINES = (1, 0, 0), (0, 0, 1), (1, 1, 0), (1, 1, 1)
 
@@ -50,13 +52,18 @@ def effective_masses(dispersion: Dispersion, top: Tensor, bottom: Tensor) -> lis
         levels = dispersion.at(point, away if away.any() else None).energies[1]
         return levels[: dispersion.n_bands].view(-1, dispersion.spins).mean(1)
 
-    n, frame = dispersion.ground.n_occupied, standard_axes(dispersion.system.atoms)
-    holes = _at_edge(lambda k, step: -paired(k, step)[:n].flip(0), top, frame, "vbm")
-    return holes + _at_edge(lambda k, step: paired(k, step)[n:], bottom, frame, "cbm")
+    n, system = dispersion.ground.n_occupied, dispersion.system
+    axes = standard_axes(system.atoms), system.symmetry.keeping(system.supercell)
+    holes = _at_edge(lambda k, step: -paired(k, step)[:n].flip(0), top, *axes, "vbm")
+    return holes + _at_edge(lambda k, step: paired(k, step)[n:], bottom, *axes, "cbm")
 
 
 def _at_edge(
-    levels: Callable[[_Vector, _Vector], Tensor], k: Tensor, frame: Tensor, edge: str
+    levels: Callable[[_Vector, _Vector], Tensor],
+    k: Tensor,
+    frame: Tensor,
+    symmetry: Symmetry,
+    edge: str,
 ) -> list[Mass]:
     """A single band has three principal masses. Degenerate ones get theirs along four lines.
 
@@ -79,6 +86,13 @@ def _at_edge(
             found[light] = curvatures(step / steepness.max().sqrt())[light]
         return found
 
+    def along(lines: Tensor) -> Tensor:
+        """(lines, bands). Of those that the symmetry at k turns into one another, one is solved."""
+        steps = _PROBE * normalize(lines) @ frame @ symmetry.cell.T
+        firsts = symmetry.representatives(k + torch.stack([steps, -steps], dim=1).flatten(0, 1))
+        distinct, places = (firsts.view(-1, 2).amin(1) // 2).unique(return_inverse=True)
+        return torch.stack(in_parallel(inverse_masses, lines[distinct]))[places]
+
     def mass(band: int, line: Tensor, inverse: Tensor) -> Mass:
         direction = (line / line.norm() * line[line.abs().argmax()].sign()).double()
         value = round(1 / float(inverse), 4) if inverse > 1 / _FLAT else None
@@ -87,11 +101,11 @@ def _at_edge(
     center = heights(torch.zeros(3))
     if (count := int((center < center[0] + DEGENERATE).sum())) > 1:
         lines = torch.tensor(_LINES).double()
-        along = list(zip(lines, in_parallel(inverse_masses, lines), strict=True))
-        return [mass(band, line, inverse[band]) for band in range(count) for line, inverse in along]
+        pairs = list(zip(lines, along(lines), strict=True))
+        return [mass(band, line, inverse[band]) for band in range(count) for line, inverse in pairs]
 
     axes = torch.eye(3, dtype=torch.float64)
-    found = torch.cat(in_parallel(inverse_masses, [*axes, *(axes[i] + axes[j] for i, j in _PAIRS)]))
+    found = along(torch.stack([*axes, *(axes[i] + axes[j] for i, j in _PAIRS)]))[:, 0]
     tensor = found[:3].diag()
     for (i, j), diagonal in zip(_PAIRS, found[3:], strict=True):
         tensor[i, j] = tensor[j, i] = diagonal - (tensor[i, i] + tensor[j, j]) / 2

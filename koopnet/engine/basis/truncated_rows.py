@@ -40,11 +40,11 @@ class TruncatedRows:
             rows[:, members] = block[span.start : span.stop]
         return rows
 
-    def combine(self, coefficients: Tensor) -> Tensor:
-        """(k, waves) from (k, functions)."""
-        coefficients = coefficients.to(self.dtype)
-        rows = coefficients.new_empty(len(coefficients), len(self.waves))
-        for members, block in self._shells(self.waves):
+    def combine(self, coefficients: Tensor, waves: PlaneWaves | None = None) -> Tensor:
+        """(k, waves) from (k, functions). Any ``waves`` of its own must end with some shell."""
+        coefficients, waves = coefficients.to(self.dtype), waves or self.waves
+        rows = coefficients.new_empty(len(coefficients), len(waves))
+        for members, block in self._shells(waves):
             rows[:, members] = matmul(coefficients[:, : len(block)], block)
         return rows
 

@@ -12,7 +12,7 @@ from koopnet.core.units import HARTREE
 from koopnet.engine.pseudo.cutoff import DENSITY_RATIO
 from koopnet.engine.scf.basis_error import basis_error
 from koopnet.engine.scf.checks import GOOD_BASIS, check_basis, check_levels, check_size, check_spins
-from koopnet.engine.scf.ground_state import GroundState, special_points, states_of
+from koopnet.engine.scf.ground_state import GroundState, States, special_points, states_of
 from koopnet.engine.scf.lift import TOUCHING, Lift, find_lift
 from koopnet.engine.scf.metals import check_whole_zone
 from koopnet.engine.scf.self_consistency import PeriodicSCF, SpinChannel
@@ -44,14 +44,17 @@ def solve_cell(
     lift = lift and system.crystal and not system.polarized
     if guess is not None:
         return list(map(ground_state_of, converge(system, settings, guess)))
+    density = None
     for repairs_left in range(_REPAIRS, -1, -1):
-        channels = converge(system, settings, needs_gap=not lift, start=start)
+        channels = converge(system, settings, needs_gap=not lift, start=start, density=density)
         error = max(_basis_error(channel) for channel in channels if channel.n_occupied)
         if error < GOOD_BASIS or not repairs_left:
             break
         if system.free == 0:
             warn(f"engine.diffuse leaves the DFT gap {error:.1f} eV off, so plane waves are added")
         system = replace(system, free=max(0.7, 1.8 * system.free))
+        if not system.polarized:  # whose moments are to settle anew
+            density = channels[0].given[None]
 
     grounds = list(map(_lifted if lift else ground_state_of, channels))
     if system.crystal and system.polarized:
@@ -73,10 +76,15 @@ def converge(
     needs_gap: bool = True,
     k_points: Tensor | None = None,
     start: Tensor | None = None,
+    density: Tensor | None = None,
 ) -> list[SpinChannel]:
-    """``start`` is a spin density (n1, n2, n3) on any grid, in place of the atoms' moments."""
+    """It starts from free atoms, unless it has a ``guess``, a ``start`` or a ``density``.
+
+    ``start`` is a spin density (n1, n2, n3) on any grid, in place of the atoms' moments.
+    ``density`` is each channel's, on the grid of the SCF.
+    """
     scf = PeriodicSCF(system, settings.xc, _density_cutoff(system, settings), k_points)
-    channels, density = scf.channels, None if start is None else scf.polarized_by(start)
+    channels, density = scf.channels, density if start is None else scf.polarized_by(start)
     check_size(min(len(levels.basis) for levels in channels[0].levels), system)
     if guess is not None:
         density = torch.stack(list(map(_density_of, channels, guess)))
@@ -97,10 +105,14 @@ def ground_state_of(scf: SpinChannel, lift: Lift | None = None) -> GroundState:
     if system.at_gamma:
         (levels,) = scf.levels
         return replace(ground, states=[states_of(lift(levels) if lift else levels, system.shape)])
-    scf.levels = []
-    states = in_parallel(
-        lambda k: states_of(ground.at(k), system.shape), system.k_points, "Bloch states"
-    )
+    known, scf.levels = {tuple(own.waves.k.tolist()): own for own in scf.levels}, []
+
+    def at(k: Tensor) -> States:
+        if (levels := known.pop(tuple(k.tolist()), None)) is None:
+            return states_of(ground.at(k), system.shape)
+        return states_of(lift(levels) if lift else levels, system.shape)
+
+    states = in_parallel(at, system.supercell.k_points[system.supercell.half], "Bloch states")
     return replace(ground, states=states)
 
 

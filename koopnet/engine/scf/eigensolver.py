@@ -68,6 +68,10 @@ class Levels:
         """(count, waves)."""
         return self.basis.combine(self.vectors[:, :count].T)
 
+    def overlaps(self, functions: Tensor) -> Tensor:
+        """⟨state|function⟩ as (states, f), of rows (f, waves) that are real if the states are."""
+        return matmul(self.vectors.mH, self.basis.project(functions).to(self.vectors))
+
     def follow(self, potential: Tensor, lowest: Tensor, filled: int) -> None:
         """Let only the ``lowest`` orbitals feel the new potential, at a fraction of the cost.
 

@@ -32,6 +32,7 @@ class SpinChannel:
     """One spin's ``levels`` at each irreducible k-point, in its ``potential``."""
 
     potential: Tensor
+    given: Tensor  # the density that made that potential
 
     def __init__(
         self,
@@ -185,10 +186,10 @@ class PeriodicSCF:
 
     def _set_potentials(self, density: Tensor) -> None:
         potentials = self.local(density.squeeze(0)).view_as(density)
-        for channel, potential in zip(self.channels, potentials, strict=True):
+        for channel, given, potential in zip(self.channels, density, potentials, strict=True):
             if not channel.n_occupied:  # for which a GGA's potential is infinite
                 potential = self.local(density, LDA)[channel.system.spin]
-            channel.potential = channel.symmetrized(potential)
+            channel.given, channel.potential = given, channel.symmetrized(potential)
 
     def _count_electrons(self) -> None:
         """Give each spin the whole number that is nearest to what one Fermi level gives it."""

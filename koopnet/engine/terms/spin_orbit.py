@@ -4,6 +4,7 @@ The term is Σ_c i A_c σ_c, with Pauli's matrices σ. Each A is real and antisy
 orbitals. It is in hartree, and its three components come first.
 """
 
+from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
@@ -20,18 +21,21 @@ from koopnet.engine.system.system import System
 from koopnet.engine.terms.projectors import Channels, couplings_of, projectors_in_waves
 
 
-def spin_orbit_in_waves(system: System, waves: PlaneWaves, rows: Tensor) -> Tensor:
-    """A as (3, n, n), between orbitals (n, waves)."""
+def spin_orbit_in_waves(
+    system: System, waves: PlaneWaves, overlaps: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """A as (3, n, n), between orbitals that have those ``overlaps`` (n, f) with rows (f, waves)."""
     channels = {
         s: pseudo_at_cutoff(system.pseudo, s, waves.cutoff).spin_orbit for s in system.basis
     }
-    return _between(system, channels, projectors_in_waves(system, channels, waves).conj() @ rows.T)
+    return _between(system, channels, overlaps(projectors_in_waves(system, channels, waves)).mH)
 
 
 def spin_orbit_in_basis(system: System, coefficients: Tensor, k: Tensor | None) -> Tensor:
     """The same between orbitals (basis, n) at one k-point, or in a molecule."""
     if system.cutoff is not None:
-        return spin_orbit_in_waves(system, *in_waves(system, coefficients, k))
+        waves, rows = in_waves(system, coefficients, k)
+        return spin_orbit_in_waves(system, waves, lambda functions: rows.conj() @ functions.T)
     channels = {s: load_pseudo(system.pseudo, s).spin_orbit for s in system.basis}
     mol, overlaps = to_pyscf(system), [np.zeros((0, len(coefficients)))]
     for symbol, position in zip(system.atoms.symbols, mol.atom_coords(), strict=True):
