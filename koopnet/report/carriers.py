@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 EDGES = {"vbm": "VBM", "cbm": "CBM"}
 _VISIBLE = 0.01  # the least share that is drawn
+_EVERY = 2  # points of the path; a PDF takes seconds for a dot at each
 _AREA = 24.0  # points², of the dot for a whole state
 
 
@@ -31,9 +32,11 @@ def character_plots(bands: "BandStructure") -> list[Plot]:
         figure, spins = panels(bands)
         for spin, (ax, own) in enumerate(spins):
             draw_path(ax, bands, own.ki, color=GREY, linewidth=0.4)
+            dotted = frame[(frame.get("spin", 0) == spin) & frame.ki_eV.between(*ax.get_ylim())]
+            dotted = dotted[dotted.point % _EVERY == 0]
             for shell in shells:
                 style = {"color": COLORS[ANGULAR.index(shell[-1])], "linewidths": 0}
-                seen = frame[(frame[shell] > _VISIBLE) & (frame.get("spin", 0) == spin)]
+                seen = dotted[dotted[shell] > _VISIBLE]
                 ax.scatter(seen.distance, seen.ki_eV, _AREA * seen[shell], alpha=0.6, **style)
                 ax.scatter([], [], _AREA, label=shell, **style)
             legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=len(shells))
