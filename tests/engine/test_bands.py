@@ -107,6 +107,14 @@ def test_interpolated_bands_are_the_direct_ones(silicon, bands):
         )
 
 
+def test_the_ki_bands_follow_the_fast_mixing_of_the_states_near_gamma(silicon, bands):
+    """Evenly spaced nodes are 15 meV off there in silicon, and 90 meV in GaAs."""
+    dispersion = Dispersion(silicon.ground, silicon.record, silicon.orbitals.values)
+    near = (bands.k_points.norm(dim=1) < 0.07).nonzero()[::2, 0]
+    direct = torch.stack([dispersion.at(k).energies[1, :6] for k in bands.k_points[near]])
+    torch.testing.assert_close(bands.ki[near, :6], direct - bands.edges[1, 0], rtol=0, atol=0.004)
+
+
 def test_the_ki_bands_pass_through_the_supercells_levels(bands):
     s = bands.snapshot
     levels = s.hamiltonian.eigenvalues(s.alphas)

@@ -55,6 +55,10 @@ class Spectrum:
         scalar = matmul(ours[:, here].conj(), theirs[:, there].T).to(self.mixtures)
         return (self.mixtures.conj() @ scalar).flatten(2) @ other.mixtures.flatten(2).mT
 
+    def leak(self, other: "Spectrum", n: int) -> float:
+        """The largest share of one of its n occupied KI states that is empty in the ``other``."""
+        return float(torch.linalg.matrix_norm(self.overlaps(other)[1, :n, n:], 2)) ** 2
+
     def projections(self, functions: Tensor) -> Tensor:
         """(m, spins, f), ⟨function|KI's state⟩ of some ``functions`` (f, waves)."""
         return self.mixtures[1] @ self.levels.overlaps(functions).conj().to(self.mixtures)
@@ -118,9 +122,12 @@ class Dispersion:
 
 
 def between(
-    nodes: Sequence[Spectrum], operators: Sequence[Tensor], fractions: Tensor
+    places: Sequence[float],
+    nodes: Sequence[Spectrum],
+    operators: Sequence[Tensor],
+    fractions: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """The energies (2, fractions, m) along a line, of which ``nodes`` are evenly spaced points.
+    """The energies (2, fractions, m) along a line, which has ``nodes`` at ascending ``places``.
 
     Each node has ``operators`` (c, m, m) between its KI states. Their expectation values
     (fractions, m, c) come second. In a basis that is carried from each node to the next, all
@@ -134,7 +141,7 @@ def between(
         hamiltonians = frame.mH * node.energies[:, None, :count] @ frame
         others = frame[1].mH @ own[:, :count, :count].to(frame) @ frame[1]
         matrices.append(torch.cat([hamiltonians, others]))
-    spline = CubicSpline(torch.linspace(0, 1, len(nodes)), torch.stack(matrices).numpy())
+    spline = CubicSpline(places, torch.stack(matrices).numpy())
     along = torch.from_numpy(spline(fractions.numpy()))
     energies, vectors = torch.linalg.eigh(along[:, :2])
     values = (vectors[:, 1:].conj() * (along[:, 2:] @ vectors[:, 1:])).sum(2).real

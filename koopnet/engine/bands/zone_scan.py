@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import lru_cache
+from itertools import pairwise
 
 import torch
 from scipy.optimize import minimize
@@ -18,11 +19,12 @@ from koopnet.engine.bands.interpolation import Dispersion, Spectrum, between
 from koopnet.engine.bands.masses import DEGENERATE, effective_masses
 from koopnet.engine.record import Record
 from koopnet.engine.scf.ground_state import GroundState
-from koopnet.engine.system.band_path import BandPath
+from koopnet.engine.system.band_path import BandPath, Line
 from koopnet.engine.system.crystal import supercell_of_width
 from koopnet.engine.wannier.orbitals import Orbitals
 
 _NODES, _POINTS = 0.15, 0.015  # Å⁻¹ between the k-points that are solved, and those that are given
+_LEAK = 0.07  # of an occupied state into the empty ones, from one solved k-point to the next
 _MESH_WIDTH = 22.0  # Å
 _OFF_PATH = 0.01  # eV by which a point off the path must be better
 _NUDGE = 0.03  # Å⁻¹
@@ -70,11 +72,7 @@ def scan_zone(
         [],
     )
     for line in progress(lines, "Bands"):
-        size = 1 + max(2, math.ceil(line.length / _NODES))
-        steps = torch.linspace(0, 1, size, dtype=torch.float64)
-        points = torch.lerp(line.start, line.end, steps[:, None])
-        nodes, operators = zip(*in_parallel(node, points), strict=True)
-        interpolated, shares = between(nodes, operators, line.steps)
+        interpolated, shares = _along(line, node, n)
         energies.append(interpolated[..., :count])
         weights.append(shares[:, :count].clamp(0, 1).float())
     path, along = torch.cat([line.points for line in lines]), torch.cat(energies, dim=1)
@@ -120,6 +118,25 @@ def scan_zone(
         edge_character=at_edges,
         masses=effective_masses(dispersion, top, bottom),
     )
+
+
+def _along(
+    line: Line, node: Callable[[Tensor], tuple[Spectrum, Tensor]], n: int
+) -> tuple[Tensor, Tensor]:
+    """:func:`between` nodes that are closer where the n occupied states mix fast with the empty.
+
+    They do so near a narrow DFT gap, and KI's shifts make its Hamiltonian change as fast.
+    """
+    nodes: dict[float, tuple[Spectrum, Tensor]] = {}
+    fresh = torch.linspace(0, 1, 1 + max(2, math.ceil(line.length / _NODES)), dtype=torch.float64)
+    while len(fresh):
+        points = torch.lerp(line.start, line.end, fresh[:, None])
+        nodes |= zip(fresh.tolist(), in_parallel(node, points), strict=True)
+        wide = [(a, b) for a, b in pairwise(sorted(nodes)) if (b - a) * line.length > 1.5 * _POINTS]
+        fast = [(a, b) for a, b in wide if nodes[a][0].leak(nodes[b][0], n) > _LEAK]
+        fresh = torch.tensor([(a + b) / 2 for a, b in fast], dtype=torch.float64)
+    spectra, operators = zip(*(nodes[place] for place in sorted(nodes)), strict=True)
+    return between(sorted(nodes), spectra, operators, line.steps)
 
 
 def _edge(
