@@ -9,8 +9,10 @@ report, from the keys ``name``, ``soc`` and those of ``METHODS``.
 
 import json
 import math
+import multiprocessing
 import resource
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from fractions import Fraction
 from itertools import cycle
 from pathlib import Path
@@ -99,8 +101,14 @@ def compute(name: str) -> dict:
         **({"depths": depths(bands)} if name in LEVELS.name.array else {}),
         "warning": " ".join(doubts),
         "threads": torch.get_num_threads(),
-        "peak_GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,  # of this process
+        "peak_GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
     }
+
+
+def alone(name: str) -> dict:
+    """From a cold start, so that the time and the peak of memory are that crystal's."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(compute, name).result()
 
 
 def run(part: str) -> None:
@@ -109,7 +117,7 @@ def run(part: str) -> None:
         size = math.prod(system.whole.shape) * system.n_occupied * len(system.atoms) ** 2
         return MEASURED.tier[name] == "C", size
 
-    resumable(f"measured_{part}", sorted(MEASURED.index[MEASURED.part == part], key=cost), compute)
+    resumable(f"measured_{part}", sorted(MEASURED.index[MEASURED.part == part], key=cost), alone)
 
 
 def results() -> pd.DataFrame:
@@ -186,6 +194,6 @@ if __name__ == "__main__":
     steps = [word for word in sys.argv[1:] if word not in files]
     for step in steps or ["tuning", "aside", "report"]:
         if step in MEASURED.index:
-            resumable(f"measured_{MEASURED.part[step]}", [step], compute)
+            resumable(f"measured_{MEASURED.part[step]}", [step], alone)
         else:
             report(next(iter(files), None)) if step == "report" else run(step)

@@ -6,19 +6,15 @@ between all states of the basis.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
-from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from koopnet.core.hamiltonian import spinor_matrix
 from koopnet.core.products import lowest_eigenpairs, matmul
 from koopnet.core.units import HARTREE
 from koopnet.engine.bands.tight_binding import TightBinding
-from koopnet.engine.basis.plane_waves import PlaneWaves
 from koopnet.engine.record import Record
 from koopnet.engine.scf.eigensolver import Levels
 from koopnet.engine.scf.ground_state import GroundState
@@ -48,27 +44,9 @@ class Spectrum:
     scalar_edges: Tensor
     inversion: float
 
-    def overlaps(self, other: "Spectrum") -> Tensor:
-        """(2, m, m′), ⟨this|other⟩ between the long waves of the states' periodic parts."""
-        (waves, ours), (their_waves, theirs) = self._long_waves, other._long_waves
-        here, there = waves.shared_with(their_waves)
-        scalar = matmul(ours[:, here].conj(), theirs[:, there].T).to(self.mixtures)
-        return (self.mixtures.conj() @ scalar).flatten(2) @ other.mixtures.flatten(2).mT
-
-    def leak(self, other: "Spectrum", n: int) -> float:
-        """The largest share of one of its n occupied KI states that is empty in the ``other``."""
-        return float(torch.linalg.matrix_norm(self.overlaps(other)[1, :n, n:], 2)) ** 2
-
     def projections(self, functions: Tensor) -> Tensor:
         """(m, spins, f), ⟨function|KI's state⟩ of some ``functions`` (f, waves)."""
         return self.mixtures[1] @ self.levels.overlaps(functions).conj().to(self.mixtures)
-
-    @cached_property
-    def _long_waves(self) -> tuple[PlaneWaves, Tensor]:
-        """Those of the inner shells, which suffice to follow a state from k-point to k-point."""
-        basis, waves = self.levels.basis, self.levels.waves
-        waves = waves.only(waves.nominal <= basis.cutoffs[(len(basis.cutoffs) - 1) // 2])
-        return waves, basis.combine(self.levels.vectors.T, waves)
 
 
 class Dispersion:
@@ -119,30 +97,3 @@ class Dispersion:
             blocks.append(torch.linalg.eigh(hamiltonian[part, part] + rest))
         energies, vectors = zip(*blocks, strict=True)
         return torch.cat(energies), torch.block_diag(*vectors)
-
-
-def between(
-    places: Sequence[float],
-    nodes: Sequence[Spectrum],
-    operators: Sequence[Tensor],
-    fractions: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """The energies (2, fractions, m) along a line, which has ``nodes`` at ascending ``places``.
-
-    Each node has ``operators`` (c, m, m) between its KI states. Their expectation values
-    (fractions, m, c) come second. In a basis that is carried from each node to the next, all
-    matrices are smooth even where bands cross.
-    """
-    count = min(node.energies.shape[1] for node in nodes)
-    frame = torch.eye(count, dtype=torch.complex128).expand(2, -1, -1)
-    matrices = []
-    for before, node, own in zip([nodes[0], *nodes], nodes, operators, strict=False):
-        frame = nearest_unitary(node.overlaps(before)[:, :count, :count]) @ frame
-        hamiltonians = frame.mH * node.energies[:, None, :count] @ frame
-        others = frame[1].mH @ own[:, :count, :count].to(frame) @ frame[1]
-        matrices.append(torch.cat([hamiltonians, others]))
-    spline = CubicSpline(places, torch.stack(matrices).numpy())
-    along = torch.from_numpy(spline(fractions.numpy()))
-    energies, vectors = torch.linalg.eigh(along[:, :2])
-    values = (vectors[:, 1:].conj() * (along[:, 2:] @ vectors[:, 1:])).sum(2).real
-    return energies.transpose(0, 1), values.mT

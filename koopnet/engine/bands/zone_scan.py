@@ -1,9 +1,7 @@
 """A crystal's levels along the standard path and throughout the zone, and its band edges."""
 
-import math
 from collections.abc import Callable
 from functools import lru_cache
-from itertools import pairwise
 
 import torch
 from scipy.optimize import minimize
@@ -12,19 +10,19 @@ from torch import Tensor
 from koopnet.core.cores import in_parallel
 from koopnet.core.grid import reciprocal
 from koopnet.core.progress import progress
+from koopnet.engine.bands.along_line import Node, along_line
 from koopnet.engine.bands.band_structure import BandStructure
 from koopnet.engine.bands.character import Character
 from koopnet.engine.bands.checks import check_gaps, check_order
-from koopnet.engine.bands.interpolation import Dispersion, Spectrum, between
+from koopnet.engine.bands.interpolation import Dispersion, Spectrum
 from koopnet.engine.bands.masses import DEGENERATE, effective_masses
 from koopnet.engine.record import Record
 from koopnet.engine.scf.ground_state import GroundState
-from koopnet.engine.system.band_path import BandPath, Line
+from koopnet.engine.system.band_path import BandPath
 from koopnet.engine.system.crystal import supercell_of_width
 from koopnet.engine.wannier.orbitals import Orbitals
 
-_NODES, _POINTS = 0.15, 0.015  # Å⁻¹ between the k-points that are solved, and those that are given
-_LEAK = 0.07  # of an occupied state into the empty ones, from one solved k-point to the next
+_POINTS = 0.015  # Å⁻¹ between those of the path
 _MESH_WIDTH = 22.0  # Å
 _OFF_PATH = 0.01  # eV by which a point off the path must be better
 _NUDGE = 0.03  # Å⁻¹
@@ -58,21 +56,18 @@ def scan_zone(
             spectrum(point)
         return known[point]
 
-    def node(k: Tensor) -> tuple[Spectrum, Tensor]:
+    def node(k: Tensor) -> Node:
         found = spectrum(tuple(k.tolist()))
-        return found, character.operators(found)
+        return Node.of(found, character.operators(found))
 
     def edge_character(k: Tensor, band: int) -> Tensor:
         alike = ((levels(k)[1] - levels(k)[1, band]).abs() < DEGENERATE).nonzero()[:, 0]
-        return node(k)[1][:, alike, alike].real.mean(1)
+        return node(k).operators[:, alike, alike].real.mean(1)
 
-    lines, energies, weights = (
-        BandPath.of(system.atoms).lines(system.symmetry.cell, _POINTS),
-        [],
-        [],
-    )
+    lines = BandPath.of(system.atoms).lines(system.symmetry.cell, _POINTS)
+    energies, weights = [], []
     for line in progress(lines, "Bands"):
-        interpolated, shares = _along(line, node, n)
+        interpolated, shares = along_line(line, node, n)
         energies.append(interpolated[..., :count])
         weights.append(shares[:, :count].clamp(0, 1).float())
     path, along = torch.cat([line.points for line in lines]), torch.cat(energies, dim=1)
@@ -120,25 +115,6 @@ def scan_zone(
     )
 
 
-def _along(
-    line: Line, node: Callable[[Tensor], tuple[Spectrum, Tensor]], n: int
-) -> tuple[Tensor, Tensor]:
-    """:func:`between` nodes that are closer where the n occupied states mix fast with the empty.
-
-    They do so near a narrow DFT gap, and KI's shifts make its Hamiltonian change as fast.
-    """
-    nodes: dict[float, tuple[Spectrum, Tensor]] = {}
-    fresh = torch.linspace(0, 1, 1 + max(2, math.ceil(line.length / _NODES)), dtype=torch.float64)
-    while len(fresh):
-        points = torch.lerp(line.start, line.end, fresh[:, None])
-        nodes |= zip(fresh.tolist(), in_parallel(node, points), strict=True)
-        wide = [(a, b) for a, b in pairwise(sorted(nodes)) if (b - a) * line.length > 1.5 * _POINTS]
-        fast = [(a, b) for a, b in wide if nodes[a][0].leak(nodes[b][0], n) > _LEAK]
-        fresh = torch.tensor([(a + b) / 2 for a, b in fast], dtype=torch.float64)
-    spectra, operators = zip(*(nodes[place] for place in sorted(nodes)), strict=True)
-    return between(sorted(nodes), spectra, operators, line.steps)
-
-
 def _edge(
     levels: Callable[[Tensor], Tensor],
     known: dict[Point, Tensor],
@@ -154,12 +130,11 @@ def _edge(
         return round(sign * float(levels(torch.tensor(k, dtype=torch.float64))[method, band]), 4)
 
     best = min(on_path, key=height)
-    for nudge in nudges:
-        levels(torch.tensor(best, dtype=torch.float64) + nudge)
-    anywhere = min(known, key=height)
+    in_parallel(levels, torch.tensor(best, dtype=torch.float64) + nudges)
+    anywhere = min(sorted(known), key=height)
     if height(anywhere) > height(best) - _OFF_PATH:
         return best
     simplex = torch.tensor(anywhere, dtype=torch.float64) + 0.05 * torch.eye(4)[:, 1:]
     options = {"initial_simplex": simplex.numpy(), "maxfev": _SEARCH, "xatol": 1, "fatol": 2e-3}
     minimize(height, anywhere, method="Nelder-Mead", options=options)
-    return min(known, key=height)
+    return min(sorted(known), key=height)
