@@ -1,7 +1,4 @@
-"""The engine's labelled and predicted snapshots. It takes over an hour, mostly for 64 waters.
-
-Their results are kept in ``experiments/runs``, where ``water_gap.py`` finds them.
-"""
+"""The engine's labelled and predicted snapshots. Most of its time goes to 64 waters."""
 
 import argparse
 import tempfile
@@ -24,7 +21,6 @@ from koopnet.engine.legacy import revision1
 from koopnet.engine.preparation import prepare
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.storage.record_file import load_record, save_record
-from koopnet.engine.storage.run_folder import RunFolder, snapshot_name
 
 WATER = EngineSettings(eps_inf=1.78)
 SPEED_UPS = {8: None, 16: None, 32: 2, 64: 4}  # the targets
@@ -37,20 +33,15 @@ def frames(molecules: int) -> list[Atoms]:
 
 def snapshot(molecules: int, label: bool) -> tuple[dict[str, float], float]:
     """The seconds of each step, and the peak in GB. Only a predicted one needs its features."""
-    images, start = frames(molecules), time.perf_counter()
-    folder, name = RunFolder(EXPERIMENTS / "runs" / f"liquid{molecules}"), snapshot_name(0)
-    folder.begin(folder.settle(WATER), {snapshot_name(i): atoms for i, atoms in enumerate(images)})
+    atoms, name, start = frames(molecules)[0], "snapshot", time.perf_counter()
     with tempfile.TemporaryDirectory() as scratch:  # through a file, as in `koopnet run`
-        save_record(Calculation(images[0], WATER).run(label, uncoupled=False), Path(scratch, name))
+        save_record(Calculation(atoms, WATER).run(label, uncoupled=False), Path(scratch, name))
         record = load_record(Path(scratch, name))
     steps = dict(record.seconds)
     if not label:
         with timed(steps, "descriptors"):
             koopnet.featurize([record.snapshot(name)], resources=Resources(cache=False))
     steps["in all"] = time.perf_counter() - start
-
-    if not folder.has(name) or folder.load(name).alphas.isnan().any():
-        folder.save(name, record)
     return steps, peak_gb()
 
 
