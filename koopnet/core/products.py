@@ -1,4 +1,4 @@
-"""Large products, without gradients.
+"""Large products and decompositions, without gradients.
 
 On AMD processors NumPy's BLAS is up to twice as fast as torch's, and it sees a symmetric product.
 But it serves only on one thread. With more, the two libraries' idle threads spin against each
@@ -34,6 +34,12 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
         return values, vectors
     values, vectors = map(torch.from_numpy, np.linalg.eigh(matrix.numpy(force=True)))
     return values, vectors
+
+
+def nearest_unitary(matrix: Tensor) -> Tensor:
+    """The polar factor of (..., m, n)."""
+    u, _, vh = torch.linalg.svd(matrix, full_matrices=False)
+    return u @ vh
 
 
 def lowest_eigenpairs(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -16,10 +16,10 @@ from torch import Tensor
 from koopnet.core.errors import KoopnetError
 from koopnet.core.grid import reduced, volume
 from koopnet.core.material import Material, spacing_of
+from koopnet.core.products import nearest_unitary
 from koopnet.core.tiling import Tiling
 from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.system.system import System
-from koopnet.engine.wannier.descent import nearest_unitary
 
 MOST_STRAIN = 0.06
 MELTED = 0.3  # of the atoms' spacing; a perovskite's root mean square displacement reaches 0.25

@@ -1,5 +1,7 @@
 """Semiconductors whose gap PBE closes. Germanium's does so when its lattice is stretched."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from ase.build import bulk
@@ -10,6 +12,7 @@ from koopnet import KoopnetError, KoopnetWarning
 from koopnet.core.units import HARTREE
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.preparation import prepare_crystal
+from koopnet.engine.scf.cell import solve_cell
 from koopnet.engine.scf.eigensolver import Levels
 from koopnet.engine.settings import EngineSettings
 
@@ -37,6 +40,16 @@ def test_the_inverted_s_state_is_empty_and_keeps_its_dft_level():
     at_gamma = result.record.dft.sum(0).double()
     occupied, empty = (torch.linalg.eigvalsh(at_gamma[i, i]) for i in (slice(4), slice(4, None)))
     assert [*occupied[1:].tolist(), empty[0].item()] == pytest.approx([*p, s], abs=2e-3)
+
+
+@pytest.mark.slow
+def test_in_a_polar_crystal_the_empty_state_takes_none_of_the_heavy_holes():
+    """At Γ, PBE mixes InN's s state with p_z. Across the axis, p_z is a heavy hole on its own."""
+    atoms, settings = bulk("InN", "wurtzite", a=3.545, c=5.703, u=0.379), EngineSettings()
+    (ground,) = solve_cell(prepare_crystal(atoms, settings, (3, 3, 1)), settings)
+    n, gamma, across = ground.n_occupied, torch.zeros(3).double(), torch.tensor([0.08, 0, 0])
+    holes = replace(ground, lift=None).at(gamma, across.double()).lowest(n)[-2:]
+    assert (holes.conj() @ ground.at(gamma).lowest(n + 1)[n]).abs().square().sum() < 0.05
 
 
 @pytest.mark.slow

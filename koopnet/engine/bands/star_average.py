@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from koopnet.core.grid import reciprocal
+from koopnet.core.products import nearest_unitary
 from koopnet.core.supercell import Supercell
 from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.system.system import System
-from koopnet.engine.wannier.descent import nearest_unitary
 
 _LARGEST_WAVE = 8.0  # Å⁻¹; slower waves suffice to tell how functions turn into one another
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from koopnet.core.products import nearest_unitary
 from koopnet.core.units import HARTREE
 from koopnet.engine.scf.checks import SMALLEST_GAP, no_gap
 from koopnet.engine.scf.eigensolver import Levels
@@ -55,7 +56,8 @@ def find_lift(system: System, solved: Sequence[Levels], solve: Solver) -> Lift |
     A metal is refused.
     """
     energies = torch.cat([levels.energies for levels in solved])
-    empty = torch.cat([_empty(system, levels, solve) for levels in solved])
+    fillings, states = zip(*(_parted(system, levels, solve) for levels in solved), strict=True)
+    empty = torch.cat(fillings)
     top, bottom = float(energies[~empty].max()), float(energies[empty].min())
     if (gap := HARTREE * (bottom - top)) > _NARROW:
         return None
@@ -72,9 +74,8 @@ def find_lift(system: System, solved: Sequence[Levels], solve: Solver) -> Lift |
     pushes = (wanted / 2 - signs * (energies - center)).clamp(min=0)
     chosen, shape = pushes > 0, solved[0].hamiltonian.shape
     parts = chosen.split([len(levels.energies) for levels in solved])
-    densities = torch.cat(
-        [_densities(levels, part) for levels, part in zip(solved, parts, strict=True) if part.any()]
-    )
+    pushing = zip(solved, states, parts, strict=True)
+    densities = torch.cat([_densities(at, own[:, part]) for at, own, part in pushing if part.any()])
     shares = pushes / torch.where(empty, pushes[empty].sum(), -pushes[~empty].sum())
     potential = system.symmetry.scalar((shares[chosen] @ densities).view(shape))
     unit = Lift(potential * math.prod(shape), center)
@@ -100,22 +101,32 @@ def _overlap(system: System, solved: Sequence[Levels], solve: Solver) -> float:
     return HARTREE * float(edges[:, 0].max() - edges[:, 1].min())
 
 
-def _empty(system: System, levels: Levels, solve: Solver) -> Tensor:
-    """(states,), true for the empty ones.
+def _parted(system: System, levels: Levels, solve: Solver) -> tuple[Tensor, Tensor]:
+    """Which levels (states,) are empty, and the states (basis, states) that stand for them.
 
     Where the bands come close, the occupied states are those that are most like the occupied ones
-    around that k-point. In InAs that leaves out an s state which lies below three p states.
+    around that k-point. In InAs that leaves out an s state which lies below three p states. In a
+    polar crystal, the s state mixes with one of those, and the two are turned apart again.
     """
-    n, energies = system.n_occupied, levels.energies
-    if HARTREE * (energies[n] - energies[n - 1]) > _DEEPEST:
-        return torch.arange(len(energies)) >= n
+    n, energies, states = system.n_occupied, HARTREE * levels.energies, levels.vectors
+    if energies[n] - energies[n - 1] > _DEEPEST:
+        return torch.arange(len(energies)) >= n, states
     steps, rows = _STEP * standard_axes(system.atoms), levels.lowest()
     around = (solve(levels.waves.k, step).lowest(n) for step in torch.cat([steps, -steps]))
-    likeness = torch.stack([(rows @ other.mH).abs().square().sum(1) for other in around]).mean(0)
-    return likeness.argsort(descending=True).argsort() >= n
+    overlaps = torch.cat([rows.conj() @ other.T for other in around], dim=1)
+    empty = overlaps.norm(dim=1).argsort(descending=True).argsort() >= n
+
+    near = (energies > energies[n - 1] - _DEEPEST) & (energies < energies[n] + _DEEPEST)
+    likeness = overlaps[near] @ overlaps[near].mH
+    likeness = (likeness if states.is_complex() else likeness.real).to(states)
+    unlike = torch.linalg.eigh(likeness).eigenvectors[:, : int(empty[near].sum())]
+    projector, states = unlike @ unlike.mH, states.clone()
+    turn = nearest_unitary(projector.where(empty[near], torch.eye(len(projector)) - projector))
+    states[:, near] = states[:, near] @ turn
+    return empty, states
 
 
-def _densities(levels: Levels, chosen: Tensor) -> Tensor:
+def _densities(levels: Levels, states: Tensor) -> Tensor:
     """(m, points), each of which adds up to 1."""
-    rows = levels.basis.combine(levels.vectors[:, chosen].T)
+    rows = levels.basis.combine(states.T)
     return levels.waves.to_grid(rows, levels.hamiltonian.shape).abs().square().double()

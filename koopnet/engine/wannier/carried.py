@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from koopnet.core.errors import KoopnetError
-from koopnet.core.products import matmul
+from koopnet.core.products import matmul, nearest_unitary
 from koopnet.engine.scf.ground_state import GroundState, PlaneWaveStates
 from koopnet.engine.terms.position import position_matrices
-from koopnet.engine.wannier.descent import nearest_unitary, relax
+from koopnet.engine.wannier.descent import relax
 from koopnet.engine.wannier.orbitals import Orbitals
 
 _TETHER = 1.0  # bohr²

@@ -6,6 +6,8 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
+from koopnet.core.products import nearest_unitary
+
 RESTARTS = 25
 
 
@@ -37,12 +39,6 @@ def best_columns(matrix: Tensor) -> Tensor:
     """The rotation closest to the most independent columns of ``matrix`` (k, many)."""
     pivots = scipy.linalg.qr(matrix.numpy(), mode="r", pivoting=True)[1][: len(matrix)]
     return nearest_unitary(matrix[:, pivots])
-
-
-def nearest_unitary(matrix: Tensor) -> Tensor:
-    """The polar factor of (..., m, n)."""
-    u, _, vh = torch.linalg.svd(matrix, full_matrices=False)
-    return u @ vh
 
 
 def descend(

@@ -8,11 +8,11 @@ import math
 import torch
 from torch import Tensor
 
+from koopnet.core.products import nearest_unitary
 from koopnet.core.supercell import Supercell
 from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.system.system import System
-from koopnet.engine.wannier.descent import nearest_unitary
 from koopnet.engine.wannier.orbitals import Orbitals
 
 _WHOLE = 0.99  # of an image, which the states must hold

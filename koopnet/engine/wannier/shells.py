@@ -9,11 +9,12 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from koopnet.core.products import nearest_unitary
 from koopnet.core.units import HARTREE
 from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.system.system import System
 from koopnet.engine.wannier.checks import SAME_PLACE
-from koopnet.engine.wannier.descent import descend, nearest_unitary
+from koopnet.engine.wannier.descent import descend
 from koopnet.engine.wannier.sites import Site, crystal_field, shared_sites
 
 ONE_SHELL = 0.3  # eV; levels that lie further apart are left to the crystal field
