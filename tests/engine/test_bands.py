@@ -92,7 +92,8 @@ def test_the_functions_of_a_deep_shell_share_their_relaxation():
     record, response = zinc.record, zinc.record.response
     shell = (response.unscreened > 0.7).nonzero()[:, 0]
     assert len(shell) == 5
-    assert len(record.representatives[shell].unique()) == 2  # e and t₂
+    assert len(record.representatives[shell].unique()) == 1
+    assert record.dft[0].diag()[shell].std() < 1e-3  # each has the same share of e and of t₂
     own = zinc.screening.curvatures(shell, zinc.medium, solve=True)
     shifts = HARTREE / 2 * (own.frozen - own.relaxation + response.image)
     shared = HARTREE / 2 * (record.alphas * response.unscreened)[shell]

@@ -37,7 +37,7 @@ from koopnet.engine.wannier.valence_bands import ValenceBands
 
 _ROOMY = 7.0 / BOHR  # in a narrower cell, even the best orbitals are rough
 _DEEP, _SEMICORE = 5.0, 15.0  # eV; a magnet's d functions differ widely in α, even far down
-_MUCH_ALIKE = 0.03  # which parts the e and t₂ functions of zinc, but not those of gallium
+_MUCH_ALIKE = 0.03  # the functions of a whole d shell, once they have one shape, are within that
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ curvature than an xy one, which would split levels that are degenerate, by up to
 from collections.abc import Iterator
 
 import torch
+from scipy.special import beta
 from torch import Tensor
 
 from koopnet.core.products import nearest_unitary
@@ -18,6 +19,7 @@ from koopnet.engine.wannier.descent import descend
 from koopnet.engine.wannier.sites import Site, crystal_field, shared_sites
 
 ONE_SHELL = 0.3  # eV; levels that lie further apart are left to the crystal field
+_WHOLE, _NO_FIELD = 5, 0.005 / HARTREE  # functions, and a splitting that does not count
 _CORE = 1e-3  # of a shell's highest density, below which points have no say in its shapes
 
 
@@ -62,15 +64,27 @@ def _turn(hamiltonian: Tensor, functions: Tensor) -> Tensor:
     # Each starts from the functions that it is most like, so that equal ones stay as they are.
     likeliest = (shell.norm(dim=1).topk(shell.shape[1]).indices.sort().values for shell in shells)
     starts = [s @ nearest_unitary(s[rows].T) for s, rows in zip(shells, likeliest, strict=True)]
-    return torch.cat([start @ _to_one_shape(start.T @ core) for start in starts], dim=1)
+    turns = (_to_one_shape(start.T @ core, start.T @ hamiltonian @ start) for start in starts)
+    return torch.cat([start @ turn for start, turn in zip(starts, turns, strict=True)], dim=1)
 
 
-def _to_one_shape(functions: Tensor) -> Tensor:
-    """The rotation that gives them all the same local exchange energy."""
+def _to_one_shape(functions: Tensor, hamiltonian: Tensor) -> Tensor:
+    """The rotation that gives them all the same local exchange energy.
+
+    In a whole d or f shell, that leaves their levels and that energy itself to chance. So there
+    they get one level, and the mean energy of all mixtures.
+    """
+    count, whole = len(functions), len(functions) >= _WHOLE
+    field = hamiltonian - hamiltonian.diag().mean() * torch.eye(count)
+    field = whole * field / (field.norm() + _NO_FIELD)
+    # The mean of |x|^(8/3), for one component of a random unit vector.
+    moment = beta(count / 2, 4 / 3) / beta(1 / 2, 4 / 3)
+    usual = moment * functions.square().sum(0).pow(4 / 3).sum()
 
     def unevenness(rotation: Tensor) -> Tensor:
         energies = (rotation.T @ functions).abs().pow(8 / 3).sum(1)
-        return (100 * (energies / energies.mean() - 1)).square().sum()
+        misses = 100 * (energies / (usual if whole else energies.mean()) - 1)
+        return misses.square().sum() + 10 * (rotation.T @ field @ rotation).diag().square().sum()
 
     identity = torch.eye(len(functions), dtype=torch.float64)
     if unevenness(identity) < 1e-3:
