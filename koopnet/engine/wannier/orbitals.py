@@ -31,12 +31,11 @@ from koopnet.engine.wannier.checks import (
     localization_faults,
 )
 from koopnet.engine.wannier.empty_subspace import EmptySubspace, Localization
-from koopnet.engine.wannier.shells import ONE_SHELL, even_shells
+from koopnet.engine.wannier.shells import ONE_SHELL, deep_beyond, even_shells
 from koopnet.engine.wannier.spread import Overlaps
 from koopnet.engine.wannier.valence_bands import ValenceBands
 
 _ROOMY = 7.0 / BOHR  # in a narrower cell, even the best orbitals are rough
-_DEEP, _SEMICORE = 5.0, 15.0  # eV; a magnet's d functions differ widely in α, even far down
 _MUCH_ALIKE = 0.03  # the functions of a whole d shell, once they have one shape, are within that
 
 
@@ -114,7 +113,7 @@ class Orbitals:
 
         equivalent = firsts(alike := look_alike(marks))
         if depths is not None:
-            deep = depths > (_SEMICORE if system.magnetic else _DEEP)
+            deep = depths > deep_beyond(system)
             one_shell = deep[:, None] & deep & ((depths[:, None] - depths).abs() < ONE_SHELL)
             alike |= one_shell & look_alike(marks, _MUCH_ALIKE)
         return torch.stack([equivalent, firsts(alike)[equivalent]])
