@@ -62,7 +62,7 @@ def scan_zone(
 
     def edge_character(k: Tensor, band: int) -> Tensor:
         alike = ((levels(k)[1] - levels(k)[1, band]).abs() < DEGENERATE).nonzero()[:, 0]
-        return node(k).operators[:, alike, alike].real.mean(1)
+        return character.operators(spectrum(tuple(k.tolist())))[:, alike, alike].real.mean(1)
 
     lines = BandPath.of(system.atoms).lines(system.symmetry.cell, _POINTS)
     energies, weights = [], []

@@ -82,10 +82,8 @@ def _fock(system: System, occupied: Tensor, orbitals: Tensor) -> Tensor:
     roots = (kernel * points / volume(system.whole.cell)).sqrt().float()
 
     reach = mesh.overlaps(orbitals.abs(), occupied.abs(), shape)
-    corners, grids = (
-        (mesh.cells * torch.tensor(system.shape)).tolist(),
-        orbitals.view(-1, *shape).unbind(),
-    )
+    corners = (mesh.cells * torch.tensor(system.shape)).tolist()
+    grids = orbitals.view(-1, *shape).unbind()
     angles = mesh.cells.double() @ system.cell @ waves.vectors.T
     cosines, sines = roots * angles.cos().float(), roots * angles.sin().float()
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from koopnet.core.products import nearest_unitary
+from koopnet.core.products import gram, nearest_unitary
 from koopnet.core.units import HARTREE
 from koopnet.engine.scf.checks import SMALLEST_GAP, no_gap
 from koopnet.engine.scf.eigensolver import Levels
@@ -117,7 +117,7 @@ def _parted(system: System, levels: Levels, solve: Solver) -> tuple[Tensor, Tens
     empty = overlaps.norm(dim=1).argsort(descending=True).argsort() >= n
 
     near = (energies > energies[n - 1] - _DEEPEST) & (energies < energies[n] + _DEEPEST)
-    likeness = overlaps[near] @ overlaps[near].mH
+    likeness = gram(overlaps[near])
     likeness = (likeness if states.is_complex() else likeness.real).to(states)
     unlike = torch.linalg.eigh(likeness).eigenvectors[:, : int(empty[near].sum())]
     projector, states = unlike @ unlike.mH, states.clone()
