@@ -15,10 +15,10 @@ from koopnet.cli.builders import build_resources, build_settings, import_allowed
 from koopnet.cli.messages import plain_warnings, short_message
 from koopnet.core.errors import check_flag, check_number
 from koopnet.core.files import as_path, write_atomically
-from koopnet.core.resuming import Occupied, exclusive
+from koopnet.core.resuming import Occupied
 from koopnet.workflows.commands import COMMANDS
 from koopnet.workflows.job import Job
-from koopnet.workflows.output import FAILURE_FILE, check_apart, in_place, staged
+from koopnet.workflows.output import FAILURE_FILE, in_place, locked, staged
 
 
 def execute(command: str, config: DictConfig) -> float | None:
@@ -63,8 +63,7 @@ def _run(command: str, values: dict[str, Any], output: Path, inputs: list[Path])
     place = (
         in_place(output, overwrite, inputs, marker) if marker else staged(output, overwrite, inputs)
     )
-    check_apart(output, [path for path in inputs if path.is_dir()])  # before a lock is put there
-    with exclusive(output), place as folder:
+    with locked(output, inputs), place as folder:
         job = Job(folder, output, resources, values)
         objective: float | None = workflow.run(job, settings)
         job.save_settings()

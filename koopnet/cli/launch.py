@@ -31,9 +31,9 @@ from koopnet.cli.arguments import (
 from koopnet.cli.help import CONF
 from koopnet.core.errors import KoopnetError
 from koopnet.core.files import as_path, reading
-from koopnet.core.resuming import Terms, exclusive
+from koopnet.core.resuming import Terms
 from koopnet.workflows.commands import COMMANDS
-from koopnet.workflows.output import check_apart, check_output, set_aside
+from koopnet.workflows.output import check_output, locked, set_aside
 
 _CONFIG_COPY = ".config-dir"
 
@@ -76,8 +76,7 @@ def _launch(command: str, arguments: Sequence[str], scratch: Path, held: ExitSta
     ]
     sweep = flags.multirun or config.hydra.mode == RunMode.MULTIRUN
     if sweep:  # a single job takes the lock itself
-        check_apart(output, [path for path in input_paths(command, config) if path.is_dir()])
-        held.enter_context(exclusive(output))
+        held.enter_context(locked(output, input_paths(command, config)))
     resumes = (
         COMMANDS[command].resumes and (output / "multirun.yaml").exists() and not config.overwrite
     )

@@ -18,9 +18,8 @@ def pick_device(name: str | torch.device = "auto") -> torch.device:
     kind, colon, index = str(name).partition(":")
     check_choice("device", kind, ["auto", "cpu", "cuda", "mps"])
     count = {"cpu": 1, "cuda": torch.cuda.device_count(), "mps": torch.backends.mps.is_available()}
-    if (colon and not re.fullmatch("0|[1-9][0-9]*", index)) or int(index or 0) >= count.get(
-        kind, 0
-    ):
+    malformed = colon and not re.fullmatch("0|[1-9][0-9]*", index)
+    if malformed or int(index or 0) >= count.get(kind, 0):
         raise KoopnetError(f"device={name} is not available here. Use device=cpu or device=auto.")
     return torch.device(name)
 

@@ -64,6 +64,12 @@ def blame(subject: object) -> Iterator[None]:
         raise KoopnetError(f"{subject}: {error.strerror or error}") from None
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """torch raises a ``RuntimeError``."""
+    texts = "allocate memory", "out of memory", "bad_alloc"
+    return isinstance(error, MemoryError) or any(text in str(error) for text in texts)
+
+
 def did_you_mean(word: object, choices: Iterable[str]) -> str:
     """A sentence that offers the closest choice or, failing that, all of them."""
     choices = sorted(choices)

@@ -1,4 +1,4 @@
-"""How much memory this process can have, and how its lack shows."""
+"""How much memory this process can have."""
 
 from pathlib import Path
 
@@ -18,12 +18,6 @@ def usable_bytes() -> int:
             if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
                 limits.append(limit - taken + own.rss)
     return int(min(limits))
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    """torch raises a ``RuntimeError``."""
-    texts = "allocate memory", "out of memory", "bad_alloc"
-    return isinstance(error, MemoryError) or any(text in str(error) for text in texts)
 
 
 def _group_limits() -> list[int]:

@@ -135,10 +135,11 @@ def load_dataset(
 def _stored(path: Path, descriptor: Descriptor | None) -> OrbitalDataset | None:
     """Nothing if the descriptor is not among the stored features, and there are densities."""
     file = path if path.is_file() or path in BUNDLED.values() else path / "features.h5"
-    data, *more = read_bundled(path) if path in BUNDLED.values() else [read_dataset(file)]
+    datasets = read_bundled(path) if path in BUNDLED.values() else iter([read_dataset(file)])
+    data = next(datasets)
     if descriptor is None:
         return data
-    for extra in more:  # what only the pretrained model needs
+    for extra in datasets:  # what only the pretrained model needs
         features = torch.cat([data.features, extra.features], dim=1)
         data = replace(data, features=features, parts=[*data.parts, *extra.parts])
     parts = Composite([descriptor]).parts

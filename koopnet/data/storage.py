@@ -3,6 +3,7 @@
 import io
 import json
 import lzma
+from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
@@ -79,10 +80,10 @@ def read_dataset(path: Path) -> OrbitalDataset:
         return _read(raw, path)
 
 
-def read_bundled(folder: Path) -> list[OrbitalDataset]:
+def read_bundled(folder: Path) -> Iterator[OrbitalDataset]:
     """The datasets that ship in a folder. They are packed, since HDF5 pads its small arrays."""
-    paths = sorted(folder.glob("*.h5.xz"))
-    return [_read(io.BytesIO(lzma.decompress(path.read_bytes())), path) for path in paths]
+    for path in sorted(folder.glob("*.h5.xz")):
+        yield _read(io.BytesIO(lzma.decompress(path.read_bytes())), path)
 
 
 def _read(raw: BinaryIO, path: Path) -> OrbitalDataset:

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from koopnet.core.errors import KoopnetError
+from koopnet.core.errors import KoopnetError, is_out_of_memory
 from koopnet.core.limits import check_grid, check_orbital_count
-from koopnet.core.memory import is_out_of_memory, usable_bytes
+from koopnet.core.memory import usable_bytes
 from koopnet.core.progress import duration, note
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.system import System

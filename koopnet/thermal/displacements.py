@@ -24,8 +24,8 @@ class SpecialDisplacements:
     def __init__(self, phonons: Phonons, tiling: Tiling, seed: int) -> None:
         self.frequencies, self.vectors = phonons.modes(tiling)
         self.seed, atoms = seed, tiling.of(phonons.primitive)
-        self.masses = DALTON * torch.tensor(phonons.primitive.get_masses()).repeat(len(tiling))
         atoms.set_masses(np.tile(phonons.primitive.get_masses(), len(tiling)))
+        self.masses = DALTON * torch.tensor(atoms.get_masses())
         symmetry = Symmetry.of(atoms, isotopes=True)
         self._rotations = symmetry.cartesian
         self._origins = symmetry.permutations(torch.tensor(atoms.get_scaled_positions())).argsort(1)

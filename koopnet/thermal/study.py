@@ -18,7 +18,6 @@ from koopnet.core.supercell import Supercell
 from koopnet.data import Cluster
 from koopnet.engine.bands.calculate import limits_of
 from koopnet.engine.bands.checks import AT_REST
-from koopnet.engine.basis.expansion import tail_of_crystal
 from koopnet.engine.cost import advice_for, announce, check_fits, cost_of, lack_of_memory
 from koopnet.engine.revisions import settled_split
 from koopnet.engine.scf.checks import SMALLEST_GAP
@@ -155,7 +154,6 @@ class Study:
     def _check_cost(self, cells: int, cluster: Cluster) -> float:
         """Of snapshots with so many cells. Returns the seconds that the first round ends after."""
         system = replace(self.crystal, supercell=Supercell((cells, 1, 1))).whole
-        system = replace(system, tail=tail_of_crystal(system))
         plain, labelled = (cost_of(system, self.settings, labels) for labels in (False, True))
         check_fits(system, labelled, self._advice, cluster.here)
         count: float = _FIRST_ROUND * len(self.request.kelvin)

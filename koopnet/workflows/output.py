@@ -5,11 +5,11 @@ import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 from koopnet.core.errors import KoopnetError, blame
-from koopnet.core.resuming import Occupied, holds_anything, unused
+from koopnet.core.resuming import Occupied, exclusive, holds_anything, unused
 
 SETTINGS_FILE = "config.yaml"
 FAILURE_FILE = "failed.txt"
@@ -26,7 +26,7 @@ _DERIVED_BESIDE = {"thermal.json": ("phonopy_params.yaml",)}  # in another outpu
 _FIGURES = "figures/*.pdf"
 
 
-def check_apart(destination: Path, inputs: Iterable[Path]) -> None:
+def _check_apart(destination: Path, inputs: Iterable[Path]) -> None:
     target = destination.resolve()
     for source in (path.resolve() for path in inputs):
         if target.is_relative_to(source) or (source.is_relative_to(target) and source.exists()):
@@ -35,8 +35,14 @@ def check_apart(destination: Path, inputs: Iterable[Path]) -> None:
             )
 
 
+def locked(destination: Path, inputs: Iterable[Path]) -> AbstractContextManager[Path]:
+    """The output's lock, which is never put into a folder of inputs."""
+    _check_apart(destination, [path for path in inputs if path.is_dir()])
+    return exclusive(destination)
+
+
 def check_output(destination: Path, overwrite: bool, inputs: Iterable[Path]) -> None:
-    check_apart(destination, inputs)
+    _check_apart(destination, inputs)
     target = destination.resolve()
     with blame(destination):
         if not target.exists() or (target.is_dir() and not holds_anything(target)):
@@ -76,7 +82,7 @@ def in_place(
     """``destination`` itself. If it holds ``marker``, the work in it goes on."""
     if (destination / marker).exists() and not overwrite:
         derived = {path.resolve() for path in _derived(destination)}
-        check_apart(destination, [path for path in inputs if path.resolve() in derived])
+        _check_apart(destination, [path for path in inputs if path.resolve() in derived])
         (destination / FAILURE_FILE).unlink(missing_ok=True)
     else:
         failure = {destination / SETTINGS_FILE, destination / FAILURE_FILE}

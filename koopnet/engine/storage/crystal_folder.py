@@ -46,14 +46,13 @@ class CrystalFolder(EngineFolder):
         if crystal.unpaired is not None:
             spin = Spin(crystal.unpaired, crystal.stated, moments)
         geometry = {"structure": geometry_id(crystal.atoms) + spin_tag(spin)}
-        terms = Terms(chosen, geometry, "structure file")
-        self.terms().check_continued_by(terms, self.path)
+        self.terms().check_continued_by(Terms(chosen, geometry, "structure file"), self.path)
         if record := self.record():
             self.check_belongs(self._record, record, crystal.atoms, settings, crystal.supercell)
             if error := self._known_error(record):
                 kept = keep_aside(self.path, [self.manifest, self._record.name, self._bands.name])
                 note(f"{error} It is computed anew, and the old files are now in {kept}.")
-        self._claim(terms, {"settings": geometry | chosen})
+        self._write_manifest({"settings": geometry | chosen})
         if not self._record.exists():
             self._bands.unlink(missing_ok=True)
 

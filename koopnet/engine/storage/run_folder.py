@@ -37,12 +37,12 @@ class RunFolder(EngineFolder):
         geometries = {name: _identity(atoms, settings) for name, atoms in frames.items()}
         chosen = resumed_settings(settings.physical())
         chosen["periodic"] = is_periodic(next(iter(frames.values())), settings)
-        self.terms().check_continued_by(terms := Terms(chosen, geometries), self.path)
+        self.terms().check_continued_by(Terms(chosen, geometries), self.path)
         for name in filter(self.has, frames):
             atoms, file = frames[name].copy(), self._file(name)
             atoms.cell = atoms.cell if settings.cell is None else settings.cell
             self.check_belongs(file, load_record(file), atoms, settings)
-        self._claim(terms, {"engine": settings.physical(), "snapshots": geometries})
+        self._write_manifest({"engine": settings.physical(), "snapshots": geometries})
 
     def terms(self) -> Terms:
         stored = self._manifest() if (self.path / self.manifest).exists() else {"snapshots": {}}

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -40,6 +40,7 @@ from koopnet.io.text import numbers, read_text
 _SAME = 1e-5  # Ry between two self-Hartree energies, or between an α and its copy
 _MISSED = 0.05  # eV
 _LARGEST_INPUT = 10**5  # bytes
+_NAMELISTS = "control", "screen", "ham"
 _FLAGS = {"T": True, "F": False}
 
 
@@ -120,26 +121,24 @@ class KcwRun:
         steps = [step for own in self.layout.steps.values() for step in own]
         stated: dict[str, Any] = {}
         for name in ("control", kind):
-            for values in self._namelists(name):
+            for values in self._namelists[name]:
                 stated |= values
         for step in sorted(steps, key=lambda step: step.kind == kind):
             stated |= {key: _FLAGS.get(text, text) for key, text in step.settings.items()}
         return stated
 
-    def _namelists(self, name: str) -> Iterator[dict[str, Any]]:
-        """Those of the inputs that lie beside its outputs."""
-        for text in self._inputs:
-            with suppress(KoopnetError):
-                yield namelist(text, name)
-
     @cached_property
-    def _inputs(self) -> list[str]:
-        texts = []
+    def _namelists(self) -> dict[str, list[dict[str, Any]]]:
+        """By name, those of the inputs that lie beside its outputs."""
+        found: dict[str, list[dict[str, Any]]] = {name: [] for name in _NAMELISTS}
         for path in (path for folder in self._folders for path in sorted(folder.glob("[!.]*"))):
             with suppress(KoopnetError), blame(path):
                 if path.is_file() and path.stat().st_size < _LARGEST_INPUT:
-                    texts.append(read_text(path))
-        return texts
+                    text = read_text(path)
+                    for name, own in found.items():
+                        with suppress(KoopnetError):
+                            own.append(namelist(text, name))
+        return found
 
     @property
     def _folders(self) -> list[Path]:
@@ -318,7 +317,7 @@ class KcwRun:
             with reading(path, "dielectric tensor"):
                 tensor = torch.from_numpy(numbers(read_text(path))).view(3, 3)
                 return madelung(run.whole_cell) / screened_madelung(run.whole_cell, tensor)
-        stated = {values.get("eps_inf", 1) for values in self._namelists("screen")}
+        stated = {values.get("eps_inf", 1) for values in self._namelists["screen"]}
         value = stated.pop() if len(stated) == 1 else None
         return math.inf if value == 1 else value if isinstance(value, int | float) else None
 
