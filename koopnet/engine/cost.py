@@ -70,6 +70,11 @@ def check_fits(system: System, cost: Cost, advice: str, at_once: int = 1) -> Non
             f"{_size(system)} would need about {_gigabytes(needed)} of memory, and "
             f"{_gigabytes(usable)} are free. {advice}"
         )
+    check_limits(system)
+
+
+def check_limits(system: System) -> None:
+    """Those that hold on any machine."""
     check_grid(system.whole.shape)
     check_orbital_count(system.whole.n_occupied)
 

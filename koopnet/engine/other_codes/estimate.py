@@ -18,6 +18,7 @@ from koopnet.core.response import RESPONSE_SHIFTS, alpha_of
 from koopnet.core.snapshot import Snapshot
 from koopnet.core.spin import SPINS
 from koopnet.core.units import HARTREE
+from koopnet.engine.cost import check_limits
 from koopnet.engine.koopmans.frozen import FrozenOrbitals
 from koopnet.engine.other_codes.frozen_terms import FrozenTerms
 from koopnet.engine.other_codes.second_order import bare_image, curvatures, ki_potentials
@@ -163,7 +164,8 @@ def _screened_image(run: PlaneWaveRun, convention: Convention) -> float:
     if not convention.image_correction or convention.eps_inf is not None:
         return bare_image(run) / (convention.eps_inf or math.inf)
     settings = with_spin(EngineSettings(convention.functional), run.atoms, spin_density(run))
-    grounds = solve_cell(prepare_crystal(run.atoms, settings), settings)
+    check_limits(crystal := prepare_crystal(run.atoms, settings))
+    grounds = solve_cell(crystal, settings)
     warn(_OWN_EPS)
     return screened_madelung(run.whole_cell, dielectric_on_a_mesh(grounds, refine=True))
 
