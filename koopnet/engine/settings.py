@@ -21,7 +21,7 @@ LDA = FUNCTIONALS["lda"][0]
 
 REVISION = 3  # the newest of those in revisions.py
 # Counts the mended errors, whatever the revision. storage/known_errors.py has what each one mended.
-ALGORITHM = 4
+ALGORITHM = 5
 ESTIMATING_REVISION = 2  # for the orbitals of other codes; stored models have its results as inputs
 
 _LEFT_TO_THE_REVISION = {
