@@ -12,9 +12,9 @@ from growth import LEARNERS, noisy_liquid
 from synthetic import seconds, write_run
 
 import koopnet
-from koopnet.core.devices import pick_device
 from koopnet.data import Resources
 from koopnet.descriptors import Composite, PowerSpectrum, default_descriptor
+from koopnet.runtime.devices import pick_device
 
 SIDE, CPU = 9.81, torch.device("cpu")
 FROM_DENSITIES = Composite([part for part in default_descriptor().parts if not part.reads_response])

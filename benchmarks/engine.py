@@ -13,7 +13,6 @@ from pyscf.pbc import dft
 from synthetic import peak_gb, seconds
 
 import koopnet
-from koopnet.core.progress import timed
 from koopnet.data import Resources
 from koopnet.engine.basis.gaussians import to_pyscf
 from koopnet.engine.calculation import Calculation
@@ -21,6 +20,7 @@ from koopnet.engine.legacy import revision1
 from koopnet.engine.preparation import prepare
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.storage.record_file import load_record, save_record
+from koopnet.runtime.progress import timed
 
 WATER = EngineSettings(eps_inf=1.78)
 SPEED_UPS = {8: None, 16: None, 32: 2, 64: 4}  # the targets

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from koopnet.core.units import BOHR
+from koopnet.numerics.units import BOHR
 
 
 def orbital(index: int, points: int, side: float) -> Tensor:

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 import koopnet
-from koopnet.core.files import write_atomically
 from koopnet.data import OrbitalDataset, save_dataset
 from koopnet.data.reading import BUNDLED
+from koopnet.storage.files import write_atomically
 
 _SINGLE = 24  # bits, as in float32
 

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 
 import koopnet
 from koopnet import models
-from koopnet.core.code import layers_digest
-from koopnet.core.tensor_files import digest
 from koopnet.data import OrbitalDataset
 from koopnet.engine.record import Record
+from koopnet.storage.code import layers_digest
+from koopnet.storage.tensor_files import digest
 
 HERE = Path(__file__).parent
 _SCRIPT = Path(sys.argv[0])

@@ -7,20 +7,20 @@ import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from koopnet.core.errors import KoopnetError, KoopnetWarning
-from koopnet.core.version import __version__
+from koopnet.runtime.errors import KoopnetError, KoopnetWarning
+from koopnet.runtime.version import __version__
 
 if TYPE_CHECKING:
+    from koopnet.bands.calculate import calculate_bands
     from koopnet.core.field import Field
     from koopnet.core.hamiltonian import KIHamiltonian
     from koopnet.core.snapshot import Snapshot
     from koopnet.data import OrbitalDataset, featurize, load_dataset, read
     from koopnet.descriptors import Descriptor, PowerSpectrum
     from koopnet.engine.bands.band_structure import BandStructure
-    from koopnet.engine.bands.calculate import calculate_bands
     from koopnet.engine.calculation import calculate
     from koopnet.evaluation import evaluate, learning_curve
-    from koopnet.io.fields import read_field
+    from koopnet.io.grids.fields import read_field
     from koopnet.io.trajectory import read_trajectory
     from koopnet.models import Learner, Model, load_model, train
     from koopnet.thermal.calculate import calculate_thermal
@@ -39,7 +39,7 @@ _HOMES = {
     "descriptors": ["Descriptor", "PowerSpectrum"],
     "engine.calculation": ["calculate"],
     "engine.bands.band_structure": ["BandStructure"],
-    "engine.bands.calculate": ["calculate_bands"],
+    "bands.calculate": ["calculate_bands"],
     "evaluation": ["evaluate", "learning_curve"],
     "io.fields": ["read_field"],
     "io.trajectory": ["read_trajectory"],

@@ -23,7 +23,7 @@ from koopnet.engine.calculation import Calculation
 from koopnet.engine.preparation import prepare, prepare_crystal
 from koopnet.engine.revisions import revision_of
 from koopnet.engine.settings import EngineSettings
-from koopnet.thermal.forces import Forces
+from koopnet.thermal.phonons.forces import Forces
 
 KOOPNET = [sys.executable, "-m", "koopnet"]
 HYDRIDE = bulk("LiH", "rocksalt", 4.08)

@@ -13,11 +13,11 @@ from second_device import SecondDevice
 
 import koopnet
 from koopnet import KoopnetError, descriptors, models
-from koopnet.core import devices
 from koopnet.core.densities import LazySequence, batches
 from koopnet.core.equivalence import Translations
-from koopnet.core.supercell import Supercell
 from koopnet.data import Resources
+from koopnet.numerics.supercell import Supercell
+from koopnet.runtime import devices
 
 DESCRIPTORS = {
     name: getattr(descriptors, name)

@@ -14,11 +14,11 @@ import torch
 
 import koopnet
 from experiments.study import DENSITY_GROUPS, dataset, save
-from koopnet.core.progress import progress
 from koopnet.data import OrbitalDataset
 from koopnet.evaluation.metrics import snapshot_errors, summarize
 from koopnet.evaluation.selection import diverse_orbitals, rank_orbitals
 from koopnet.report.figure import canvas, legend, style
+from koopnet.runtime.progress import progress
 
 BUDGETS = (8, 16, 24, 32, 48, 72, 96, 144, 192, 288)
 SEEDS = 8

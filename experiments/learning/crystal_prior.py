@@ -12,7 +12,6 @@ import pandas as pd
 import torch
 
 from experiments.study import HERE, save
-from koopnet.core.errors import KoopnetError
 from koopnet.engine.bands.learning import (
     DEGREES,
     MANY,
@@ -24,6 +23,7 @@ from koopnet.engine.bands.learning import (
 )
 from koopnet.engine.record import Record
 from koopnet.engine.storage.record_file import load_record
+from koopnet.runtime.errors import KoopnetError
 
 
 def cells() -> list[tuple[str, Record]]:

@@ -7,12 +7,12 @@ import torch
 
 import koopnet
 from experiments.study import save
-from koopnet.core.progress import progress
 from koopnet.data import OrbitalDataset, Resources
 from koopnet.data.dataset import Part
 from koopnet.descriptors import Composite
 from koopnet.models.learners.ridge import validation_errors
 from koopnet.report.figure import canvas, legend, style
+from koopnet.runtime.progress import progress
 
 SIZES, R_MIN, R_MAX = (1, 2, 4, 8), (0.5, 1, 2), (2, 4, 8)
 training = koopnet.read("water8")[:10]

@@ -14,8 +14,6 @@ import torch
 
 from experiments.geometries.corpus_materials import Form, forms
 from experiments.study import HERE
-from koopnet.core.errors import KoopnetError, collected_warnings
-from koopnet.core.files import write_atomically
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.preparation import prepare, prepare_crystal
 from koopnet.engine.record import Record
@@ -27,6 +25,8 @@ from koopnet.engine.storage.record_file import load_record, save_record
 from koopnet.engine.system.crystal import supercell_of_width
 from koopnet.engine.system.system import System
 from koopnet.engine.wannier.orbitals import Orbitals
+from koopnet.runtime.errors import KoopnetError, collected_warnings
+from koopnet.storage.files import write_atomically
 
 FOLDER = HERE / "corpus"
 SETTINGS = EngineSettings(revision=3, spin_orbit=False)

@@ -14,10 +14,10 @@ import torch
 import koopnet
 from experiments.bundle import bundle, rounded
 from experiments.pretraining.corpus import FOLDER, load
-from koopnet.core.progress import progress
 from koopnet.data import OrbitalDataset, Resources
 from koopnet.descriptors import Composite, default_descriptor, pretrained_descriptor
 from koopnet.models.folds import family
+from koopnet.runtime.progress import progress
 
 FOLDS = 5
 _BITS, _SPECTRUM_BITS = 16, 10

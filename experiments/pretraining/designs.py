@@ -12,7 +12,6 @@ from experiments.pretraining.dataset import FOLDS, folds_of
 from experiments.pretraining.messages import Messages, neighbours
 from experiments.study import save
 from koopnet import models
-from koopnet.core.progress import progress
 from koopnet.data import OrbitalDataset
 from koopnet.evaluation.metrics import dataset_errors, summarize
 from koopnet.models.base import standardize, standardizer
@@ -20,6 +19,7 @@ from koopnet.models.learners.process import rows_of
 from koopnet.models.pretrained.ensemble import train
 from koopnet.models.pretrained.matched import Matched
 from koopnet.models.pretrained.shift import Orbitals
+from koopnet.runtime.progress import progress
 
 
 def with_messages(data: OrbitalDataset) -> Messages:

@@ -7,10 +7,10 @@ import ase.io
 import koopnet
 from experiments.geometries.corpus_crystals import crystals
 from experiments.study import HERE, resumable
-from koopnet.core.progress import timed
 from koopnet.data import Resources
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.settings import EngineSettings
+from koopnet.runtime.progress import timed
 
 
 def cell(name: str) -> ase.Atoms:

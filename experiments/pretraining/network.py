@@ -22,12 +22,12 @@ import koopnet
 from experiments.pretraining.dataset import FOLDS, fold_of, folds_of
 from experiments.study import DEFAULT, HERE, RECIPE, run, save
 from koopnet import models
-from koopnet.core.progress import progress
 from koopnet.data import OrbitalDataset
 from koopnet.descriptors import pretrained_descriptor
 from koopnet.evaluation.metrics import score
 from koopnet.evaluation.selection import rank_orbitals
 from koopnet.models.model import PRETRAINED
+from koopnet.runtime.progress import progress
 
 warnings.filterwarnings("ignore", "the model was trained on", koopnet.KoopnetWarning)
 

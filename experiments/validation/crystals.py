@@ -14,9 +14,9 @@ from ase.spacegroup import crystal
 
 import koopnet
 from experiments.study import resumable, save
-from koopnet.core.errors import collected_warnings
 from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
+from koopnet.runtime.errors import collected_warnings
 
 CRYSTALS = {
     "Si": bulk("Si", a=5.431),

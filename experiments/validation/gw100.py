@@ -15,9 +15,9 @@ import ase.io
 import pandas as pd
 
 from experiments.study import edges, resumable
-from koopnet.core.errors import collected_warnings
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.settings import EngineSettings
+from koopnet.runtime.errors import collected_warnings
 
 clone, revision = Path(sys.argv[1]), int(sys.argv[2])
 most_atoms = int(sys.argv[3]) if sys.argv[3:] else math.inf

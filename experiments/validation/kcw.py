@@ -24,11 +24,11 @@ import torch
 
 import koopnet
 from experiments.study import HERE, resumable
-from koopnet.core.errors import collected_warnings
 from koopnet.data.repeats import absorb
 from koopnet.evaluation.selection import rank_orbitals
 from koopnet.io.kcw.run import read_run
 from koopnet.io.kcw.steps import outputs_in
+from koopnet.runtime.errors import collected_warnings
 
 RUNS = HERE / "runs/kcw"
 BOND = [0.25, 0.25, 0.25]

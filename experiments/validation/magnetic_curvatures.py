@@ -15,13 +15,11 @@ import torch
 from experiments.geometries.magnets import MAGNETS
 from experiments.study import HERE, save
 from experiments.validation import espresso
-from koopnet.core.grid import resampled
 from koopnet.core.plane_wave_run import PlaneWaveRun, Waves
-from koopnet.core.units import HARTREE
 from koopnet.engine.calculation import Calculation
+from koopnet.engine.other_codes.cell import TheirCell
+from koopnet.engine.other_codes.electrons import own_electrons
 from koopnet.engine.other_codes.second_order import curvatures
-from koopnet.engine.other_codes.their_cell import TheirCell
-from koopnet.engine.other_codes.their_electrons import own_electrons
 from koopnet.engine.preparation import prepare
 from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.settings import LDA, EngineSettings
@@ -30,6 +28,8 @@ from koopnet.engine.wannier.orbitals import Orbitals
 from koopnet.engine.wannier.reversed import nearest_orbitals
 from koopnet.io.kcw.layout import find_runs
 from koopnet.io.kcw.run import KcwRun
+from koopnet.numerics.grid import resampled
+from koopnet.numerics.units import HARTREE
 
 FOLDER = HERE / "runs" / "magnets" / "NiO-kcw"
 ATOMS, MESH, COUNTS = MAGNETS["NiO"].atoms, (2, 2, 2), (24, 2)

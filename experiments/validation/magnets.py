@@ -17,9 +17,9 @@ from experiments.geometries.magnets import MAGNETS
 from experiments.learning.crystal_prior import replayed
 from experiments.study import HERE, resumable
 from experiments.validation import espresso
-from koopnet.core.errors import collected_warnings
 from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
+from koopnet.runtime.errors import collected_warnings
 
 IN_PW = {"MnO": 4, "NiO": 4, "Cr2O3": 3}  # with pw.x's mesh
 MESHES = ["NiO 2", "NiO 4"]

@@ -26,10 +26,10 @@ from ase.spacegroup import crystal
 
 import koopnet
 from experiments.study import HERE, resumable, save
-from koopnet.core.errors import collected_warnings
 from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
 from koopnet.report.figure import COLORS, GREY, canvas, legend
+from koopnet.runtime.errors import collected_warnings
 
 SET_ASIDE = [
     "alkali halides",

@@ -18,11 +18,11 @@ import koopnet
 from experiments.study import HERE, edges, save
 from experiments.validation.measured_gaps import structure
 from koopnet.core.response import Response
-from koopnet.core.units import HARTREE
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.preparation import prepare, prepare_crystal
 from koopnet.engine.record import Record
 from koopnet.engine.settings import EngineSettings
+from koopnet.numerics.units import HARTREE
 
 DATA = HERE.parent / "tests/data"
 LIQUID = ase.io.read(HERE / "geometries/h2o-liquid.xyz", ":")

@@ -10,7 +10,7 @@ from ase.data.cccbdb_ip import IP
 
 import koopnet
 from experiments.study import resumable
-from koopnet.core.errors import collected_warnings
+from koopnet.runtime.errors import collected_warnings
 
 _SILYL = [[0, 0, 0.4513], [0, 1.4123, 0], [1.2231, -0.7062, 0], [-1.2231, -0.7062, 0]]
 RADICALS = {

@@ -6,10 +6,10 @@ It resumes, and takes about an hour on one core.
 import ase.io
 
 from experiments.study import HERE, edges, resumable
-from koopnet.core.errors import collected_warnings
-from koopnet.core.units import HARTREE
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.settings import EngineSettings
+from koopnet.numerics.units import HARTREE
+from koopnet.runtime.errors import collected_warnings
 
 textbook = ase.io.read(HERE.parent / "tests/data/solids.xyz", ":")
 others = ase.io.read(HERE / "geometries/periodic-table.xyz", ":")

@@ -14,17 +14,17 @@ from ase.build import bulk
 import koopnet
 from experiments.study import HERE, resumable
 from experiments.validation import espresso
-from koopnet.core.errors import collected_warnings
-from koopnet.core.tiling import Tiling
 from koopnet.data import Cluster
 from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.record import Record
 from koopnet.engine.settings import EngineSettings
+from koopnet.numerics.tiling import Tiling
+from koopnet.runtime.errors import collected_warnings
 from koopnet.thermal.edges import Edges
 from koopnet.thermal.ensembles import Ensemble
 from koopnet.thermal.folder import ThermalFolder
 from koopnet.thermal.learning import AlphaModel
-from koopnet.thermal.phonons import Phonons
+from koopnet.thermal.phonons.modes import Phonons
 from koopnet.thermal.request import Request
 from koopnet.thermal.snapshots import Computer
 from koopnet.thermal.study import Study

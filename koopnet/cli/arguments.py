@@ -16,8 +16,8 @@ from hydra.errors import ConfigCompositionException, MissingConfigException, Ove
 from omegaconf import DictConfig, OmegaConf
 
 from koopnet.cli.help import CONF
-from koopnet.core.errors import KoopnetError, blame, did_you_mean
-from koopnet.core.files import as_path
+from koopnet.runtime.errors import KoopnetError, blame, did_you_mean
+from koopnet.storage.files import as_path
 from koopnet.workflows.commands import COMMANDS
 
 _PATHS = {"output", "cache", *(key for command in COMMANDS.values() for key in command.inputs)}

@@ -12,12 +12,12 @@ from ase.calculators.calculator import BaseCalculator
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
-from koopnet.core.devices import pick_device
-from koopnet.core.errors import KoopnetError, check_flag, did_you_mean
-from koopnet.core.files import as_path
 from koopnet.data import Cluster, Resources
 from koopnet.descriptors import Composite, Descriptor, default_descriptor
 from koopnet.models import FeatureGroups, Learner, ScikitLearn, SplitByFilling
+from koopnet.runtime.devices import pick_device
+from koopnet.runtime.errors import KoopnetError, check_flag, did_you_mean
+from koopnet.storage.files import as_path
 
 
 def build_settings(kind: type, values: Mapping[str, Any], overrides: Sequence[str]) -> Any:

@@ -13,9 +13,9 @@ from omegaconf import DictConfig, OmegaConf
 from koopnet.cli.arguments import input_paths
 from koopnet.cli.builders import build_resources, build_settings, import_allowed
 from koopnet.cli.messages import plain_warnings, short_message
-from koopnet.core.errors import check_flag, check_number
-from koopnet.core.files import as_path, write_atomically
-from koopnet.core.resuming import Occupied
+from koopnet.runtime.errors import check_flag, check_number
+from koopnet.storage.files import as_path, write_atomically
+from koopnet.storage.resuming import Occupied
 from koopnet.workflows.commands import COMMANDS
 from koopnet.workflows.job import Job
 from koopnet.workflows.output import FAILURE_FILE, in_place, locked, staged

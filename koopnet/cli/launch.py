@@ -29,9 +29,9 @@ from koopnet.cli.arguments import (
     tidy_configs,
 )
 from koopnet.cli.help import CONF
-from koopnet.core.errors import KoopnetError
-from koopnet.core.files import as_path, reading
-from koopnet.core.resuming import Terms
+from koopnet.runtime.errors import KoopnetError
+from koopnet.storage.files import as_path, reading
+from koopnet.storage.resuming import Terms
 from koopnet.workflows.commands import COMMANDS
 from koopnet.workflows.output import check_output, locked, set_aside
 

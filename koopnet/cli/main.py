@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from koopnet.cli.help import NEXT_STEPS, command_help, overview
 from koopnet.cli.messages import plain_warnings, short_message
-from koopnet.core.errors import KoopnetError, did_you_mean
-from koopnet.core.version import __version__
+from koopnet.runtime.errors import KoopnetError, did_you_mean
+from koopnet.runtime.version import __version__
 from koopnet.workflows.commands import COMMANDS
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from koopnet.core.errors import KoopnetError, KoopnetWarning, is_out_of_memory
+from koopnet.runtime.errors import KoopnetError, KoopnetWarning, is_out_of_memory
 
 
 def short_message(error: BaseException) -> str | None:

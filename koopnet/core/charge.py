@@ -5,7 +5,7 @@ import math
 import numpy as np
 from ase import Atoms
 
-from koopnet.core.errors import KoopnetError
+from koopnet.runtime.errors import KoopnetError
 
 CHARGE_KEYS = ("charge", "total_charge", "net_charge", "tot_charge", "chrg")
 _MULTIPLICITIES = ("multiplicity", "spin_multiplicity", "mult")

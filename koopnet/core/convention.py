@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from koopnet.core.errors import check_number
+from koopnet.runtime.errors import check_number
 
 # The names that Quantum ESPRESSO prints, and users write.
 _FUNCTIONALS = {

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from koopnet.core.cores import cores
-from koopnet.core.devices import batch_size
-from koopnet.core.errors import KoopnetError, blame
-from koopnet.core.limits import check_grid
+from koopnet.runtime.cores import cores
+from koopnet.runtime.devices import batch_size
+from koopnet.runtime.errors import KoopnetError, blame
+from koopnet.runtime.limits import check_grid
 
 T = TypeVar("T")
 

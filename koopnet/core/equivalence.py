@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from koopnet.core.supercell import Supercell
+from koopnet.numerics.supercell import Supercell
 
 _EQUIVALENT = 2e-3  # how closely the densities of equivalent orbitals agree
 

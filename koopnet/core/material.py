@@ -8,7 +8,7 @@ from ase import Atoms, units
 from ase.data import atomic_masses
 from ase.formula import Formula
 
-from koopnet.core.grid import shortest_vector
+from koopnet.numerics.grid import shortest_vector
 
 _NEARLY = 0.95  # of the width
 _WIDTHS = 10.0, 16.0  # Å

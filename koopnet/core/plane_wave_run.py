@@ -9,8 +9,8 @@ import torch
 from ase import Atoms
 from torch import Tensor
 
-from koopnet.core.supercell import Supercell
-from koopnet.core.units import BOHR
+from koopnet.numerics.supercell import Supercell
+from koopnet.numerics.units import BOHR
 
 
 class Waves(NamedTuple):

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
-from koopnet.core.errors import KoopnetError
+from koopnet.runtime.errors import KoopnetError
 
 
 class Plugin:

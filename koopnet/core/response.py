@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
+from koopnet.runtime.errors import KoopnetError
 
 # Added to the transition energies, in hartree, to resolve the uncoupled response by energy.
 RESPONSE_SHIFTS = (0.0, 0.25, 1.0, 4.0)

@@ -16,14 +16,14 @@ from koopnet.core.charge import stated_charge
 from koopnet.core.convention import Convention
 from koopnet.core.densities import Densities, as_grid, batches, finite, needs_gradient
 from koopnet.core.equivalence import Translations, invariants, look_alike
-from koopnet.core.errors import KoopnetError, blame, warn
-from koopnet.core.grid import centers_of, volume
 from koopnet.core.hamiltonian import KIHamiltonian
-from koopnet.core.limits import check_orbital_count
 from koopnet.core.origin import Origin
 from koopnet.core.plane_wave_run import PlaneWaveRun
 from koopnet.core.response import Response
-from koopnet.core.tensor_files import digest
+from koopnet.numerics.grid import centers_of, volume
+from koopnet.runtime.errors import KoopnetError, blame, warn
+from koopnet.runtime.limits import check_orbital_count
+from koopnet.storage.tensor_files import digest
 
 
 class Snapshot:

@@ -7,13 +7,13 @@ from pathlib import Path
 
 from torch import Tensor
 
-from koopnet.core.code import class_digest
-from koopnet.core.errors import KoopnetError, warn
-from koopnet.core.files import as_path, reading
 from koopnet.core.snapshot import Snapshot
-from koopnet.core.tensor_files import digest, load_tensors, save_tensors
-from koopnet.core.version import __version__
 from koopnet.descriptors import Composite
+from koopnet.runtime.errors import KoopnetError, warn
+from koopnet.runtime.version import __version__
+from koopnet.storage.code import class_digest
+from koopnet.storage.files import as_path, reading
+from koopnet.storage.tensor_files import digest, load_tensors, save_tensors
 
 _KIND = "cache entry"
 

@@ -8,9 +8,15 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from koopnet.core.errors import KoopnetError, check_choice, check_number, collected_warnings, warn
-from koopnet.core.progress import progress
 from koopnet.data.slurm import SlurmJobs
+from koopnet.runtime.errors import (
+    KoopnetError,
+    check_choice,
+    check_number,
+    collected_warnings,
+    warn,
+)
+from koopnet.runtime.progress import progress
 
 T = TypeVar("T")
 R = TypeVar("R")

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from koopnet.core.devices import widest_float
-from koopnet.core.errors import KoopnetError, check_choice, check_number
 from koopnet.core.hamiltonian import KIHamiltonian
 from koopnet.core.material import Material
 from koopnet.core.origin import Origin
 from koopnet.core.snapshot import placement
 from koopnet.descriptors import Descriptor, Feature
+from koopnet.runtime.devices import widest_float
+from koopnet.runtime.errors import KoopnetError, check_choice, check_number
 
 COLUMNS = ("features", "alphas", "unrelaxed", "occupied", "spin", "snapshot")
 _PER_ORBITAL = (*COLUMNS, "orbital")

@@ -10,16 +10,6 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from koopnet.core.devices import pick_device, widest_float
-from koopnet.core.errors import (
-    KoopnetError,
-    blame,
-    check_choice,
-    check_number,
-    collected_warnings,
-    warn,
-)
-from koopnet.core.files import PathLike, as_path
 from koopnet.core.material import Material
 from koopnet.core.snapshot import Snapshot
 from koopnet.data.cache import CacheEntry, default_cache_folder
@@ -30,6 +20,16 @@ from koopnet.data.several import joined
 from koopnet.data.storage import read_bundled, read_dataset
 from koopnet.descriptors import Composite, Descriptor, default_descriptor
 from koopnet.descriptors.engine.response import EngineFailure
+from koopnet.runtime.devices import pick_device, widest_float
+from koopnet.runtime.errors import (
+    KoopnetError,
+    blame,
+    check_choice,
+    check_number,
+    collected_warnings,
+    warn,
+)
+from koopnet.storage.files import PathLike, as_path
 
 
 @dataclass(frozen=True)

@@ -3,14 +3,16 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from koopnet.core.errors import KoopnetError, blame, warn
-from koopnet.core.files import PathLike, as_path
-from koopnet.core.progress import progress
 from koopnet.core.snapshot import Snapshot, Unfinished, Unusable
-from koopnet.io import grid_folder, koopmans, koopmans_layout
 from koopnet.io.folders import subfolders
+from koopnet.io.grids import folder as grid_folder
 from koopnet.io.kcw import run as kcw
 from koopnet.io.kcw.steps import outputs_in
+from koopnet.io.koopmans import layout as koopmans_layout
+from koopnet.io.koopmans import run as koopmans
+from koopnet.runtime.errors import KoopnetError, blame, warn
+from koopnet.runtime.progress import progress
+from koopnet.storage.files import PathLike, as_path
 
 _NAMES = ("water8", "h2o-kcp", "h2o-liquid", "benchmark", "corpus")
 BUNDLED = {name: Path(__file__).with_name("bundled") / name for name in _NAMES}

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import torch
 
-from koopnet.core.errors import warn
 from koopnet.core.geometry_match import same_geometry
 from koopnet.core.origin import Origin
 from koopnet.core.snapshot import Snapshot
+from koopnet.runtime.errors import warn
 
 _SAME_ORBITAL = 0.03  # of its density's norm; the nearest other orbital differs by about 1
 _SAME_LEVEL = 0.01  # eV

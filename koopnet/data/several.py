@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
-from koopnet.core.errors import KoopnetError, warn
-from koopnet.core.files import PathLike, as_path
 from koopnet.data.dataset import OrbitalDataset
 from koopnet.data.reading import locate
+from koopnet.runtime.errors import KoopnetError, warn
+from koopnet.storage.files import PathLike, as_path
 
 P = TypeVar("P", bound=PathLike)
 

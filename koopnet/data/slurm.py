@@ -9,7 +9,7 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-from koopnet.core.errors import KoopnetError
+from koopnet.runtime.errors import KoopnetError
 
 _POLL = 2.0  # seconds between looks at the workers
 _QUEUE_POLL = 20.0  # and between questions to SLURM, whose controller is shared

@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.files import PathLike, as_path, check_stamp, reading, stamp, write_atomically
 from koopnet.core.hamiltonian import KIHamiltonian
 from koopnet.core.material import Material
 from koopnet.core.origin import Origin
 from koopnet.core.snapshot import check_alphas
-from koopnet.core.tensor_files import digest
 from koopnet.data.dataset import COLUMNS, OrbitalDataset, SnapshotInfo, decode_parts, encode_parts
+from koopnet.runtime.errors import KoopnetError
+from koopnet.storage.files import PathLike, as_path, check_stamp, reading, stamp, write_atomically
+from koopnet.storage.tensor_files import digest
 
 _INFO = ("name", "geometry_id", "source", "n_orbitals")
 _NOTES = ("numerics", "split")

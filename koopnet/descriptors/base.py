@@ -10,11 +10,11 @@ from torch import Tensor, nn
 
 from koopnet.core.densities import batches, is_transposed, needs_gradient
 from koopnet.core.equivalence import Translations
-from koopnet.core.errors import KoopnetError
-from koopnet.core.grid import AXES, centers_of, frequencies
 from koopnet.core.plugins import Plugin
 from koopnet.core.snapshot import Snapshot
-from koopnet.core.tensor_files import digest
+from koopnet.numerics.grid import AXES, centers_of, frequencies
+from koopnet.runtime.errors import KoopnetError
+from koopnet.storage.tensor_files import digest
 
 
 class Feature(NamedTuple):

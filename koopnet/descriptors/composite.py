@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from koopnet.core.errors import KoopnetError
 from koopnet.core.snapshot import Snapshot
 from koopnet.descriptors.base import Descriptor, stream, stream_snapshot
+from koopnet.runtime.errors import KoopnetError
 
 
 class Composite(Descriptor):

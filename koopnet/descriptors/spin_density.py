@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from koopnet.core.densities import batches
-from koopnet.core.devices import in_widest_float
-from koopnet.core.grid import volume
 from koopnet.core.snapshot import Snapshot
-from koopnet.core.tensor_files import digest
 from koopnet.descriptors.base import Feature, SnapshotDescriptor
 from koopnet.descriptors.power_spectrum.descriptor import Monopoles
+from koopnet.numerics.grid import volume
+from koopnet.runtime.devices import in_widest_float
+from koopnet.storage.tensor_files import digest
 
 _VACUUM = 1e-4  # Å⁻³, below which the polarization is noise
 

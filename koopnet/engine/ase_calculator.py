@@ -8,12 +8,12 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator, all_changes
 from torch import Tensor
 
-from koopnet.core.units import BOHR, HARTREE
 from koopnet.engine.preparation import prepare
 from koopnet.engine.scf.cell import converge
 from koopnet.engine.scf.forces import berry_phases, forces, total_energy
 from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.settings import EngineSettings
+from koopnet.numerics.units import BOHR, HARTREE
 
 _TOLERANCE = 1e-8  # hartree; the forces' error is of first order in that of the density
 # On the density's own grid, exchange and correlation pull on MgO's atoms with 0.1 eV/Å.

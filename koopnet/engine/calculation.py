@@ -10,12 +10,8 @@ import torch
 from ase import Atoms
 from torch import Tensor
 
-from koopnet.core.devices import pick_device
-from koopnet.core.errors import KoopnetError, warn
-from koopnet.core.progress import timed
 from koopnet.core.response import RESPONSE_SHIFTS, Response, alpha_of, out_of_reach
 from koopnet.core.snapshot import Snapshot, check_alphas
-from koopnet.core.units import HARTREE
 from koopnet.engine.cost import within_memory
 from koopnet.engine.koopmans.dscf import relaxed_curvature
 from koopnet.engine.koopmans.exchange import exchange_couplings
@@ -46,6 +42,10 @@ from koopnet.engine.system.system import System
 from koopnet.engine.wannier.checks import coupling_faults, report
 from koopnet.engine.wannier.orbitals import Orbitals, variational_orbitals
 from koopnet.engine.wannier.reversed import reversed_orbitals, with_images
+from koopnet.numerics.units import HARTREE
+from koopnet.runtime.devices import pick_device
+from koopnet.runtime.errors import KoopnetError, warn
+from koopnet.runtime.progress import timed
 
 # Up to here the response is about a quarter of a snapshot's time. Counting electrons, and not
 # timing the first snapshot, keeps the route the same on every machine.

@@ -9,12 +9,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from koopnet.core.errors import KoopnetError, is_out_of_memory
-from koopnet.core.limits import check_grid, check_orbital_count
-from koopnet.core.memory import usable_bytes
-from koopnet.core.progress import duration, note
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.system import System
+from koopnet.runtime.errors import KoopnetError, is_out_of_memory
+from koopnet.runtime.limits import check_grid, check_orbital_count
+from koopnet.runtime.memory import usable_bytes
+from koopnet.runtime.progress import duration, note
 
 GRIDS_PER_ORBITAL = 14  # float32 grids that the response holds for each orbital in a block
 MOST_VALUES = 2e9  # of all states on the grid, which is 8 GB

@@ -7,9 +7,7 @@ from dataclasses import replace
 from ase import Atoms
 from scipy.fft import next_fast_len
 
-from koopnet.core.errors import KoopnetError
 from koopnet.core.material import settled_width
-from koopnet.core.units import HARTREE
 from koopnet.engine.basis.expansion import tail_of_crystal, with_plane_waves
 from koopnet.engine.basis.gaussians import default_vacuum
 from koopnet.engine.pseudo.free_atom import solve_atom
@@ -20,6 +18,8 @@ from koopnet.engine.system.geometry import checked_charge, checked_geometry
 from koopnet.engine.system.spin import Spin, nearest_total, odd_cell, spin_of
 from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.system.system import System, valence_electrons
+from koopnet.numerics.units import HARTREE
+from koopnet.runtime.errors import KoopnetError
 
 SYMPREC = 0.005  # Å
 _NOTICEABLE = 0.02  # eV

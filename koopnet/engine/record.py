@@ -13,17 +13,11 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from torch import Tensor
 
 from koopnet.core.convention import Convention, functional_name
-from koopnet.core.cores import in_parallel
 from koopnet.core.densities import LazySequence
 from koopnet.core.equivalence import Translations
-from koopnet.core.errors import warn
 from koopnet.core.hamiltonian import KIHamiltonian
-from koopnet.core.limits import check_grid
 from koopnet.core.response import Response
 from koopnet.core.snapshot import Snapshot, geometry_id
-from koopnet.core.supercell import Supercell
-from koopnet.core.tensor_files import digest
-from koopnet.core.units import BOHR
 from koopnet.engine.basis.expansion import evaluate
 from koopnet.engine.koopmans.hamiltonian import ki_potentials
 from koopnet.engine.settings import ALGORITHM
@@ -31,6 +25,12 @@ from koopnet.engine.system.moments import Moments
 from koopnet.engine.system.spin import ALIKE
 from koopnet.engine.system.system import System
 from koopnet.engine.wannier.orbitals import in_supercell
+from koopnet.numerics.supercell import Supercell
+from koopnet.numerics.units import BOHR
+from koopnet.runtime.cores import in_parallel
+from koopnet.runtime.errors import warn
+from koopnet.runtime.limits import check_grid
+from koopnet.storage.tensor_files import digest
 
 _SAME_PLACE = 1e-3  # Å
 _COLLAPSED = -200.0  # eV; the deepest shell of any pseudopotential is near −120

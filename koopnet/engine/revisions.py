@@ -12,7 +12,6 @@ from typing import Any
 from ase import Atoms
 from torch import Tensor
 
-from koopnet.core.errors import check_number
 from koopnet.engine.basis.gaussians import choose_gaussians
 from koopnet.engine.legacy import revision1
 from koopnet.engine.pseudo.cutoff import default_spacing
@@ -22,6 +21,7 @@ from koopnet.engine.scf.molecule import solve_molecule
 from koopnet.engine.settings import REVISION, EngineSettings
 from koopnet.engine.system.system import Basis, System
 from koopnet.engine.wannier.empty_subspace import Localization
+from koopnet.runtime.errors import check_number
 
 _IN_SOURCE = ("functional", "revision", "basis_size")
 _OF_THE_SYSTEM = ("eps_inf", "periodic", "cell", "charge", "multiplicity", "moments")

@@ -8,7 +8,7 @@ from typing import Any
 from ase import Atoms
 
 from koopnet.core.convention import functional_name
-from koopnet.core.errors import KoopnetError, check_choice, check_number, did_you_mean, warn
+from koopnet.runtime.errors import KoopnetError, check_choice, check_number, did_you_mean, warn
 
 # Each functional's name in libxc, and its pseudopotentials. PySCF has PBEsol ones for few elements.
 FUNCTIONALS = {

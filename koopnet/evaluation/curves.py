@@ -5,11 +5,11 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from koopnet.core.errors import KoopnetError
 from koopnet.data import OrbitalDataset
 from koopnet.evaluation.metrics import Errors, dataset_errors, leave_out, summarize, with_any_label
 from koopnet.models import Learner
 from koopnet.models.model import device_for
+from koopnet.runtime.errors import KoopnetError
 
 
 def learning_curve(

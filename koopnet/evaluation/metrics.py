@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError, warn
 from koopnet.data import OrbitalDataset
 from koopnet.models import Learner, Model, Prediction
 from koopnet.models.model import fit_model
 from koopnet.models.uncertainty.prediction import edge_weights
 from koopnet.models.uncertainty.suspects import Trust, check_labels, entries
+from koopnet.runtime.errors import KoopnetError, warn
 
 QUANTITIES = ("alpha", "eigenvalues_meV", "vbm_meV", "cbm_meV", "gap_meV")
 LEVELS = (0.5, 0.68, 0.8, 0.9, 0.95, 0.99)

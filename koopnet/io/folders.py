@@ -6,7 +6,7 @@ from pathlib import Path
 
 import xxhash
 
-from koopnet.core.errors import blame
+from koopnet.runtime.errors import blame
 
 
 def natural_key(path: Path) -> list[int | str]:

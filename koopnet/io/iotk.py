@@ -14,10 +14,10 @@ import torch
 from defusedxml import DefusedXmlException, ElementTree
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.files import reading
-from koopnet.core.limits import check_grid
 from koopnet.io.text import numbers, read_text
+from koopnet.runtime.errors import KoopnetError
+from koopnet.runtime.limits import check_grid
+from koopnet.storage.files import reading
 
 _INFO = re.compile(rb'<INFO\s+nr1="\s*(\d+)"\s+nr2="\s*(\d+)"\s+nr3="\s*(\d+)"')
 _PLANE = re.compile(rb"<z\.(\d+)\s")
@@ -26,7 +26,7 @@ _PARTS = 1024  # that the system fills in one call
 
 
 def read_xml(path: Path) -> Element:
-    """Call it under :func:`koopnet.core.files.reading`."""
+    """Call it under :func:`koopnet.storage.files.reading`."""
     try:
         root: Element = ElementTree.fromstring(read_text(path).lstrip(), forbid_dtd=True)
     except DefusedXmlException:

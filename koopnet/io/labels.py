@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from ase.data import atomic_masses, atomic_numbers, chemical_symbols
 
-from koopnet.core.errors import KoopnetError
+from koopnet.runtime.errors import KoopnetError
 
 NO_ATOM = "X"  # a force field's virtual site
 

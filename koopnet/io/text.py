@@ -13,8 +13,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.limits import MAX_TEXT_BYTES
+from koopnet.runtime.errors import KoopnetError
+from koopnet.runtime.limits import MAX_TEXT_BYTES
 
 _MARKS = [  # UTF-32 first: its little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),

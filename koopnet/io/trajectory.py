@@ -10,8 +10,6 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
-from koopnet.core.errors import KoopnetError, blame, check_choice, warn
-from koopnet.core.files import PathLike, as_path, reading
 from koopnet.io.labels import NO_ATOM, masses_of, without_isotopes
 from koopnet.io.md import binary, cp, gro, lammps, pdb, trr, xyz
 from koopnet.io.md.cells import beside, read_cells
@@ -21,6 +19,8 @@ from koopnet.io.md.selection import Selection, chosen_frames
 from koopnet.io.structures import others, xdatcar
 from koopnet.io.structures.formats import structure_splitter
 from koopnet.io.text import stream_lines
+from koopnet.runtime.errors import KoopnetError, blame, check_choice, warn
+from koopnet.storage.files import PathLike, as_path, reading
 
 _BY_SUFFIX = {".xyz": xyz, ".extxyz": xyz, ".ani": xyz, ".pdb": pdb, ".gro": gro, ".pos": cp}
 _BY_CONTENT = {

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from ase import Atoms
 
-from koopnet.core.files import write_atomically
-from koopnet.core.supercell import Supercell
 from koopnet.engine.bands.tight_binding import Hoppings
+from koopnet.numerics.supercell import Supercell
+from koopnet.storage.files import write_atomically
 
 _TITLE = "The KI Hamiltonian in eV, from koopnet"
 _PER_LINE = 15

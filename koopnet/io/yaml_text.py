@@ -5,8 +5,8 @@ from typing import Any
 
 import yaml
 
-from koopnet.core.errors import KoopnetError
 from koopnet.io.text import read_text
+from koopnet.runtime.errors import KoopnetError
 
 _SAFE = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _DEEPEST = 50

@@ -6,11 +6,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
 from koopnet.core.plugins import Plugin
 from koopnet.data import OrbitalDataset
 from koopnet.descriptors import Composite
 from koopnet.descriptors.base import Descriptor
+from koopnet.runtime.errors import KoopnetError
 
 
 class Learner(Plugin):

@@ -5,11 +5,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
 from koopnet.data.dataset import OrbitalDataset
 from koopnet.descriptors.base import Descriptor
 from koopnet.descriptors.electrostatic.self_hartree import SelfHartree
 from koopnet.models.base import Learner, labelled
+from koopnet.runtime.errors import KoopnetError
 
 
 class OneShot(Learner):

@@ -10,11 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from koopnet.core.devices import pick_device, widest_float
-from koopnet.core.errors import KoopnetError, warn
-from koopnet.core.files import PathLike, as_path, reading
 from koopnet.core.snapshot import Snapshot, placement
-from koopnet.core.tensor_files import load_tensors, save_tensors
 from koopnet.data import OrbitalDataset, Resources, featurize
 from koopnet.data.dataset import Part, decode_parts, encode_parts, parts_of
 from koopnet.descriptors import Composite, Descriptor
@@ -26,6 +22,10 @@ from koopnet.models.uncertainty.novelty import fit_novelty, novelty
 from koopnet.models.uncertainty.prediction import Prediction
 from koopnet.models.uncertainty.provenance import as_other_revision, method_change, provenance_of
 from koopnet.models.uncertainty.suspects import Trust, without_suspects
+from koopnet.runtime.devices import pick_device, widest_float
+from koopnet.runtime.errors import KoopnetError, warn
+from koopnet.storage.files import PathLike, as_path, reading
+from koopnet.storage.tensor_files import load_tensors, save_tensors
 
 PRETRAINED = Path(__file__).with_name("pretrained.safetensors")
 _CPU = torch.device("cpu")

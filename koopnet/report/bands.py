@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d, map_coordinates
 from torch import Tensor
 
 from koopnet.core.spin import SPINS
-from koopnet.core.units import HARTREE
+from koopnet.numerics.units import HARTREE
 from koopnet.report.figure import COLORS, GREY, Plot, canvas, legend
 from koopnet.report.tables import Table
 

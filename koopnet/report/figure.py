@@ -9,8 +9,8 @@ from typing import Any
 import matplotlib.figure
 import pandas as pd
 
-from koopnet.core.files import write_atomically
 from koopnet.report.tables import write_csv
+from koopnet.storage.files import write_atomically
 
 # Okabe and Ito's palette, which stays distinct under colour blindness. Markers differ too.
 _OKABE_ITO = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")

@@ -6,15 +6,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from koopnet.core.grid import centers_of
 from koopnet.core.hamiltonian import KIHamiltonian
-from koopnet.core.nearest_images import NearestImages
 from koopnet.core.plane_wave_run import PlaneWaveRun
 from koopnet.core.snapshot import Snapshot
 from koopnet.core.spin import SPINS
-from koopnet.core.units import BOHR
 from koopnet.engine.system.band_path import BandPath
 from koopnet.models import Prediction
+from koopnet.numerics.grid import centers_of
+from koopnet.numerics.nearest_images import NearestImages
+from koopnet.numerics.units import BOHR
 from koopnet.report.bands import broken_at_jumps, label_path, path_frame, shown_window
 from koopnet.report.figure import COLORS, GREY, Plot, canvas, legend
 

@@ -9,10 +9,10 @@ from typing import Any
 import jinja2
 import yaml
 
-from koopnet.core.files import write_atomically
-from koopnet.core.version import __version__
 from koopnet.report.figure import Plot
 from koopnet.report.tables import Table
+from koopnet.runtime.version import __version__
+from koopnet.storage.files import write_atomically
 
 Sections = dict[str, Sequence[Table | Plot]]
 

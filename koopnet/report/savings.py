@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 from torch import Tensor
 
-from koopnet.core.progress import duration
+from koopnet.runtime.progress import duration
 
 _SCREENING, _LEARNING = ["uncoupled", "response"], ["descriptors", "learning"]
 

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from koopnet.core.material import small_cell_doubts
-from koopnet.core.statistics import correlation_factor
 from koopnet.models import Model, Prediction
 from koopnet.models.uncertainty.suspects import Suspect
+from koopnet.numerics.statistics import correlation_factor
 
 
 def count(number: int, noun: str) -> str:

@@ -11,11 +11,11 @@ import rich.table
 from rich.console import Console
 from rich.text import Text
 
-from koopnet.core.files import write_atomically
 from koopnet.core.material import Material
 from koopnet.core.spin import SPINS
 from koopnet.data.dataset import SnapshotInfo
 from koopnet.models import Prediction
+from koopnet.storage.files import write_atomically
 
 _HEADINGS = {"eigenvalues_meV": "all", "vbm_meV": "VBM", "cbm_meV": "CBM", "gap_meV": "gap"}
 

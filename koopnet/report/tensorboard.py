@@ -12,9 +12,9 @@ from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
-from koopnet.core.files import write_atomically
 from koopnet.evaluation.metrics import QUANTITIES
 from koopnet.report.figure import Plot
+from koopnet.storage.files import write_atomically
 
 
 class Log:

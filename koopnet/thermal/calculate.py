@@ -8,13 +8,13 @@ import torch
 from ase import Atoms
 from phonopy import Phonopy
 
-from koopnet.core.devices import pick_device
-from koopnet.core.errors import KoopnetError
-from koopnet.core.files import PathLike, as_path
-from koopnet.core.resuming import exclusive
 from koopnet.data import Cluster
 from koopnet.engine.preparation import SYMPREC, prepare_crystal
 from koopnet.engine.settings import EngineSettings
+from koopnet.runtime.devices import pick_device
+from koopnet.runtime.errors import KoopnetError
+from koopnet.storage.files import PathLike, as_path
+from koopnet.storage.resuming import exclusive
 from koopnet.thermal.folder import ThermalFolder
 from koopnet.thermal.request import Request, listed
 from koopnet.thermal.result import ThermalBands

@@ -6,10 +6,10 @@ import numpy as np
 from ase import Atoms
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.material import spacing_of
-from koopnet.core.statistics import correlation_factor
-from koopnet.thermal.displacements import SpecialDisplacements
+from koopnet.numerics.statistics import correlation_factor
+from koopnet.runtime.errors import KoopnetError, warn
+from koopnet.thermal.phonons.displacements import SpecialDisplacements
 from koopnet.thermal.sites import MELTED
 
 Sample = dict[str, Atoms]  # by name, snapshots whose mean is independent of the others'

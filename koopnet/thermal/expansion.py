@@ -7,9 +7,9 @@ import spglib
 from ase import Atoms
 from scipy.optimize import linear_sum_assignment
 
-from koopnet.core.errors import KoopnetError
 from koopnet.engine.preparation import SYMPREC
 from koopnet.engine.system.symmetry import Symmetry, call_spglib
+from koopnet.runtime.errors import KoopnetError
 from koopnet.thermal.sites import MOST_STRAIN
 
 _PARALLEL = 0.999  # a cosine

@@ -10,17 +10,17 @@ from pathlib import Path
 from ase import Atoms
 from torch import Tensor
 
-from koopnet.core.files import reading
-from koopnet.core.progress import note
-from koopnet.core.resuming import Occupied, ResumableFolder, holds_anything, keep_aside
 from koopnet.core.snapshot import geometry_id
-from koopnet.core.tensor_files import load_tensors, save_tensors
 from koopnet.engine.record import Record
 from koopnet.engine.revisions import settled_split
 from koopnet.engine.settings import ALGORITHM, EngineSettings
 from koopnet.engine.storage.crystal_folder import CrystalFolder
 from koopnet.engine.storage.record_file import load_record, save_record
 from koopnet.engine.system.system import System
+from koopnet.runtime.progress import note
+from koopnet.storage.files import reading
+from koopnet.storage.resuming import Occupied, ResumableFolder, holds_anything, keep_aside
+from koopnet.storage.tensor_files import load_tensors, save_tensors
 
 _STEP = "thermal step"
 _OF_THE_STATIC = "snapshots", "polarizabilities"

@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from koopnet.core.information import most_telling
 from koopnet.core.material import spacing_of
 from koopnet.core.response import alpha_of
 from koopnet.core.snapshot import geometry_id
-from koopnet.core.units import HARTREE
 from koopnet.engine.record import Record
+from koopnet.numerics.gaussian import most_telling
+from koopnet.numerics.units import HARTREE
 from koopnet.thermal.reference import Reference
 from koopnet.thermal.unfolding import corrections_of
 

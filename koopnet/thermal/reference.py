@@ -9,8 +9,6 @@ from ase import Atoms
 from ase.geometry import get_distances
 from torch import Tensor
 
-from koopnet.core.tiling import Tiling
-from koopnet.core.units import HARTREE
 from koopnet.engine.bands.band_structure import BandStructure
 from koopnet.engine.bands.tight_binding import Hoppings, TightBinding
 from koopnet.engine.basis.expansion import plane_waves
@@ -20,6 +18,8 @@ from koopnet.engine.system.system import System
 from koopnet.engine.wannier.carried import Template
 from koopnet.engine.wannier.empty_subspace import EDGE
 from koopnet.engine.wannier.orbitals import Orbitals
+from koopnet.numerics.tiling import Tiling
+from koopnet.numerics.units import HARTREE
 from koopnet.thermal.unfolding import Unfolding
 
 _FOLLOWS = 0.7  # Å, within which a function moves with an atom rather than with the next one

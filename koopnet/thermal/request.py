@@ -6,7 +6,7 @@ from typing import Any
 
 from ase import Atoms
 
-from koopnet.core.errors import KoopnetError, check_number
+from koopnet.runtime.errors import KoopnetError, check_number
 from koopnet.thermal.supercells import given_tiling
 
 _DEFAULT_KELVIN = 0.0, 300.0

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from koopnet.core.files import stamp, write_atomically
 from koopnet.engine.bands.band_structure import BandStructure
+from koopnet.storage.files import stamp, write_atomically
 from koopnet.thermal.spectral import BROADENING
 
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from koopnet.core.progress import duration, note
 from koopnet.core.snapshot import geometry_id
 from koopnet.data import Cluster
+from koopnet.runtime.progress import duration, note
 from koopnet.thermal.averages import Average
 from koopnet.thermal.edges import Edges
 from koopnet.thermal.ensembles import Ensemble, Sample

@@ -13,13 +13,13 @@ from ase import Atoms
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.grid import reduced, volume
 from koopnet.core.material import Material, spacing_of
-from koopnet.core.products import nearest_unitary
-from koopnet.core.tiling import Tiling
 from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.system.system import System
+from koopnet.numerics.grid import reduced, volume
+from koopnet.numerics.products import nearest_unitary
+from koopnet.numerics.tiling import Tiling
+from koopnet.runtime.errors import KoopnetError
 
 MOST_STRAIN = 0.06
 MELTED = 0.3  # of the atoms' spacing; a perovskite's root mean square displacement reaches 0.25

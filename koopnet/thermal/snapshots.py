@@ -6,9 +6,6 @@ import torch
 from ase import Atoms
 from torch import Tensor
 
-from koopnet.core.devices import pick_device
-from koopnet.core.errors import blame, collected_warnings
-from koopnet.core.progress import timed
 from koopnet.core.snapshot import geometry_id
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.preparation import prepare
@@ -18,6 +15,9 @@ from koopnet.engine.scf.cell import converge, ground_state_of
 from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.wannier.orbitals import Orbitals
+from koopnet.runtime.devices import pick_device
+from koopnet.runtime.errors import blame, collected_warnings
+from koopnet.runtime.progress import timed
 from koopnet.thermal.edges import Edges
 from koopnet.thermal.folder import ThermalFolder
 from koopnet.thermal.learning import AlphaModel, Prior

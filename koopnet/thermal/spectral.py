@@ -8,7 +8,7 @@ import torch
 from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
-from koopnet.core.progress import progress
+from koopnet.runtime.progress import progress
 from koopnet.thermal.reference import Reference
 
 BROADENING, _STEP = 0.05, 0.02  # eV

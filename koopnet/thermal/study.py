@@ -10,27 +10,27 @@ from ase import Atoms
 from phonopy import Phonopy
 from torch import Tensor
 
-from koopnet.core.devices import pick_device
-from koopnet.core.errors import KoopnetError, blame, warn
-from koopnet.core.files import as_path
-from koopnet.core.progress import note, progress
-from koopnet.core.supercell import Supercell
+from koopnet.bands.calculate import limits_of
 from koopnet.data import Cluster
-from koopnet.engine.bands.calculate import limits_of
 from koopnet.engine.bands.checks import AT_REST
 from koopnet.engine.cost import advice_for, announce, check_fits, cost_of, lack_of_memory
 from koopnet.engine.revisions import settled_split
 from koopnet.engine.scf.checks import SMALLEST_GAP
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.system import System
-from koopnet.thermal.displacements import SpecialDisplacements
+from koopnet.numerics.supercell import Supercell
+from koopnet.runtime.devices import pick_device
+from koopnet.runtime.errors import KoopnetError, blame, warn
+from koopnet.runtime.progress import note, progress
+from koopnet.storage.files import as_path
 from koopnet.thermal.ensembles import Ensemble, Harmonic, Sample, Trajectory
 from koopnet.thermal.expansion import stretch
 from koopnet.thermal.folder import ThermalFolder
-from koopnet.thermal.forces import Forces, phonons_from
-from koopnet.thermal.phonons import Phonons
-from koopnet.thermal.phonopy_file import adopted, read_phonons
-from koopnet.thermal.polar import is_polar, polar_shifts
+from koopnet.thermal.phonons.displacements import SpecialDisplacements
+from koopnet.thermal.phonons.forces import Forces, phonons_from
+from koopnet.thermal.phonons.modes import Phonons
+from koopnet.thermal.phonons.phonopy_file import adopted, read_phonons
+from koopnet.thermal.phonons.polar import is_polar, polar_shifts
 from koopnet.thermal.reference import Reference
 from koopnet.thermal.request import Request
 from koopnet.thermal.result import Temperature, ThermalBands, at_kelvin

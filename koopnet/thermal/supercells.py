@@ -10,13 +10,13 @@ import torch
 from ase.geometry import minkowski_reduce
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.grid import reciprocal, reduced, shortest_vector, volume
-from koopnet.core.supercell import Supercell
-from koopnet.core.tiling import Tiling
 from koopnet.engine.bands.band_structure import BandStructure
 from koopnet.engine.system.crystal import given_supercell
 from koopnet.engine.system.symmetry import Symmetry
+from koopnet.numerics.grid import reciprocal, reduced, shortest_vector, volume
+from koopnet.numerics.supercell import Supercell
+from koopnet.numerics.tiling import Tiling
+from koopnet.runtime.errors import KoopnetError
 
 FEW_ATOMS = 48  # below which a shift has not begun to settle
 _ROUND = 0.8  # the least width over that of a cube of the same volume

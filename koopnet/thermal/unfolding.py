@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from koopnet.core.hamiltonian import spinor_matrix
-from koopnet.core.nearest_images import NearestImages
-from koopnet.core.tiling import Tiling
 from koopnet.engine.bands.tight_binding import Hoppings
 from koopnet.engine.record import Record
+from koopnet.numerics.nearest_images import NearestImages
+from koopnet.numerics.tiling import Tiling
 
 
 class Unfolded(NamedTuple):

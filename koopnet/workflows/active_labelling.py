@@ -3,7 +3,6 @@
 import itertools
 from dataclasses import replace
 
-from koopnet.core.progress import timed
 from koopnet.data import OrbitalDataset, Resources, featurize
 from koopnet.data.cluster import Cluster
 from koopnet.descriptors import Descriptor
@@ -11,6 +10,7 @@ from koopnet.engine.calculation import Calculation, Uncoupled
 from koopnet.engine.record import Record
 from koopnet.evaluation.selection import FIRST_LABELS, diverse_orbitals, labels_needed
 from koopnet.models import Learner, Model, train
+from koopnet.runtime.progress import timed
 
 _ROUND = 8  # labels between fits: at least this many, or a quarter of those so far
 

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from koopnet.core.errors import KoopnetError, blame, check_choice, check_number
 from koopnet.core.material import Material
 from koopnet.data import OrbitalDataset, Resources, featurize, load_dataset, read
 from koopnet.data.reading import holds_only_features, locate, stores_features
@@ -14,6 +13,7 @@ from koopnet.descriptors import Composite, Descriptor, default_descriptor
 from koopnet.evaluation.metrics import leave_out, with_any_label
 from koopnet.models import Learner, Model
 from koopnet.models.uncertainty.suspects import Trust, named
+from koopnet.runtime.errors import KoopnetError, blame, check_choice, check_number
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,6 @@ from functools import partial
 import numpy as np
 from ase import Atoms
 
-from koopnet.core.devices import pick_device
-from koopnet.core.errors import KoopnetError, collected_warnings
-from koopnet.core.memory import usable_bytes
-from koopnet.core.progress import progress
 from koopnet.data import Cluster
 from koopnet.engine.calculation import Calculation, Uncoupled
 from koopnet.engine.cost import advice_for, announce, check_fits, cost_of, lack_of_memory
@@ -20,6 +16,10 @@ from koopnet.engine.record import Record
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.storage.run_folder import RunFolder
 from koopnet.engine.system.system import System
+from koopnet.runtime.devices import pick_device
+from koopnet.runtime.errors import KoopnetError, collected_warnings
+from koopnet.runtime.memory import usable_bytes
+from koopnet.runtime.progress import progress
 from koopnet.workflows.active_labelling import ActiveLabeller
 
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import yaml
 
-from koopnet.core.files import write_atomically
 from koopnet.data import OrbitalDataset, Resources
 from koopnet.models import Model
 from koopnet.report.page import Sections, write_report
 from koopnet.report.tables import material_tables
+from koopnet.storage.files import write_atomically
 from koopnet.workflows.output import SETTINGS_FILE, clear_derived
 
 

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
-from koopnet.core.errors import KoopnetError, blame
-from koopnet.core.resuming import Occupied, exclusive, holds_anything, unused
+from koopnet.runtime.errors import KoopnetError, blame
+from koopnet.storage.resuming import Occupied, exclusive, holds_anything, unused
 
 SETTINGS_FILE = "config.yaml"
 FAILURE_FILE = "failed.txt"

@@ -2,8 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from koopnet.core.errors import warn
-from koopnet.io.alpha_files import write_alphas, write_kcw_alphas
+from koopnet.io.koopmans.alpha_files import write_alphas, write_kcw_alphas
 from koopnet.models import Prediction
 from koopnet.report.figure import Plot
 from koopnet.report.sentences import count
@@ -17,6 +16,7 @@ from koopnet.report.tables import (
     write_csv,
 )
 from koopnet.report.tensorboard import tensorboard
+from koopnet.runtime.errors import warn
 from koopnet.workflows.job import Job
 from koopnet.workflows.output import SETTINGS_FILE, folder_names
 

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from ase import Atoms
 
-from koopnet.core.errors import KoopnetError, blame
 from koopnet.engine.system.plausibility import check_lengths
 from koopnet.io.md.selection import Selection
 from koopnet.io.trajectory import read_trajectory
+from koopnet.runtime.errors import KoopnetError, blame
 
 
 def read_structure(

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import torch
 
-from koopnet.core.files import write_json
 from koopnet.models.uncertainty.prediction import Prediction
 from koopnet.report.sentences import mean_gap
+from koopnet.storage.files import write_json
 
 
 class Summary(NamedTuple):

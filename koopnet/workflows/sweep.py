@@ -9,12 +9,12 @@ from typing import Any
 
 import pandas as pd
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.files import PathLike, as_path, reading
 from koopnet.evaluation.metrics import QUANTITIES, objective
 from koopnet.io.folders import subfolders
 from koopnet.io.yaml_text import load_yaml
 from koopnet.report.tables import Table, write_csv
+from koopnet.runtime.errors import KoopnetError
+from koopnet.storage.files import PathLike, as_path, reading
 from koopnet.workflows.job import flatten
 from koopnet.workflows.output import FAILURE_FILE, SETTINGS_FILE
 

@@ -12,13 +12,13 @@ from oracles import CELLS, gaussians
 from scipy.signal import lfilter
 
 from koopnet import KIHamiltonian, KoopnetError, KoopnetWarning, Snapshot
-from koopnet.core import products
-from koopnet.core.devices import pick_device
-from koopnet.core.files import write_atomically
-from koopnet.core.grid import centers_of, madelung
 from koopnet.core.material import narrowness
-from koopnet.core.statistics import correlation_factor
+from koopnet.numerics import products
+from koopnet.numerics.grid import centers_of, madelung
+from koopnet.numerics.statistics import correlation_factor
 from koopnet.report.figure import COLORS, MARKERS
+from koopnet.runtime.devices import pick_device
+from koopnet.storage.files import write_atomically
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import torch
 from threadpoolctl import threadpool_info
 
 from koopnet import KoopnetError
-from koopnet.core.cores import cores, in_parallel
+from koopnet.runtime.cores import cores, in_parallel
 
 
 def test_tasks_run_at_once_on_one_thread_each(two_cores):

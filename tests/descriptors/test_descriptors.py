@@ -10,8 +10,8 @@ from oracles import CELLS, gaussians
 from scipy.spatial.transform import Rotation
 
 from koopnet import KoopnetError, PowerSpectrum
-from koopnet.core.units import BOHR, HARTREE
 from koopnet.descriptors import Composite, FieldFeatures, MediumFeatures, Monopoles, SelfHartree
+from koopnet.numerics.units import BOHR, HARTREE
 
 SITES = np.array([[0.0, 0, 0], [0.5, 0.3, 0], [-0.2, 0.4, 0.5], [0.3, -0.5, 0.2]])
 WIDTHS = [0.45, 0.5, 0.55, 0.6]

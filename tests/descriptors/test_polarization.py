@@ -3,11 +3,11 @@ import math
 import pytest
 import torch
 
-from koopnet.core.units import BOHR
 from koopnet.descriptors.polarization.continuum import Continuum
 from koopnet.descriptors.polarization.kirkwood import KirkwoodMedium
 from koopnet.descriptors.polarization.lanczos import STRENGTHS, screened_response
 from koopnet.descriptors.polarization.smooth_grid import SmoothGrid
+from koopnet.numerics.units import BOHR
 
 
 def gaussian_grid(length=12.0, width=1.5):

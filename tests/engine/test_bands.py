@@ -12,8 +12,6 @@ from conftest import ROOT
 
 import koopnet
 from koopnet import KoopnetWarning
-from koopnet.core.grid import reciprocal
-from koopnet.core.units import HARTREE
 from koopnet.descriptors import default_descriptor, pretrained_descriptor
 from koopnet.engine.bands.character import Character
 from koopnet.engine.bands.interpolation import Dispersion
@@ -22,6 +20,8 @@ from koopnet.engine.bands.zone_scan import scan_zone
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
+from koopnet.numerics.grid import reciprocal
+from koopnet.numerics.units import HARTREE
 from koopnet.report.bands import density_of_states
 
 
@@ -189,7 +189,7 @@ def test_translated_copies_need_no_features_of_their_own():
 def test_a_supercell_that_is_too_small_is_a_warning_in_python_too(monkeypatch, bands):
 
     doubtful = replace(bands, record=replace(bands.record, doubts=("stored",)))
-    monkeypatch.setattr("koopnet.engine.bands.calculate.solve_bands", lambda *_, **__: doubtful)
+    monkeypatch.setattr("koopnet.bands.calculate.solve_bands", lambda *_, **__: doubtful)
     with pytest.warns(KoopnetWarning) as caught:
         koopnet.calculate_bands(bulk("PbTe", "rocksalt", 6.46), 2, spin_orbit=False)
     text = " ".join(str(item.message) for item in caught)

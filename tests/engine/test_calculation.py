@@ -9,9 +9,9 @@ from oracles import edges, gap
 from scipy.spatial.transform import Rotation
 
 import koopnet
-from koopnet.core.units import HARTREE
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.settings import EngineSettings
+from koopnet.numerics.units import HARTREE
 
 GEOMETRIES = ROOT / "experiments/geometries"
 

@@ -15,11 +15,11 @@ from oracles import gap
 from pyscf import dft
 
 import koopnet
-from koopnet.core.units import HARTREE
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.koopmans import exchange
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.storage.crystal_folder import CrystalFolder
+from koopnet.numerics.units import HARTREE
 
 
 def test_a_molecules_couplings_are_those_of_pyscfs_integrals():

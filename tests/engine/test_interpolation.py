@@ -7,8 +7,8 @@ import torch
 from ase.build import bulk
 from cases import unscreened
 
-from koopnet.core.units import HARTREE
 from koopnet.engine.bands.interpolation import Dispersion
+from koopnet.numerics.units import HARTREE
 
 
 @pytest.fixture(scope="module")

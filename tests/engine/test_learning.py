@@ -9,9 +9,9 @@ import torch
 from ase.build import bulk
 
 import koopnet
-from koopnet.core.information import most_telling
 from koopnet.engine.bands.learning import Estimate, levels_of
 from koopnet.engine.storage.crystal_folder import CrystalFolder
+from koopnet.numerics.gaussian import most_telling
 
 SETTINGS = "supercell=[2,2,1]", "engine.eps_inf=5.7"
 

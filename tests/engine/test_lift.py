@@ -9,12 +9,12 @@ from ase.spacegroup import crystal
 
 import koopnet
 from koopnet import KoopnetError, KoopnetWarning
-from koopnet.core.units import HARTREE
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.scf.cell import solve_cell
 from koopnet.engine.scf.eigensolver import Levels
 from koopnet.engine.settings import EngineSettings
+from koopnet.numerics.units import HARTREE
 
 GRAPHITE = crystal(
     "CC",

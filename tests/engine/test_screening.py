@@ -8,10 +8,10 @@ from pyscf import dft
 
 import koopnet
 from koopnet import KoopnetError
-from koopnet.core.grid import madelung, screened_madelung
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.storage.record_file import load_record, save_record
+from koopnet.numerics.grid import madelung, screened_madelung
 
 
 def test_second_order_screening_is_the_curvature_of_scf_energies():

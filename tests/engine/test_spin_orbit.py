@@ -16,12 +16,12 @@ from pyscf.pbc.gto.pseudo.pp_int import get_pp_soc
 import koopnet
 from koopnet import KoopnetError
 from koopnet.core.hamiltonian import KIHamiltonian, spinor_matrix
-from koopnet.core.units import HARTREE
 from koopnet.engine.basis.gaussians import to_pyscf
 from koopnet.engine.preparation import prepare, prepare_crystal
 from koopnet.engine.scf.cell import solve_cell
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.terms.spin_orbit import spin_orbit_in_basis, spin_orbit_in_waves
+from koopnet.numerics.units import HARTREE
 from koopnet.report.bands import band_frame, density_of_states
 
 HYDROGEN_IODIDE = Atoms("HI", [(0, 0, 0), (0.6, 0.9, 1.19)])

@@ -9,8 +9,6 @@ from ase.build import bulk, molecule
 from cases import unscreened
 
 from koopnet import KoopnetError, KoopnetWarning
-from koopnet.core.grid import short_distances
-from koopnet.core.units import HARTREE
 from koopnet.engine.bands.star_average import star_average
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.preparation import prepare_crystal
@@ -20,6 +18,8 @@ from koopnet.engine.wannier.checks import Soundness, coupling_faults
 from koopnet.engine.wannier.empty_subspace import EmptySubspace
 from koopnet.engine.wannier.search import Manifold, wannierize
 from koopnet.engine.wannier.spread import Overlaps
+from koopnet.numerics.grid import short_distances
+from koopnet.numerics.units import HARTREE
 
 DIAMOND = bulk("C", a=3.567)
 

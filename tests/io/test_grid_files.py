@@ -15,8 +15,8 @@ from oracles import CELLS, gaussians
 
 import koopnet
 from koopnet import Field, KoopnetError, KoopnetWarning
-from koopnet.core.units import BOHR
-from koopnet.io.regrid import onto_cell
+from koopnet.io.grids.regrid import onto_cell
+from koopnet.numerics.units import BOHR
 
 
 @pytest.mark.parametrize("kind", ["cube", "xsf"])

@@ -12,9 +12,9 @@ from edits import edit_json
 
 import koopnet
 from koopnet import KoopnetError, KoopnetWarning
-from koopnet.core.grid import coulomb_kernel, madelung, squared_wavenumbers, volume
-from koopnet.core.units import BOHR
 from koopnet.io.kcw.run import run_behind
+from koopnet.numerics.grid import coulomb_kernel, madelung, squared_wavenumbers, volume
+from koopnet.numerics.units import BOHR
 from koopnet.report.interpolated import along
 
 CRYSTALS = ["si", "lih", "nitrogen", "diamond"]

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import koopnet
 from koopnet import KoopnetError, KoopnetWarning
 from koopnet.descriptors import SelfHartree
-from koopnet.io.alpha_files import read_alphas, write_alphas
+from koopnet.io.koopmans.alpha_files import read_alphas, write_alphas
 from koopnet.io.iotk import read_density
 
 ORBITAL = "real_space_orb_density.occ.0.00002.dat"

@@ -15,7 +15,7 @@ from conftest import DATA
 from koopnet import KoopnetError, KoopnetWarning, read_trajectory
 from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
-from koopnet.thermal.phonopy_file import read_phonons
+from koopnet.thermal.phonons.phonopy_file import read_phonons
 
 FILES = DATA / "readers"
 EXPECTED = json.loads((FILES / "expected.json").read_text())

@@ -20,12 +20,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from koopnet import KoopnetError, KoopnetWarning, read_trajectory
-from koopnet.core.units import BOHR
 from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.band_path import BandPath
 from koopnet.engine.system.plausibility import check_lengths
 from koopnet.engine.system.symmetry import call_spglib
+from koopnet.numerics.units import BOHR
 
 FILES = DATA / "structures"
 EXPECTED = json.loads((FILES / "expected.json").read_text())

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 import koopnet
 from koopnet import KoopnetError
-from koopnet.io.alpha_files import read_alpha_file
-from koopnet.io.manifest import read_manifest
+from koopnet.io.grids.manifest import read_manifest
+from koopnet.io.koopmans.alpha_files import read_alpha_file
 from koopnet.io.text import numbers
 from koopnet.io.trajectory import read_trajectory
 

@@ -21,11 +21,11 @@ from hypothesis import strategies as st
 
 import koopnet
 from koopnet import KoopnetError, KoopnetWarning, read_trajectory
-from koopnet.core.units import BOHR
 from koopnet.engine.preparation import prepare
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.plausibility import check_lengths, check_lost_cell
 from koopnet.io.labels import elements_of
+from koopnet.numerics.units import BOHR
 
 FORMS = DATA / "saved-forms"
 EXPECTED = json.loads((FORMS / "expected.json").read_text())

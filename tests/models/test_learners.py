@@ -14,8 +14,8 @@ from sklearn.preprocessing import StandardScaler
 
 import koopnet
 from koopnet import KoopnetError, models
-from koopnet.core.devices import pick_device, widest_float
 from koopnet.models.learners.evidence import Evidence
+from koopnet.runtime.devices import pick_device, widest_float
 
 
 @pytest.fixture(params=[name for name in LEARNERS if name != "pretrained"])

@@ -19,11 +19,11 @@ import koopnet
 from koopnet import KoopnetError, KoopnetWarning, models
 from koopnet.core.convention import Convention
 from koopnet.core.response import out_of_reach
-from koopnet.core.units import BOHR
 from koopnet.descriptors import FrozenShifts, Polarization, pretrained_descriptor
 from koopnet.evaluation.metrics import score
 from koopnet.models.folds import family
 from koopnet.models.model import PRETRAINED
+from koopnet.numerics.units import BOHR
 
 OTHER_METHOD = pytest.mark.filterwarnings("ignore:the model was trained on")
 

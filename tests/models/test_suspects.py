@@ -18,7 +18,7 @@ import koopnet
 from koopnet import KoopnetWarning, models
 from koopnet.data import save_dataset
 from koopnet.descriptors import Monopoles
-from koopnet.io.kcp_output import delta_scf_fault
+from koopnet.io.koopmans.kcp_output import delta_scf_fault
 from koopnet.models.uncertainty.suspects import without_suspects
 
 FAILED = (DATA / "missed-minimum.cpo").read_text()

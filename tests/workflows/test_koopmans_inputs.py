@@ -15,8 +15,8 @@ from edits import edit_json, move_label
 
 import koopnet
 from koopnet import KoopnetWarning
-from koopnet.io.koopmans import inputs_behind
-from koopnet.io.koopmans_input import always_computed, computable, final_input, labelling_input
+from koopnet.io.koopmans.input import always_computed, computable, final_input, labelling_input
+from koopnet.io.koopmans.run import inputs_behind
 
 RUN = "h2o-workflows/two-iterations"
 DOJO = {"pseudo_library": "pseudo_dojo_standard", "keep_tmpdirs": True}

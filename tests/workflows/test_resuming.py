@@ -15,10 +15,10 @@ from conftest import DATA
 
 import koopnet
 from koopnet import KoopnetWarning
-from koopnet.core.resuming import exclusive
 from koopnet.core.snapshot import geometry_id
 from koopnet.engine.storage.crystal_folder import CrystalFolder
 from koopnet.engine.storage.known_errors import known_errors
+from koopnet.storage.resuming import exclusive
 from koopnet.workflows.output import clear_derived
 
 RUN = ["run", "trajectory=h2.xyz", "engine.spacing=0.3", "descriptor=uncoupled", "output=out"]
@@ -26,7 +26,7 @@ BANDS = ["bands", "structure=LiH.cif", "supercell=2", "output=out"]
 THERMAL = ["thermal", *BANDS[1:], "static_supercell=2", "max_pairs=1", "temperatures=0"]
 HOLDER = """
 import sys, pathlib
-from koopnet.core.resuming import exclusive
+from koopnet.storage.resuming import exclusive
 with exclusive(pathlib.Path("out")):
     print(flush=True)
     sys.stdin.read()

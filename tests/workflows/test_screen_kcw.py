@@ -15,10 +15,10 @@ import torch
 
 import koopnet
 from koopnet.engine.other_codes.estimate import estimate_screening
-from koopnet.io.alpha_files import read_alpha_file
 from koopnet.io.folders import hash_files
 from koopnet.io.kcw import inputs
 from koopnet.io.kcw.run import run_behind
+from koopnet.io.koopmans.alpha_files import read_alpha_file
 
 # What kcw.x 7.5 gives for the two runs whose archives have no screen step.
 KCW = {

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from koopnet.core.devices import batch_size
-from koopnet.core.grid import AXES
-from koopnet.core.units import BOHR, HARTREE
 from koopnet.descriptors.base import Batch, Descriptor, Feature, Kernel
 from koopnet.descriptors.electrostatic.grid import Grid
+from koopnet.numerics.grid import AXES
+from koopnet.numerics.units import BOHR, HARTREE
+from koopnet.runtime.devices import batch_size
 
 _WIDTHS = (0.7, 1.5)  # bohr
 _WEIGHTS = ("ρ^1/3", "ρ^2/3", "ρ", "ρ^4/3", "ρ/(ρ+0.003)", "ρ/(ρ+0.03)")

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from koopnet.core.devices import in_widest_float
-from koopnet.core.grid import (
+from koopnet.numerics.grid import (
     coulomb_kernel,
     crop_spectrum,
     ewald_sum,
@@ -15,7 +14,8 @@ from koopnet.core.grid import (
     squared_wavenumbers,
     volume,
 )
-from koopnet.core.units import BOHR
+from koopnet.numerics.units import BOHR
+from koopnet.runtime.devices import in_widest_float
 
 _COARSE_STEP = 0.55  # bohr; enough for a field smoothed over 0.7 bohr
 _FAST_SIZES = sorted(

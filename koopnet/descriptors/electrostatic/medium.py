@@ -12,11 +12,11 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from koopnet.core.devices import batch_size, in_widest_float
 from koopnet.core.equivalence import Translations
-from koopnet.core.units import BOHR
 from koopnet.descriptors.base import Descriptor, Feature, Kernel
 from koopnet.descriptors.electrostatic.grid import Grid
+from koopnet.numerics.units import BOHR
+from koopnet.runtime.devices import batch_size, in_widest_float
 
 _WIDTHS = (0.7, 1.5)  # bohr, of the smoothing of φ
 _POWERS = (0, 2)  # how much softer a diffuse orbital is: weights of 1/self-energy to this power

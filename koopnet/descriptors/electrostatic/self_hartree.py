@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from koopnet.core.units import BOHR, HARTREE
 from koopnet.descriptors.base import Batch, Descriptor, Feature, Kernel
 from koopnet.descriptors.electrostatic.grid import Grid
+from koopnet.numerics.units import BOHR, HARTREE
 
 
 class SelfHartree(Descriptor):

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
 from koopnet.core.response import RESPONSE_SHIFTS
 from koopnet.core.snapshot import Snapshot
 from koopnet.descriptors.base import Feature, SnapshotDescriptor, convention_digest
 from koopnet.engine.settings import ESTIMATING_REVISION
+from koopnet.runtime.errors import KoopnetError
 
 TERMS = ("hartree", "local", "gradient", "charge", "spin", "third_order", "image")
 

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from koopnet.core.snapshot import Snapshot
-from koopnet.core.units import HARTREE
 from koopnet.descriptors.base import Feature, SnapshotDescriptor, convention_digest
+from koopnet.numerics.units import HARTREE
 
 _NAMES = ("unscreened", "frozen", "madelung", "image", "image_per_eps")
 

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from koopnet.core.response import RESPONSE_SHIFTS
 from koopnet.core.snapshot import Snapshot
-from koopnet.core.tensor_files import digest
-from koopnet.core.units import HARTREE
 from koopnet.descriptors.base import Feature, SnapshotDescriptor
+from koopnet.numerics.units import HARTREE
+from koopnet.storage.tensor_files import digest
 
 NAMES = [f"{channel}[{shift}]" for channel in ("charge", "spin") for shift in RESPONSE_SHIFTS]
 

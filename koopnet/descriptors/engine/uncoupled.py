@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
 from koopnet.core.response import RESPONSE_SHIFTS
 from koopnet.core.snapshot import Snapshot
 from koopnet.descriptors.base import Feature, Kernel, SnapshotDescriptor
+from koopnet.runtime.errors import KoopnetError
 
 _NEEDS_ENGINE = "the uncoupled response does not follow from densities: only `koopnet run` gives it"
 

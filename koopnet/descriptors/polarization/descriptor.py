@@ -7,13 +7,13 @@ from ase import Atoms
 from torch import Tensor
 
 from koopnet.core.densities import batches
-from koopnet.core.errors import KoopnetError
 from koopnet.core.snapshot import Snapshot
-from koopnet.core.tensor_files import digest
 from koopnet.descriptors.base import Feature, SnapshotDescriptor
 from koopnet.descriptors.polarization.kirkwood import KirkwoodMedium
 from koopnet.descriptors.polarization.smooth_grid import SmoothGrid
 from koopnet.descriptors.polarization.surroundings import BULK, OPEN_SHELL, OWN, Surroundings
+from koopnet.runtime.errors import KoopnetError
+from koopnet.storage.tensor_files import digest
 
 _MISSING = 0.05  # of the electrons
 

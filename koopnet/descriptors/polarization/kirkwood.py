@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from koopnet.core.grid import centers_of
 from koopnet.descriptors.polarization.lanczos import screened_response
 from koopnet.descriptors.polarization.smooth_grid import SmoothGrid
+from koopnet.numerics.grid import centers_of
 
 
 class Extents(NamedTuple):

@@ -6,11 +6,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from koopnet.core.devices import batch_size, in_widest_float
-from koopnet.core.grid import AXES, reciprocal, reduced, wave_indices
-from koopnet.core.minimum_image import minimum_image_kernel
-from koopnet.core.units import BOHR
 from koopnet.descriptors.electrostatic.grid import Grid, fast_size
+from koopnet.numerics.grid import AXES, reciprocal, reduced, wave_indices
+from koopnet.numerics.minimum_image import minimum_image_kernel
+from koopnet.numerics.units import BOHR
+from koopnet.runtime.devices import batch_size, in_widest_float
 
 _CPU_CHUNK = 16
 _STEP = 0.5  # bohr

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from koopnet.core.units import HARTREE
 from koopnet.descriptors.polarization.continuum import LOCAL, Continuum
 from koopnet.descriptors.polarization.kirkwood import Extents, KirkwoodMedium
 from koopnet.descriptors.polarization.lanczos import STRENGTHS
 from koopnet.descriptors.polarization.traits import TRAITS, Traits
+from koopnet.numerics.units import HARTREE
 
 _MEDIA = [f"{medium},{c}" for medium in ("compact", "whole", "continuum") for c in STRENGTHS]
 OWN = (

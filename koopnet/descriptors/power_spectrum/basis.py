@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError, check_number
-from koopnet.core.limits import MAX_L, MAX_N
+from koopnet.runtime.errors import KoopnetError, check_number
+from koopnet.runtime.limits import MAX_L, MAX_N
 
 _THRESHOLD = 1e-3  # what each Gaussian has decayed to at its cutoff radius
 _WORST_CONDITION = 1e14  # its square root is the cancellation, which leaves float64 nine digits

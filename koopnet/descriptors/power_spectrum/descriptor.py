@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from koopnet.core.densities import needs_gradient
-from koopnet.core.errors import check_choice
-from koopnet.core.grid import volume
-from koopnet.core.units import BOHR
 from koopnet.descriptors.base import Batch, Descriptor, Feature, Kernel
 from koopnet.descriptors.power_spectrum.basis import GaussianBasis
 from koopnet.descriptors.power_spectrum.direct import direct_overlaps
 from koopnet.descriptors.power_spectrum.projector import Projector
+from koopnet.numerics.grid import volume
+from koopnet.numerics.units import BOHR
+from koopnet.runtime.errors import check_choice
 
 _UNITS = {"angstrom": 1.0, "bohr": BOHR}
 

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from koopnet.core.devices import batch_size
-from koopnet.core.grid import AXES, reciprocal
 from koopnet.descriptors.power_spectrum.basis import GaussianBasis
-from koopnet.descriptors.power_spectrum.harmonics import solid_harmonics
+from koopnet.numerics.grid import AXES, reciprocal
+from koopnet.numerics.harmonics import solid_harmonics
+from koopnet.runtime.devices import batch_size
 
 _CHUNK_BYTES = 2**24
 

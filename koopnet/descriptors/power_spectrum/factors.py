@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from koopnet.core.grid import reciprocal
 from koopnet.descriptors.power_spectrum.basis import GaussianBasis
-from koopnet.descriptors.power_spectrum.harmonics import polynomials, rotation, solid_harmonics
+from koopnet.numerics.grid import reciprocal
+from koopnet.numerics.harmonics import polynomials, rotation, solid_harmonics
 
 # What may be dropped of a factor, relative to its norm after orthonormalization. Densities overlap
 # so little with what is dropped that the coefficients stay good to a few 1e-7.

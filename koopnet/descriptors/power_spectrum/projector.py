@@ -13,8 +13,6 @@ import torch
 from torch import Tensor
 
 from koopnet.core.densities import needs_gradient
-from koopnet.core.grid import crop_spectrum, is_orthogonal, reciprocal
-from koopnet.core.products import matmul
 from koopnet.descriptors.power_spectrum.basis import GaussianBasis
 from koopnet.descriptors.power_spectrum.factors import (
     RANK_TOLERANCE,
@@ -22,6 +20,8 @@ from koopnet.descriptors.power_spectrum.factors import (
     OrthogonalFactors,
     SkewedFactors,
 )
+from koopnet.numerics.grid import crop_spectrum, is_orthogonal, reciprocal
+from koopnet.numerics.products import matmul
 
 _WINDOW_TOLERANCE = 2e-5
 

@@ -9,11 +9,11 @@ import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from koopnet.core.cores import in_parallel
-from koopnet.core.products import matmul, nearest_unitary
 from koopnet.engine.bands.interpolation import Spectrum
 from koopnet.engine.basis.plane_waves import PlaneWaves
 from koopnet.engine.system.band_path import Line
+from koopnet.numerics.products import matmul, nearest_unitary
+from koopnet.runtime.cores import in_parallel
 
 _WIDEST, _NARROW = 0.15, 0.022  # Å⁻¹ between two nodes; a narrow interval is not split
 _LEAK = 0.07  # of an occupied state into the empty ones, from one node to the next

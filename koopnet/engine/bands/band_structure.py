@@ -12,11 +12,11 @@ from ase.dft.kpoints import BandPath as AseBandPath
 from ase.spectrum.band_structure import BandStructure as AseBandStructure
 from torch import Tensor
 
-from koopnet.core.files import reading
 from koopnet.core.snapshot import Snapshot
-from koopnet.core.tensor_files import digest, load_tensors, save_tensors
 from koopnet.engine.bands.masses import Mass
 from koopnet.engine.record import Record
+from koopnet.storage.files import reading
+from koopnet.storage.tensor_files import digest, load_tensors, save_tensors
 
 _KIND = "band structure"
 _TENSORS = ("k_points", "distances", "dft", "ki", "mesh", "edges", "edge_points")

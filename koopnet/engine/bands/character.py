@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from koopnet.core.products import nearest_unitary
 from koopnet.engine.bands.interpolation import Spectrum
 from koopnet.engine.basis.expansion import in_waves
 from koopnet.engine.pseudo.free_atom import solve_atom
 from koopnet.engine.system.elements import ANGULAR, valence_shells
 from koopnet.engine.system.system import System
+from koopnet.numerics.products import nearest_unitary
 
 
 class Character:

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import warn
 from koopnet.engine.scf.checks import SMALLEST_GAP, check_gap, no_gap
 from koopnet.engine.scf.lift import TOUCHING
 from koopnet.engine.system.system import System
+from koopnet.runtime.errors import warn
 
 _INNER = 0.4  # of a band edge, in d and f shells
 _IONIC = 9.5  # eV; only oxides and fluorides, whose ions are light, have wider gaps

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from koopnet.core.hamiltonian import spinor_matrix
-from koopnet.core.products import lowest_eigenpairs, matmul, nearest_unitary
-from koopnet.core.units import HARTREE
 from koopnet.engine.bands.tight_binding import TightBinding
 from koopnet.engine.record import Record
 from koopnet.engine.scf.eigensolver import Levels
 from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.terms.spin_orbit import spin_orbit_in_waves
+from koopnet.numerics.products import lowest_eigenpairs, matmul, nearest_unitary
+from koopnet.numerics.units import HARTREE
 
 _LEAST_EMPTY = 4  # bands that are given
 _SPARE = 8  # more are followed, since the highest ones are lost where others cross them

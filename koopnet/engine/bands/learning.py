@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from koopnet.core.errors import check_number
-from koopnet.core.information import most_telling
 from koopnet.core.response import alpha_of
-from koopnet.core.units import HARTREE
 from koopnet.engine.record import ModelErrors, Record
+from koopnet.numerics.gaussian import most_telling
+from koopnet.numerics.units import HARTREE
+from koopnet.runtime.errors import check_number
 
 MANY, USUAL_TOLERANCE = 16, 5.0  # inequivalent orbitals, and meV
 DEGREES = 4  # of freedom, in the prior of the kernel's overall scale

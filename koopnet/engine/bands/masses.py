@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from koopnet.core.cores import in_parallel
-from koopnet.core.units import BOHR, HARTREE
 from koopnet.engine.bands.interpolation import Dispersion
 from koopnet.engine.system.symmetry import Symmetry, standard_axes
+from koopnet.numerics.units import BOHR, HARTREE
+from koopnet.runtime.cores import in_parallel
 
 _STEP = 0.03  # Å⁻¹
 _PARABOLIC = 0.004  # eV; a band that rises by over twice this gets a shorter step

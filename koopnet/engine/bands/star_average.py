@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from koopnet.core.grid import reciprocal
-from koopnet.core.products import nearest_unitary
-from koopnet.core.supercell import Supercell
 from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.system.system import System
+from koopnet.numerics.grid import reciprocal
+from koopnet.numerics.products import nearest_unitary
+from koopnet.numerics.supercell import Supercell
 
 _LARGEST_WAVE = 8.0  # Å⁻¹; slower waves suffice to tell how functions turn into one another
 

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from koopnet.core.hamiltonian import spinor_matrix
-from koopnet.core.nearest_images import NearestImages
-from koopnet.core.products import matmul
 from koopnet.engine.bands.star_average import star_average
 from koopnet.engine.record import Record
 from koopnet.engine.wannier.orbitals import centers_in_cells, in_supercell
+from koopnet.numerics.nearest_images import NearestImages
+from koopnet.numerics.products import matmul
 
 
 class Hoppings(NamedTuple):

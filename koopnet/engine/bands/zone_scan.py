@@ -7,9 +7,6 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from koopnet.core.cores import in_parallel
-from koopnet.core.grid import reciprocal
-from koopnet.core.progress import progress
 from koopnet.engine.bands.along_line import Node, along_line
 from koopnet.engine.bands.band_structure import BandStructure
 from koopnet.engine.bands.character import Character
@@ -21,6 +18,9 @@ from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.system.band_path import BandPath
 from koopnet.engine.system.crystal import supercell_of_width
 from koopnet.engine.wannier.orbitals import Orbitals
+from koopnet.numerics.grid import reciprocal
+from koopnet.runtime.cores import in_parallel
+from koopnet.runtime.progress import progress
 
 _POINTS = 0.015  # Å⁻¹ between those of the path
 _MESH_WIDTH = 22.0  # Å

@@ -10,11 +10,11 @@ from ase import Atoms
 from pyscf import gto
 from pyscf.pbc import gto as pbc_gto
 
-from koopnet.core.errors import KoopnetError
 from koopnet.engine.pseudo.free_atom import FreeAtom, solve_atom
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.elements import ANGULAR
 from koopnet.engine.system.system import Basis, System
+from koopnet.runtime.errors import KoopnetError
 
 _VALENCE = -1.35  # hartree; deeper shells hardly polarize
 _BOUND = -0.03  # hartree; an empty d or f shell below it is part of the conduction band

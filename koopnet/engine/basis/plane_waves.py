@@ -10,9 +10,9 @@ import torch
 from ase import Atoms
 from torch import Tensor
 
-from koopnet.core.grid import reciprocal
-from koopnet.core.products import matmul
-from koopnet.core.units import BOHR
+from koopnet.numerics.grid import reciprocal
+from koopnet.numerics.products import matmul
+from koopnet.numerics.units import BOHR
 
 _BATCH_POINTS = 2**19  # grid values transformed at once, so that they stay in cache
 

@@ -9,11 +9,11 @@ import torch
 from ase.data import atomic_numbers
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
 from koopnet.engine.basis.expansion import evaluate
 from koopnet.engine.pseudo.free_atom import solve_atom
 from koopnet.engine.system.elements import ANGULAR, group, valence_shells
 from koopnet.engine.system.system import System
+from koopnet.runtime.errors import KoopnetError
 
 _WIDEST = 0.25  # bohr⁻²; a free atom's wider shells overlap their neighbours too much to tell apart
 _RYDBERG = 0.06  # bohr⁻², for the s shell outside a rare gas

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from koopnet.core.products import gram, matmul
 from koopnet.engine.basis.plane_waves import PlaneWaves
+from koopnet.numerics.products import gram, matmul
 
 _DEPENDENT = 1e-6  # the overlap eigenvalue below which a combination is dropped
 _COLUMNS = 8192  # plane waves in double precision at once

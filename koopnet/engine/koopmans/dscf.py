@@ -7,8 +7,8 @@ import scipy.linalg
 from pyscf.lib.diis import DIIS
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
 from koopnet.engine.scf.ground_state import GroundState
+from koopnet.runtime.errors import KoopnetError
 
 
 def relaxed_curvature(

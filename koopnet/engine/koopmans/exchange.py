@@ -17,12 +17,12 @@ from pyscf.dft import libxc
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from koopnet.core.cores import cores, in_parallel
-from koopnet.core.grid import coulomb_kernel, crop_spectrum, squared_wavenumbers, volume
-from koopnet.core.products import gram
 from koopnet.engine.basis.plane_waves import PlaneWaves
 from koopnet.engine.system.system import System
 from koopnet.engine.wannier.orbitals import Orbitals, in_supercell
+from koopnet.numerics.grid import coulomb_kernel, crop_spectrum, squared_wavenumbers, volume
+from koopnet.numerics.products import gram
+from koopnet.runtime.cores import cores, in_parallel
 
 # These two were chosen on the tuning part of `experiments/validation/measured_gaps.py`.
 _RANGE = 0.7  # μ, in bohr⁻¹

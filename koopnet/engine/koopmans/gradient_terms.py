@@ -6,12 +6,12 @@ import torch
 from pyscf.dft.numint import NumInt
 from torch import Tensor
 
-from koopnet.core.grid import reciprocal, wave_indices
 from koopnet.engine.gga import gradient_energy
 from koopnet.engine.koopmans.frozen import CHUNK, both_spins, within_reach
 from koopnet.engine.settings import LDA
 from koopnet.engine.system.system import System
 from koopnet.engine.terms.local import for_libxc
+from koopnet.numerics.grid import reciprocal, wave_indices
 
 _REMNANT = 0.03  # of one spin's density
 NEGLIGIBLE = 1e-7  # bohr⁻³ of an orbital's density

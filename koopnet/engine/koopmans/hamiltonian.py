@@ -5,13 +5,13 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from koopnet.core.cores import in_parallel
 from koopnet.core.response import Response
-from koopnet.core.units import HARTREE
 from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.system.system import System
 from koopnet.engine.terms.spin_orbit import spin_orbit_in_basis
 from koopnet.engine.wannier.orbitals import Orbitals
+from koopnet.numerics.units import HARTREE
+from koopnet.runtime.cores import in_parallel
 
 
 def dft_hamiltonian(ground: GroundState, orbitals: Orbitals) -> Tensor:

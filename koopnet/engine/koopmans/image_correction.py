@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.grid import madelung, screened_madelung
 from koopnet.core.response import Response
-from koopnet.core.units import HARTREE
 from koopnet.engine.system.system import System
+from koopnet.numerics.grid import madelung, screened_madelung
+from koopnet.numerics.units import HARTREE
+from koopnet.runtime.errors import KoopnetError
 
 _MISMATCH = 0.1  # eV in the gap
 

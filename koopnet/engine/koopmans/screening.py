@@ -7,10 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from koopnet.core.cores import cores, in_parallel
-from koopnet.core.errors import KoopnetError, warn
-from koopnet.core.grid import madelung
-from koopnet.core.progress import timed
 from koopnet.core.response import Response, alpha_of
 from koopnet.core.spin import SPINS
 from koopnet.engine.koopmans.frozen import FrozenOrbitals, Perturbation
@@ -21,6 +17,10 @@ from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.system import System
 from koopnet.engine.wannier.orbitals import Orbitals
+from koopnet.numerics.grid import madelung
+from koopnet.runtime.cores import cores, in_parallel
+from koopnet.runtime.errors import KoopnetError, warn
+from koopnet.runtime.progress import timed
 
 _FEW = 2**23  # grid values of the potentials that are held at once, if no response needs them
 _OVERSCREENED = -0.1  # the least α that a magnet may have

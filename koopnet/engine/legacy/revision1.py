@@ -8,7 +8,6 @@ from typing import Any
 from ase import Atoms
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
 from koopnet.engine.basis.expansion import with_plane_waves
 from koopnet.engine.basis.gaussians import load_basis, named_basis, to_pyscf, with_diffuse
 from koopnet.engine.scf.cell import solve_cell
@@ -19,6 +18,7 @@ from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.elements import ANGULAR, group
 from koopnet.engine.system.system import Basis, System
 from koopnet.engine.wannier.empty_subspace import Localization
+from koopnet.runtime.errors import KoopnetError
 
 _DILUTE = 25.0  # Å³ an atom; liquid water has 10
 

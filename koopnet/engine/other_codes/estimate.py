@@ -10,21 +10,17 @@ from ase import Atoms
 from torch import Tensor
 
 from koopnet.core.convention import Convention
-from koopnet.core.errors import KoopnetError, warn
-from koopnet.core.grid import resampled, screened_madelung
-from koopnet.core.minimum_image import minimum_image_kernel
 from koopnet.core.plane_wave_run import PlaneWaveRun
 from koopnet.core.response import RESPONSE_SHIFTS, alpha_of
 from koopnet.core.snapshot import Snapshot
 from koopnet.core.spin import SPINS
-from koopnet.core.units import HARTREE
 from koopnet.engine.cost import check_limits
 from koopnet.engine.koopmans.frozen import FrozenOrbitals
+from koopnet.engine.other_codes.cell import TheirCell
+from koopnet.engine.other_codes.electrons import engine_electrons, own_electrons
 from koopnet.engine.other_codes.frozen_terms import FrozenTerms
 from koopnet.engine.other_codes.second_order import bare_image, curvatures, ki_potentials
-from koopnet.engine.other_codes.their_cell import TheirCell
-from koopnet.engine.other_codes.their_electrons import engine_electrons, own_electrons
-from koopnet.engine.other_codes.their_spin import spin_density, with_spin
+from koopnet.engine.other_codes.spin import spin_density, with_spin
 from koopnet.engine.preparation import prepare, prepare_crystal
 from koopnet.engine.response.dielectric import dielectric_on_a_mesh, dielectric_tensor
 from koopnet.engine.response.medium import Medium
@@ -34,6 +30,10 @@ from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.settings import ESTIMATING_REVISION, EngineSettings
 from koopnet.engine.system.system import System
 from koopnet.engine.wannier.orbitals import variational_orbitals
+from koopnet.numerics.grid import resampled, screened_madelung
+from koopnet.numerics.minimum_image import minimum_image_kernel
+from koopnet.numerics.units import HARTREE
+from koopnet.runtime.errors import KoopnetError, warn
 
 _MISPLACED = 0.15  # of the electrons; other pseudopotentials and cutoffs make a few percent
 _VACUUM = 1e-5  # bohr⁻³

@@ -10,9 +10,13 @@ import torch
 from torch import Tensor
 
 from koopnet.core.densities import batches
-from koopnet.core.devices import batch_size, widest_float
-from koopnet.core.errors import KoopnetError
-from koopnet.core.grid import (
+from koopnet.core.snapshot import Snapshot
+from koopnet.engine import lda
+from koopnet.engine.gga import gradient_energy
+from koopnet.engine.koopmans.frozen import both_spins, is_within_reach
+from koopnet.engine.koopmans.gradient_terms import NEGLIGIBLE
+from koopnet.engine.settings import FUNCTIONALS, LDA
+from koopnet.numerics.grid import (
     AXES,
     coulomb_kernel,
     ewald_sum,
@@ -21,14 +25,10 @@ from koopnet.core.grid import (
     volume,
     wave_indices,
 )
-from koopnet.core.minimum_image import minimum_image_kernel
-from koopnet.core.snapshot import Snapshot
-from koopnet.core.units import BOHR, HARTREE
-from koopnet.engine import lda
-from koopnet.engine.gga import gradient_energy
-from koopnet.engine.koopmans.frozen import both_spins, is_within_reach
-from koopnet.engine.koopmans.gradient_terms import NEGLIGIBLE
-from koopnet.engine.settings import FUNCTIONALS, LDA
+from koopnet.numerics.minimum_image import minimum_image_kernel
+from koopnet.numerics.units import BOHR, HARTREE
+from koopnet.runtime.devices import batch_size, widest_float
+from koopnet.runtime.errors import KoopnetError
 
 _CPU_BATCH_BYTES, _CPU_CHUNK_BYTES = 2**22, 2**20
 

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from koopnet.core.grid import AXES, madelung
 from koopnet.core.plane_wave_run import PlaneWaveRun
-from koopnet.core.progress import progress
-from koopnet.core.supercell import Supercell
-from koopnet.core.units import HARTREE
-from koopnet.engine.other_codes.their_cell import Kernel, TheirCell
+from koopnet.engine.other_codes.cell import Kernel, TheirCell
 from koopnet.engine.response.sternheimer import Electrons, relaxation_at
+from koopnet.numerics.grid import AXES, madelung
+from koopnet.numerics.supercell import Supercell
+from koopnet.numerics.units import HARTREE
+from koopnet.runtime.progress import progress
 
 _EQUIVALENT = 2e-4  # how closely the energies of equivalent waves agree
 _TOLERANCE = 2e-5  # hartree, of a step's gain

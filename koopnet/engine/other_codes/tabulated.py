@@ -11,8 +11,8 @@ from scipy.interpolate import CubicSpline
 from scipy.special import erf, spherical_jn
 from torch import Tensor
 
-from koopnet.core.grid import coulomb_kernel
 from koopnet.core.plane_wave_run import RadialPseudo
+from koopnet.numerics.grid import coulomb_kernel
 
 _STEP = 0.05  # bohr⁻¹
 _REACH = 10.0  # bohr, beyond which pw.x ignores a table too

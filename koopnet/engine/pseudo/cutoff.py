@@ -8,9 +8,9 @@ from functools import cache
 import numpy as np
 from scipy.special import spherical_jn
 
-from koopnet.core.units import BOHR
 from koopnet.engine.pseudo.free_atom import RADII, WEIGHTS, FreeAtom, Shell, solve_atom
 from koopnet.engine.pseudo.gth import Array, Channel, Pseudopotential
+from koopnet.numerics.units import BOHR
 
 DENSITY_RATIO = 3.0  # the density's cutoff over the orbitals'; 4 moves gaps by 0.01 eV
 

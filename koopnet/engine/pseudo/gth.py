@@ -13,9 +13,9 @@ from pyscf import gto
 from scipy.special import comb, erf, eval_genlaguerre, gamma
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.grid import coulomb_kernel
 from koopnet.engine.pseudo.transforms import GaussianTransforms
+from koopnet.numerics.grid import coulomb_kernel
+from koopnet.runtime.errors import KoopnetError
 
 Array = NDArray[np.float64]
 

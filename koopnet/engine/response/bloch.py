@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from koopnet.core.cores import in_parallel
-from koopnet.core.products import matmul
-from koopnet.core.supercell import Supercell
 from koopnet.engine.response.susceptibility import Susceptibility
 from koopnet.engine.response.tiles import Tile, Tiles, boxes, compressed
 from koopnet.engine.scf.ground_state import GroundState
+from koopnet.numerics.products import matmul
+from koopnet.numerics.supercell import Supercell
+from koopnet.runtime.cores import in_parallel
 
 _REGION_EDGE, _TILE_EDGE = 40, 8  # grid points
 _ABSENT = 1e3  # hartree, for the states that a k-point has fewer than another

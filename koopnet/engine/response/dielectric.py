@@ -9,10 +9,6 @@ from itertools import islice, starmap
 import torch
 from torch import Tensor
 
-from koopnet.core.cores import in_parallel
-from koopnet.core.errors import warn
-from koopnet.core.grid import centers_of, reduced, shortest_vector, volume
-from koopnet.core.units import BOHR, HARTREE
 from koopnet.engine.response.dyson import integrals
 from koopnet.engine.response.medium import Medium, medium_of
 from koopnet.engine.response.uniform_field import Mesh, Transitions, UniformSusceptibility, meshes
@@ -20,6 +16,10 @@ from koopnet.engine.scf.ground_state import GroundState, PlaneWaveStates
 from koopnet.engine.system.system import GAMMA, System
 from koopnet.engine.terms.velocity import velocities
 from koopnet.engine.wannier.orbitals import Orbitals
+from koopnet.numerics.grid import centers_of, reduced, shortest_vector, volume
+from koopnet.numerics.units import BOHR, HARTREE
+from koopnet.runtime.cores import in_parallel
+from koopnet.runtime.errors import warn
 
 _TOLERANCE, _ON_A_MESH = 1e-4, 1e-3  # of the uncoupled response; a mesh's own error is larger
 _BATCH = 16  # orbitals

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
 from koopnet.engine.response.susceptibility import Susceptibility
+from koopnet.runtime.errors import KoopnetError
 
 _MAX_STEPS = 30
 

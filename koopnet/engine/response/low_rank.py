@@ -9,10 +9,10 @@ import torch
 from scipy.linalg.lapack import dpstrf
 from torch import Tensor
 
-from koopnet.core.cores import in_parallel
-from koopnet.core.products import gram, matmul
 from koopnet.engine.response.susceptibility import Susceptibility
 from koopnet.engine.scf.ground_state import GroundState
+from koopnet.numerics.products import gram, matmul
+from koopnet.runtime.cores import in_parallel
 
 _SAMPLES = 4096  # points of an orbital, on which the potentials are compared
 _NEGLIGIBLE = 3e-5  # hartree², the variance that any potential may lose there

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from koopnet.core.units import HARTREE
 from koopnet.engine import lda
 from koopnet.engine.cost import GRIDS_PER_ORBITAL, MOST_VALUES
 from koopnet.engine.response.bloch import BlochSusceptibility
@@ -24,6 +23,7 @@ from koopnet.engine.scf.checks import spin_advice
 from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.system.system import System
 from koopnet.engine.terms.hartree import Coulomb
+from koopnet.numerics.units import HARTREE
 
 _NOTHING = 1e-12  # bohr⁻³
 _SPLIT, _MOST_PAIRS = 2.5 / HARTREE, 100  # the transitions that may lie within a degenerate level

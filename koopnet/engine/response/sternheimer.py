@@ -17,11 +17,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.grid import resized
-from koopnet.core.supercell import Supercell
 from koopnet.engine.response.dyson import UnstableError
 from koopnet.engine.terms.kohn_sham import KohnSham
+from koopnet.numerics.grid import resized
+from koopnet.numerics.supercell import Supercell
+from koopnet.runtime.errors import KoopnetError
 
 _MAX_STEPS = 200
 _SHIFT = 0.4  # hartree, the least transition energy in the preconditioner

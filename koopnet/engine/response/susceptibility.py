@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from koopnet.core.products import matmul
 from koopnet.core.response import RESPONSE_SHIFTS
+from koopnet.numerics.products import matmul
 
 _PAIRS = 24  # of an electron and a hole, in the third order
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from koopnet.core.cores import in_parallel
 from koopnet.engine.response.susceptibility import Susceptibility
 from koopnet.engine.response.tiles import Tile, Tiles, boxes, compressed
+from koopnet.runtime.cores import in_parallel
 
 _TILE_EDGE = 11  # grid points
 

@@ -15,7 +15,7 @@ import torch
 from scipy.linalg.lapack import dpstrf
 from torch import Tensor
 
-from koopnet.core.products import eigh, gram, matmul
+from koopnet.numerics.products import eigh, gram, matmul
 
 _BUNDLE = 160  # occupied functions, of neighbouring tiles, that are rotated back in one product
 

@@ -9,9 +9,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from koopnet.core.cores import in_parallel
-from koopnet.core.supercell import Supercell
-from koopnet.core.units import HARTREE
 from koopnet.engine.basis.truncated_rows import TruncatedRows
 from koopnet.engine.response.susceptibility import Susceptibility
 from koopnet.engine.scf.checks import check_gap
@@ -19,6 +16,9 @@ from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.system.crystal import supercell_of_width
 from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.terms.velocity import velocities
+from koopnet.numerics.supercell import Supercell
+from koopnet.numerics.units import HARTREE
+from koopnet.runtime.cores import in_parallel
 
 _WIDTH = 9.0  # Å, of the mesh for the widest gaps
 _ROUGHER = 0.7  # of that width, for a snapshot, whose k-points cost more and are rarely equivalent

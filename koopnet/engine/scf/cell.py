@@ -6,10 +6,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from koopnet.core.cores import in_parallel
-from koopnet.core.errors import warn
-from koopnet.core.memory import usable_bytes
-from koopnet.core.units import HARTREE
 from koopnet.engine.basis.gaussians import sharpened
 from koopnet.engine.cost import cost_of
 from koopnet.engine.pseudo.cutoff import DENSITY_RATIO
@@ -21,6 +17,10 @@ from koopnet.engine.scf.metals import check_whole_zone
 from koopnet.engine.scf.self_consistency import PeriodicSCF, SpinChannel
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.system import System
+from koopnet.numerics.units import HARTREE
+from koopnet.runtime.cores import in_parallel
+from koopnet.runtime.errors import warn
+from koopnet.runtime.memory import usable_bytes
 
 _REPAIRS = 3
 _HELPED = 0.95  # the most that a repair which was worth it leaves of the error

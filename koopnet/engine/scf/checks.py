@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 
-from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.spin import SPINS
-from koopnet.core.units import HARTREE
 from koopnet.engine.pseudo.free_atom import solve_atom
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.system import System
+from koopnet.numerics.units import HARTREE
+from koopnet.runtime.errors import KoopnetError, warn
 
 SMALLEST_GAP = 0.05  # eV
 GOOD_BASIS, POOR_BASIS = 0.1, 0.5  # eV of error in the gap

@@ -8,10 +8,10 @@ however nearly dependent the functions are.
 import torch
 from torch import Tensor
 
-from koopnet.core.products import eigh, matmul
 from koopnet.engine.basis.expansion import expand, plane_waves
 from koopnet.engine.system.system import System
 from koopnet.engine.terms.kohn_sham import KohnSham
+from koopnet.numerics.products import eigh, matmul
 
 _FAR = 0.1  # of an orbital's weight
 _WHOLE = 500  # states, up to which one diagonalization costs less than the rest of a cycle

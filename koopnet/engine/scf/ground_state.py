@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from koopnet.core.cores import in_parallel
-from koopnet.core.products import matmul
-from koopnet.core.units import HARTREE
 from koopnet.engine.scf.eigensolver import Levels
 from koopnet.engine.scf.lift import Lift
 from koopnet.engine.system.band_path import BandPath
 from koopnet.engine.system.system import System
 from koopnet.engine.terms.position import position_matrices
+from koopnet.numerics.products import matmul
+from koopnet.numerics.units import HARTREE
+from koopnet.runtime.cores import in_parallel
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,13 +13,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from koopnet.core.products import gram, nearest_unitary
-from koopnet.core.units import HARTREE
 from koopnet.engine.scf.checks import SMALLEST_GAP, no_gap
 from koopnet.engine.scf.eigensolver import Levels
 from koopnet.engine.system.band_path import BandPath
 from koopnet.engine.system.symmetry import standard_axes
 from koopnet.engine.system.system import System
+from koopnet.numerics.products import gram, nearest_unitary
+from koopnet.numerics.units import HARTREE
 
 _NARROW = 0.3  # eV. A gap that is below this by some amount is opened to as much above it.
 _DEEPEST = 1.0  # eV of inversion, beyond which KI's shifts would not part the bands

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from ase.geometry import minkowski_reduce
 
-from koopnet.core.errors import warn
-from koopnet.core.grid import shortest_vector
-from koopnet.core.units import BOHR, HARTREE
 from koopnet.engine.scf.checks import check_gap, no_gap
 from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.terms.position import spread_wavevectors
+from koopnet.numerics.grid import shortest_vector
+from koopnet.numerics.units import BOHR, HARTREE
+from koopnet.runtime.errors import warn
 
 _CONFINED = 0.55  # 0.6 to 0.8 in cubic cells of insulators, and 0 to 0.4 in those of metals
 _WIDE_GAP, _LARGE_CELL = 2.0, 7.0 / BOHR  # eV and bohr

@@ -11,14 +11,14 @@ import torch
 from pyscf import dft
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError, warn
-from koopnet.core.units import HARTREE
 from koopnet.engine.basis.gaussians import to_pyscf
 from koopnet.engine.basis.real_space import sample
 from koopnet.engine.scf.checks import check_levels, check_size
 from koopnet.engine.scf.ground_state import GridStates, GroundState
 from koopnet.engine.settings import LDA, EngineSettings
 from koopnet.engine.system.system import System
+from koopnet.numerics.units import HARTREE
+from koopnet.runtime.errors import KoopnetError, warn
 
 _SUSPECT_GAP = 1.5  # eV, below which the next multiplicity is tried; twice that in an open shell
 _SURELY_OPEN = 1.0  # eV; semilocal functionals favour triplets by up to 0.7, as in C₂

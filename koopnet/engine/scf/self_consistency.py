@@ -11,15 +11,15 @@ from pyscf.lib.diis import DIIS
 from scipy.optimize import brentq
 from torch import Tensor
 
-from koopnet.core.cores import in_parallel
-from koopnet.core.grid import resampled
-from koopnet.core.units import HARTREE
 from koopnet.engine.pseudo.gth import load_pseudo
 from koopnet.engine.scf.eigensolver import Levels
 from koopnet.engine.settings import LDA
 from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.system.system import System
 from koopnet.engine.terms.local import LocalPotential
+from koopnet.numerics.grid import resampled
+from koopnet.numerics.units import HARTREE
+from koopnet.runtime.cores import in_parallel
 
 _SMEARING = 0.15 / HARTREE  # lets levels cross on the way, and a metal show itself
 _FLOAT32_FLOOR = 1e-10  # hartree, of the tolerance

@@ -6,13 +6,9 @@ from typing import Any
 
 import torch
 
-from koopnet.core.errors import warn
-from koopnet.core.files import reading
-from koopnet.core.progress import note
-from koopnet.core.resuming import Terms, keep_aside
+from koopnet.bands.calculate import solve_bands
 from koopnet.core.snapshot import Snapshot, Unfinished, geometry_id
 from koopnet.engine.bands.band_structure import BandStructure
-from koopnet.engine.bands.calculate import solve_bands
 from koopnet.engine.bands.learning import settled_tolerance
 from koopnet.engine.cost import within_memory
 from koopnet.engine.record import Record
@@ -23,6 +19,10 @@ from koopnet.engine.storage.known_errors import known_errors
 from koopnet.engine.storage.record_file import load_record, save_record
 from koopnet.engine.system.spin import Spin, spin_tag
 from koopnet.engine.system.system import System
+from koopnet.runtime.errors import warn
+from koopnet.runtime.progress import note
+from koopnet.storage.files import reading
+from koopnet.storage.resuming import Terms, keep_aside
 
 _FIRST_REVISION = 2  # with k-points, and that of a crystal which states none
 

@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 
 from ase import Atoms
 
-from koopnet.core.resuming import Occupied, ResumableFolder
-from koopnet.core.supercell import Supercell
 from koopnet.engine.record import Record
 from koopnet.engine.revisions import settled, source_of
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.system import GAMMA
+from koopnet.numerics.supercell import Supercell
+from koopnet.storage.resuming import Occupied, ResumableFolder
 
 # In a folder that is older than these settings.
 UNSTATED = {"spin_orbit": False, "couplings": "ki", "multiplicity": None, "moments": None}

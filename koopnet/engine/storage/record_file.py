@@ -10,17 +10,17 @@ from ase import Atoms
 from torch import Tensor
 from torch.nn.functional import pad
 
-from koopnet.core.errors import check_choice, check_number
-from koopnet.core.files import reading
 from koopnet.core.hamiltonian import KIHamiltonian
-from koopnet.core.limits import check_grid
 from koopnet.core.response import Response, out_of_reach
-from koopnet.core.supercell import Supercell
-from koopnet.core.tensor_files import load_tensors, save_tensors
 from koopnet.engine.record import ModelErrors, Record
 from koopnet.engine.settings import FUNCTIONALS
 from koopnet.engine.system.moments import Moments
 from koopnet.engine.system.system import System
+from koopnet.numerics.supercell import Supercell
+from koopnet.runtime.errors import check_choice, check_number
+from koopnet.runtime.limits import check_grid
+from koopnet.storage.files import reading
+from koopnet.storage.tensor_files import load_tensors, save_tensors
 
 _SINCE_VERSION_1: dict[str, Any] = {"charge": 0, "free": 0, "tail": 0, "doubts": []}
 _SINCE_VERSION_1["exchange"] = False

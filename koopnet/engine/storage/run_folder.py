@@ -12,9 +12,6 @@ from ase import Atoms
 from torch import Tensor
 
 from koopnet.core.charge import stated_charge
-from koopnet.core.errors import KoopnetError, warn
-from koopnet.core.files import reading, write_atomically
-from koopnet.core.resuming import Terms
 from koopnet.core.snapshot import Snapshot, Unfinished, geometry_id, placement
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.record import Record
@@ -25,6 +22,9 @@ from koopnet.engine.storage.record_file import load_record, save_record
 from koopnet.engine.system.geometry import is_periodic
 from koopnet.engine.system.spin import spin_of, spin_tag
 from koopnet.engine.system.system import valence_electrons
+from koopnet.runtime.errors import KoopnetError, warn
+from koopnet.storage.files import reading, write_atomically
+from koopnet.storage.resuming import Terms
 
 _SINCE_VERSION_1 = {"revision": 1, "basis_size": "standard", "charge": None}
 

@@ -9,8 +9,8 @@ import torch
 from ase import Atoms
 from torch import Tensor
 
-from koopnet.core.grid import reciprocal
 from koopnet.engine.system.symmetry import call_spglib
+from koopnet.numerics.grid import reciprocal
 
 _LETTERS = {"GAMMA": "Γ", "DELTA": "Δ", "SIGMA": "Σ", "LAMBDA": "Λ"}
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉", "_")

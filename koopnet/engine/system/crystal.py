@@ -11,10 +11,10 @@ import torch
 from ase import Atoms
 from ase.geometry import minkowski_reduce
 
-from koopnet.core.errors import KoopnetError, check_number
-from koopnet.core.grid import shortest_vector
-from koopnet.core.supercell import Supercell
 from koopnet.engine.system.symmetry import Symmetry, call_spglib, species_of
+from koopnet.numerics.grid import shortest_vector
+from koopnet.numerics.supercell import Supercell
+from koopnet.runtime.errors import KoopnetError, check_number
 
 _SKEWED = 1.3  # the product of a cell's lengths over the least possible
 _MOST_REPEATS = 16

@@ -7,8 +7,8 @@ from ase import Atoms
 from ase.neighborlist import neighbor_list
 
 from koopnet.core.charge import stated_charge
-from koopnet.core.errors import KoopnetError
 from koopnet.engine.settings import EngineSettings
+from koopnet.runtime.errors import KoopnetError
 
 _CLOSEST_APPROACH = 0.5  # Å
 

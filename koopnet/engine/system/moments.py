@@ -7,12 +7,12 @@ import torch
 from ase.geometry import get_distances
 from torch import Tensor
 
-from koopnet.core.errors import warn
-from koopnet.core.grid import reduced, short_distances, squared_wavenumbers, wave_indices
-from koopnet.core.units import BOHR
 from koopnet.engine.pseudo.free_atom import solve_atom
 from koopnet.engine.system.spin import ALIKE
 from koopnet.engine.system.system import System
+from koopnet.numerics.grid import reduced, short_distances, squared_wavenumbers, wave_indices
+from koopnet.numerics.units import BOHR
+from koopnet.runtime.errors import warn
 
 _NEARLY, _RIM = 0.99, 1.2  # pw.x's spheres nearly touch, and fade out from 1/1.2 of their radius
 _SIZEABLE = 0.5  # μB

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import ConvexHull
 
 from koopnet.core.bonds import TOO_SHORT, shortest_bond
-from koopnet.core.errors import KoopnetError, warn
+from koopnet.runtime.errors import KoopnetError, warn
 
 _AS_BOHR = 1.45, 2.45  # covalent distances: real bonds, if a bohr of 0.53 Å is taken for 1 Å
 _DENSE = 0.03  # atoms in an Å³ of the box that the atoms span; liquid water has 0.1

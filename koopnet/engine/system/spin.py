@@ -8,10 +8,10 @@ import numpy as np
 from ase import Atoms
 
 from koopnet.core.charge import stated_moments, stated_unpaired
-from koopnet.core.errors import KoopnetError
-from koopnet.core.tensor_files import digest
 from koopnet.engine.pseudo.gth import Array, load_pseudo
 from koopnet.engine.settings import EngineSettings
+from koopnet.runtime.errors import KoopnetError
+from koopnet.storage.tensor_files import digest
 
 ALIKE = 0.1  # μB, within which two moments count as equal, and one as zero
 _ROUNDED = 0.75  # μB, by which a molecule's moments may miss a possible total

@@ -17,9 +17,9 @@ from scipy.fft import next_fast_len
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.grid import reciprocal, short_distances
-from koopnet.core.supercell import Supercell
+from koopnet.numerics.grid import reciprocal, short_distances
+from koopnet.numerics.supercell import Supercell
+from koopnet.runtime.errors import KoopnetError
 
 _EXACT = 1e-5  # Å
 # spglib 2 returns None unless it is told to raise these, which version 3 always will.

@@ -12,10 +12,10 @@ from ase import Atoms
 from torch import Tensor
 
 from koopnet.core.spin import SPINS
-from koopnet.core.supercell import Supercell
-from koopnet.core.units import BOHR
 from koopnet.engine.pseudo.gth import load_pseudo
 from koopnet.engine.system.symmetry import Symmetry
+from koopnet.numerics.supercell import Supercell
+from koopnet.numerics.units import BOHR
 
 # In PySCF's form: for each element, a list of [l, [exponent, coefficient, ...], ...].
 Basis = dict[str, list[list[Any]]]

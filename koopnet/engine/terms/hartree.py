@@ -6,9 +6,9 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from koopnet.core.grid import coulomb_kernel, squared_wavenumbers
-from koopnet.core.minimum_image import near_part
 from koopnet.engine.system.system import System
+from koopnet.numerics.grid import coulomb_kernel, squared_wavenumbers
+from koopnet.numerics.minimum_image import near_part
 
 _SPLIT = 0.14  # β times the grid step, where erf(βr)/r is the far part of 1/r
 _REACH = 3.8  # the βr, and the G/2β, at which the near and the far part have died out

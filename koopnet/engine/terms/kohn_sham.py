@@ -4,13 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from koopnet.core.grid import crop_spectrum
-from koopnet.core.products import matmul
 from koopnet.engine.basis.plane_waves import PlaneWaves
 from koopnet.engine.basis.truncated_rows import TruncatedRows
 from koopnet.engine.pseudo.cutoff import pseudo_at_cutoff
 from koopnet.engine.system.system import System
 from koopnet.engine.terms.projectors import couplings_of, projectors_in_waves
+from koopnet.numerics.grid import crop_spectrum
+from koopnet.numerics.products import matmul
 
 _ROWS = 192  # of a matrix at once
 

@@ -10,7 +10,10 @@ from pyscf.dft import libxc
 from pyscf.dft.numint import NumInt
 from torch import Tensor
 
-from koopnet.core.grid import (
+from koopnet.engine.pseudo.free_atom import FreeAtom, solve_atom
+from koopnet.engine.system.symmetry import Symmetry, commensurate
+from koopnet.engine.system.system import System
+from koopnet.numerics.grid import (
     coulomb_kernel,
     crop_spectrum,
     frequencies,
@@ -19,11 +22,8 @@ from koopnet.core.grid import (
     volume,
     wave_indices,
 )
-from koopnet.core.limits import check_grid
-from koopnet.core.supercell import Supercell
-from koopnet.engine.pseudo.free_atom import FreeAtom, solve_atom
-from koopnet.engine.system.symmetry import Symmetry, commensurate
-from koopnet.engine.system.system import System
+from koopnet.numerics.supercell import Supercell
+from koopnet.runtime.limits import check_grid
 
 _VACUUM = 1e-9  # bohr⁻³, below which gradients are rounding errors
 _NEAR = 0.02  # bohr

@@ -8,9 +8,9 @@ from ase.geometry import minkowski_reduce
 from scipy.optimize import linprog
 from torch import Tensor
 
-from koopnet.core.grid import reciprocal
-from koopnet.core.products import gram
 from koopnet.engine.system.system import System
+from koopnet.numerics.grid import reciprocal
+from koopnet.numerics.products import gram
 
 _POINTS = 8192  # of the grid at once
 

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.products import matmul, nearest_unitary
 from koopnet.engine.scf.ground_state import GroundState, PlaneWaveStates
 from koopnet.engine.terms.position import position_matrices
 from koopnet.engine.wannier.descent import relax
 from koopnet.engine.wannier.orbitals import Orbitals
+from koopnet.numerics.products import matmul, nearest_unitary
+from koopnet.runtime.errors import KoopnetError
 
 _TETHER = 1.0  # bohr²
 _LOST = 0.3  # the least overlap of the functions' span with the states that they are to become

@@ -7,12 +7,12 @@ import torch
 from ase import Atoms
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError, warn
-from koopnet.core.grid import short_distances
 from koopnet.core.material import is_settled
 from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.system.system import System
 from koopnet.engine.wannier.spread import Overlaps
+from koopnet.numerics.grid import short_distances
+from koopnet.runtime.errors import KoopnetError, warn
 
 SAME_PLACE = 0.15  # Å, between the centres of equivalent functions
 # Smoothness. Good functions have 0.6 to 0.9 on the default mesh, and down to 0 in a small cell.

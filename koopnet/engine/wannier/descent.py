@@ -6,7 +6,7 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from koopnet.core.products import nearest_unitary
+from koopnet.numerics.products import nearest_unitary
 
 RESTARTS = 25
 

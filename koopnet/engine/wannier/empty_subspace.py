@@ -8,9 +8,6 @@ import torch
 from ase import Atoms
 from torch import Tensor
 
-from koopnet.core.cores import in_parallel
-from koopnet.core.errors import KoopnetError
-from koopnet.core.units import HARTREE
 from koopnet.engine.basis.trial_orbitals import trial_orbitals
 from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.settings import EngineSettings
@@ -19,6 +16,9 @@ from koopnet.engine.terms.position import position_matrices
 from koopnet.engine.wannier.checks import ROUGH
 from koopnet.engine.wannier.descent import localize
 from koopnet.engine.wannier.search import Manifold, wannierize
+from koopnet.numerics.units import HARTREE
+from koopnet.runtime.cores import in_parallel
+from koopnet.runtime.errors import KoopnetError
 
 EDGE = 1.0 / HARTREE  # virtuals this close to the lowest stay whole: they are the band edge
 _NARROW_EDGE = 0.3 / HARTREE

@@ -14,11 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from koopnet.core.cores import in_parallel
 from koopnet.core.equivalence import invariants, look_alike
-from koopnet.core.grid import centers_of, shortest_vector
-from koopnet.core.limits import check_orbital_count
-from koopnet.core.units import BOHR
 from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.system import System
@@ -34,6 +30,10 @@ from koopnet.engine.wannier.empty_subspace import EmptySubspace, Localization
 from koopnet.engine.wannier.shells import ONE_SHELL, deep_beyond, even_shells
 from koopnet.engine.wannier.spread import Overlaps
 from koopnet.engine.wannier.valence_bands import ValenceBands
+from koopnet.numerics.grid import centers_of, shortest_vector
+from koopnet.numerics.units import BOHR
+from koopnet.runtime.cores import in_parallel
+from koopnet.runtime.limits import check_orbital_count
 
 _ROOMY = 7.0 / BOHR  # in a narrower cell, even the best orbitals are rough
 _MUCH_ALIKE = 0.03  # the functions of a whole d shell, once they have one shape, are within that

@@ -8,12 +8,12 @@ import math
 import torch
 from torch import Tensor
 
-from koopnet.core.products import nearest_unitary
-from koopnet.core.supercell import Supercell
 from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.system.system import System
 from koopnet.engine.wannier.orbitals import Orbitals
+from koopnet.numerics.products import nearest_unitary
+from koopnet.numerics.supercell import Supercell
 
 _WHOLE = 0.99  # of an image, which the states must hold
 

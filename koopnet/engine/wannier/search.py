@@ -11,16 +11,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from koopnet.core.cores import in_parallel
-from koopnet.core.products import nearest_unitary
-from koopnet.core.supercell import Supercell
-from koopnet.core.units import HARTREE
 from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.system.system import System
 from koopnet.engine.wannier.checks import ROUGH, Soundness
 from koopnet.engine.wannier.descent import RESTARTS, best_columns, descend
 from koopnet.engine.wannier.sites import crystal_field, shared_sites
 from koopnet.engine.wannier.spread import Overlaps, at_each_k
+from koopnet.numerics.products import nearest_unitary
+from koopnet.numerics.supercell import Supercell
+from koopnet.numerics.units import HARTREE
+from koopnet.runtime.cores import in_parallel
 
 _REFITS = 15
 _DRAWS = 4  # random starts

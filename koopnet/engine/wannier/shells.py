@@ -10,13 +10,13 @@ import torch
 from scipy.special import beta
 from torch import Tensor
 
-from koopnet.core.products import nearest_unitary
-from koopnet.core.units import HARTREE
 from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.system.system import System
 from koopnet.engine.wannier.checks import SAME_PLACE
 from koopnet.engine.wannier.descent import descend
 from koopnet.engine.wannier.sites import Site, crystal_field, shared_sites
+from koopnet.numerics.products import nearest_unitary
+from koopnet.numerics.units import HARTREE
 
 ONE_SHELL = 0.3  # eV; levels that lie further apart are left to the crystal field
 _DEEP, _SEMICORE = 5.0, 15.0  # eV; a magnet's d functions differ widely in α, even far down

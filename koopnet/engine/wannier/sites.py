@@ -8,7 +8,7 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from koopnet.core.grid import short_distances
+from koopnet.numerics.grid import short_distances
 
 
 class Site(NamedTuple):

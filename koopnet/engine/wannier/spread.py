@@ -9,10 +9,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from koopnet.core.cores import in_parallel
-from koopnet.core.supercell import Supercell
 from koopnet.engine.system.system import GAMMA, System
 from koopnet.engine.terms.position import spread_wavevectors
+from koopnet.numerics.supercell import Supercell
+from koopnet.runtime.cores import in_parallel
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ import h5py
 import numpy as np
 import torch
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.files import reading
 from koopnet.core.plane_wave_run import Waves
+from koopnet.runtime.errors import KoopnetError
+from koopnet.storage.files import reading
 
 SUFFIXES = (".hdf5", ".dat")
 

@@ -7,13 +7,13 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError, warn
-from koopnet.core.files import reading
-from koopnet.core.supercell import Supercell
-from koopnet.core.units import HARTREE
 from koopnet.io.kcw.pw_save import PwSave
 from koopnet.io.kcw.steps import Step
 from koopnet.io.text import numbers, read_text, whole
+from koopnet.numerics.supercell import Supercell
+from koopnet.numerics.units import HARTREE
+from koopnet.runtime.errors import KoopnetError, warn
+from koopnet.storage.files import reading
 
 _PRINTED = 18  # characters of a setting
 _ROUNDING = 5e-4  # eV

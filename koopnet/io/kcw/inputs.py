@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from koopnet.io.alpha_files import NAMES, alpha_text
 from koopnet.io.kcw.hamiltonian import seed_of
 from koopnet.io.kcw.run import KcwRun
+from koopnet.io.koopmans.alpha_files import NAMES, alpha_text
 
 # All of kcw.x's switches, but for those that choose the orbitals or the k-points of a step.
 _FLAGS = {

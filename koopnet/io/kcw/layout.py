@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from os.path import commonpath
 from pathlib import Path
 
-from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.snapshot import Unfinished, Unusable
 from koopnet.io.folders import hash_files, subfolders
 from koopnet.io.kcw.pw_save import SCHEMA, sum_file
 from koopnet.io.kcw.steps import Step, outputs_in, read_steps
+from koopnet.runtime.errors import KoopnetError, warn
 
 _WORKFLOW = r".*koopmans-dfpt.*"
 

@@ -13,15 +13,15 @@ from ase.data import atomic_numbers
 from defusedxml import ElementTree
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError, blame
-from koopnet.core.files import reading
-from koopnet.core.limits import check_grid
 from koopnet.core.plane_wave_run import RadialPseudo, Waves
-from koopnet.core.supercell import Supercell
-from koopnet.core.units import BOHR
 from koopnet.io.kcw.binaries import either, read_density, read_states
 from koopnet.io.kcw.upf import read_upf
 from koopnet.io.text import numbers, read_bytes
+from koopnet.numerics.supercell import Supercell
+from koopnet.numerics.units import BOHR
+from koopnet.runtime.errors import KoopnetError, blame
+from koopnet.runtime.limits import check_grid
+from koopnet.storage.files import reading
 
 SCHEMA = "data-file-schema.xml"
 _MAGNETIC = 1e-3  # hartree between the two spins' levels

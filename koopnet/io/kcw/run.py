@@ -14,17 +14,10 @@ from torch import Tensor
 from koopnet.core.convention import Convention, functional_name
 from koopnet.core.densities import LazySequence
 from koopnet.core.equivalence import Translations
-from koopnet.core.errors import KoopnetError, blame, collected_warnings, warn
-from koopnet.core.files import reading
-from koopnet.core.grid import madelung, screened_madelung, volume
 from koopnet.core.hamiltonian import KIHamiltonian
-from koopnet.core.limits import check_orbital_count
 from koopnet.core.origin import Origin
 from koopnet.core.plane_wave_run import PlaneWaveRun
-from koopnet.core.progress import progress
 from koopnet.core.snapshot import Snapshot, Unfinished, Unusable
-from koopnet.core.supercell import Supercell
-from koopnet.core.units import BOHR, HARTREE
 from koopnet.engine.settings import FUNCTIONALS, LDA
 from koopnet.io.folders import hash_files
 from koopnet.io.kcw.binaries import read_states
@@ -32,10 +25,17 @@ from koopnet.io.kcw.hamiltonian import by_later_function, dft_blocks, printed_po
 from koopnet.io.kcw.layout import Layout, find_runs
 from koopnet.io.kcw.pw_save import PwSave
 from koopnet.io.kcw.steps import Label, Step
-from koopnet.io.koopmans_origin import InputFinder, Method
+from koopnet.io.koopmans.origin import InputFinder, Method
 from koopnet.io.koopmans_settings import Input, block_of
 from koopnet.io.structures.namelists import namelist
 from koopnet.io.text import numbers, read_text
+from koopnet.numerics.grid import madelung, screened_madelung, volume
+from koopnet.numerics.supercell import Supercell
+from koopnet.numerics.units import BOHR, HARTREE
+from koopnet.runtime.errors import KoopnetError, blame, collected_warnings, warn
+from koopnet.runtime.limits import check_orbital_count
+from koopnet.runtime.progress import progress
+from koopnet.storage.files import reading
 
 _SAME = 1e-5  # Ry between two self-Hartree energies, or between an α and its copy
 _MISSED = 0.05  # eV
@@ -323,8 +323,8 @@ class KcwRun:
 
 
 def _computed_potentials(run: PlaneWaveRun, spin: int) -> list[Tensor]:
+    from koopnet.engine.other_codes.cell import TheirCell
     from koopnet.engine.other_codes.second_order import ki_potentials  # PySCF is slow to import
-    from koopnet.engine.other_codes.their_cell import TheirCell
 
     return list(map(by_later_function, ki_potentials(TheirCell(run), spin)))
 

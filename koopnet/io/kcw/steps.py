@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.files import reading
 from koopnet.io.folders import natural_key, subfolders
 from koopnet.io.text import decode, numbers, read_text
+from koopnet.runtime.errors import KoopnetError
+from koopnet.storage.files import reading
 
 _BANNER = "Program KCW"
 _HEAD = 4096  # bytes, within which an output has its banner

@@ -6,10 +6,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.files import reading
 from koopnet.core.plane_wave_run import RadialPseudo
 from koopnet.io.text import numbers, read_text
+from koopnet.runtime.errors import KoopnetError
+from koopnet.storage.files import reading
 
 _RYDBERG = 0.5  # hartree
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from koopnet.core.errors import KoopnetError
 from koopnet.io.md.frame import Frame, Frames, cut_short
+from koopnet.runtime.errors import KoopnetError
 
 SUFFIXES = (".xtc", ".dcd", ".nc", ".ncdf", ".netcdf")
 TOPOLOGIES = (".psf", ".prmtop", ".parm7")

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 from ase.cell import Cell
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.files import reading
-from koopnet.core.units import BOHR
 from koopnet.io.md.frame import filled, take, vectors
 from koopnet.io.text import numbers, stream_lines
+from koopnet.numerics.units import BOHR
+from koopnet.runtime.errors import KoopnetError
+from koopnet.storage.files import reading
 
 
 def beside(path: Path) -> Path | None:

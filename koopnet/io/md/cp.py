@@ -5,8 +5,8 @@ from functools import partial
 
 from ase import Atoms
 
-from koopnet.core.units import BOHR
 from koopnet.io.md.frame import Frame, Frames, check_whole, filled, vectors
+from koopnet.numerics.units import BOHR
 
 
 def split(lines: Iterable[str]) -> Frames:

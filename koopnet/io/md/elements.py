@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 
 from ase.data import chemical_symbols
 
-from koopnet.core.errors import KoopnetError
 from koopnet.io.labels import ISOTOPES, NO_ATOM, check_symbol, elements_of, without_isotopes
 from koopnet.io.md.frame import Frame
+from koopnet.runtime.errors import KoopnetError
 
 _NUCLIDES = {*chemical_symbols[1:], *ISOTOPES}
 

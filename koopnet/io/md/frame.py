@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from ase import Atoms
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.units import BOHR
 from koopnet.io.text import numbers
+from koopnet.numerics.units import BOHR
+from koopnet.runtime.errors import KoopnetError
 
 UNITS = {"angstrom": 1.0, "bohr": BOHR, "nm": 10.0}
 

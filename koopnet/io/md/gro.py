@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 from ase import Atoms
 
-from koopnet.core.errors import KoopnetError
 from koopnet.io.md.frame import CutShort, Frame, Frames, atom_count, filled, take
 from koopnet.io.text import numbers
+from koopnet.runtime.errors import KoopnetError
 
 
 def split(lines: Iterable[str]) -> Frames:

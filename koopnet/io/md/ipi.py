@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from ase.cell import Cell
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.units import BOHR
 from koopnet.io.text import numbers
+from koopnet.numerics.units import BOHR
+from koopnet.runtime.errors import KoopnetError
 
 _UNITS = {"": BOHR, "atomic_unit": BOHR, "automatic": BOHR, "angstrom": 1.0, "nanometer": 10.0}
 _CELL = re.compile(r"(?i)CELL[(\[{](abcABC|H|GENH)[)\]}]:?((?:\s+[-+.\d][-+.\deEdD]*)+)")

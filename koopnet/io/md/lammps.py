@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 from ase import Atoms
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.units import BOHR
 from koopnet.io.labels import element_of_mass
 from koopnet.io.md.frame import Frame, Frames, atom_count, check_whole, filled
 from koopnet.io.text import numbers
+from koopnet.numerics.units import BOHR
+from koopnet.runtime.errors import KoopnetError
 
 _UNITS = {
     "real": 1.0,

@@ -8,10 +8,10 @@ from itertools import pairwise
 import numpy as np
 from ase import Atoms
 
-from koopnet.core.errors import KoopnetError
 from koopnet.io.md import ipi
 from koopnet.io.md.frame import CutShort, Frame, Frames
 from koopnet.io.text import numbers
+from koopnet.runtime.errors import KoopnetError
 
 
 def split(lines: Iterable[str]) -> Frames:

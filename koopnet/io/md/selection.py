@@ -3,8 +3,8 @@
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 
-from koopnet.core.errors import KoopnetError, blame
 from koopnet.io.md.frame import Frame, Frames
+from koopnet.runtime.errors import KoopnetError, blame
 
 Selection = str | int | slice | Sequence[int] | None
 

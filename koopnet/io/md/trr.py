@@ -8,8 +8,8 @@ from typing import IO
 import numpy as np
 from ase import Atoms
 
-from koopnet.core.errors import KoopnetError
 from koopnet.io.md.frame import UNITS, Frame, Frames, cut_short
+from koopnet.runtime.errors import KoopnetError
 
 # A magic number and a name; the bytes of ten blocks; and the numbers of atoms, steps and energies.
 _HEADER = struct.Struct(">i20x10i3i")

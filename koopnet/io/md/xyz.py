@@ -9,11 +9,11 @@ import ase.io
 from ase import Atoms
 
 from koopnet.core.charge import CHARGE_KEYS, SPIN_KEYS
-from koopnet.core.errors import KoopnetError, warn
-from koopnet.core.units import BOHR
 from koopnet.io.md import ipi
 from koopnet.io.md.frame import Frame, Frames, atom_count, check_whole
 from koopnet.io.text import standard_exponents
+from koopnet.numerics.units import BOHR
+from koopnet.runtime.errors import KoopnetError, warn
 
 _KEYS = {"lattice": "Lattice", "cell": "Lattice", "properties": "Properties", "pbc": "pbc"}
 _PAIR = re.compile(r"""(\w+)\s*=\s*("[^"]*"|'[^']*'|\{[^}]*\}|\[.*?\]+(?=\s*\w+\s*=|\s*$)|\S+)""")

@@ -6,11 +6,11 @@ from collections.abc import Iterable
 import numpy as np
 from ase.data import chemical_symbols
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.units import BOHR
 from koopnet.io.md.frame import Frame, Frames, only
 from koopnet.io.structures import bravais
 from koopnet.io.structures.values import cell_of, count, frame_of, number, words
+from koopnet.numerics.units import BOHR
+from koopnet.runtime.errors import KoopnetError
 
 _UNITS = {"bohr": BOHR, "au": BOHR, "nm": 10.0, "angstr": 1.0, "ang": 1.0}
 _READ = """acell rprim angdeg scalecart natom typat znucl xred xcart xangst spinat charge cellcharge

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from koopnet.core.errors import KoopnetError
 from koopnet.io.md.frame import Frame, Frames, only
 from koopnet.io.structures import companions
 from koopnet.io.structures.values import frame_of, nuclide_of, number, triples, words
 from koopnet.io.text import stream_lines
+from koopnet.runtime.errors import KoopnetError
 
 
 def split(path: Path) -> Frames:

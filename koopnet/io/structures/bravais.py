@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.units import BOHR
 from koopnet.io.structures.values import cell_of
+from koopnet.numerics.units import BOHR
+from koopnet.runtime.errors import KoopnetError
 
 # Twice the primitive vectors of the centred lattices, in units of the conventional ones.
 _CENTRED = {

@@ -6,7 +6,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from koopnet.core.errors import KoopnetError
 from koopnet.io.md.frame import Frame, Frames, only
 from koopnet.io.structures.cif_contents import (
     check_formula,
@@ -19,6 +18,7 @@ from koopnet.io.structures.cif_symmetry import whole_cell
 from koopnet.io.structures.cif_text import Block, blocks_of
 from koopnet.io.structures.sites import Sites
 from koopnet.io.structures.values import cell_of, frame_of, nuclide_of, partly_occupied
+from koopnet.runtime.errors import KoopnetError
 
 _NAMES = "_atom_site_label", "_atom_site_type_symbol"
 _FULL = 0.01  # by which an occupancy may differ from 1

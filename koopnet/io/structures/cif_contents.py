@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 
 from ase.data import atomic_numbers
 
-from koopnet.core.errors import KoopnetError
 from koopnet.io.structures.cif_text import Block
 from koopnet.io.structures.values import element_of, partly_occupied, readings
+from koopnet.runtime.errors import KoopnetError
 
 _HYDROUS = re.compile(r"(?i)wat|o-?h(?![a-z])|ow(?![a-z])|h2o")  # mineralogists' names for oxygen
 _MIXTURE = re.compile(r"0?\.\d[\d()]*[A-Z]")  # as in 0.8Nb + 0.2Zr

@@ -9,7 +9,6 @@ import gemmi
 import numpy as np
 import spglib
 
-from koopnet.core.errors import KoopnetError
 from koopnet.engine.system.symmetry import call_spglib
 from koopnet.io.structures.cif_text import Block
 from koopnet.io.structures.sites import Sites
@@ -20,6 +19,7 @@ from koopnet.io.structures.space_groups import (
     settings_of_name,
     standard_name,
 )
+from koopnet.runtime.errors import KoopnetError
 
 _LISTED = "_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz"
 _MAGNETIC = "_space_group_symop_magn_operation_xyz", "_magnetic_space_group_symop_operation_xyz"

@@ -6,8 +6,8 @@ from contextlib import suppress
 
 import gemmi
 
-from koopnet.core.errors import KoopnetError
 from koopnet.io.structures import values
+from koopnet.runtime.errors import KoopnetError
 
 _TYPOGRAPHY = str.maketrans("−–—‐‑‘’“”", "-----''\"\"")
 _STRUCTURAL = re.compile(

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
-from koopnet.core.errors import KoopnetError, blame, warn
 from koopnet.io.structures.values import count, number, set_moments
 from koopnet.io.text import read_text
+from koopnet.runtime.errors import KoopnetError, blame, warn
 
 _GGA = {"pe": "pbe", "ps": "pbesol", "ca": "lda", "pz": "lda"}  # VASP's names
 

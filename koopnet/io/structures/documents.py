@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.units import BOHR
 from koopnet.io.koopmans_settings import block_of
 from koopnet.io.md import xyz
 from koopnet.io.md.frame import Frame, Frames, only
@@ -25,6 +23,8 @@ from koopnet.io.structures.values import (
 )
 from koopnet.io.text import stream_lines
 from koopnet.io.yaml_text import load_yaml
+from koopnet.numerics.units import BOHR
+from koopnet.runtime.errors import KoopnetError
 
 # The codes for which phonopy keeps lengths in bohr.
 _IN_BOHR = "qe abinit wien2k elk siesta turbomole fleur dftbp abacus qlm exciting".split()  # noqa: SIM905

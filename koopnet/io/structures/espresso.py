@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.units import BOHR
 from koopnet.engine.system.elements import group
 from koopnet.io.md.frame import Frame, Frames, only
 from koopnet.io.structures import bravais
@@ -25,6 +23,8 @@ from koopnet.io.structures.values import (
     triples,
     words,
 )
+from koopnet.numerics.units import BOHR
+from koopnet.runtime.errors import KoopnetError
 
 _CARD = re.compile(
     r"(?i)(atomic_(?:species|positions|velocities|forces)|cell_parameters|ref_cell_parameters"

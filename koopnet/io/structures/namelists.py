@@ -8,8 +8,8 @@ from typing import Any
 
 import f90nml
 
-from koopnet.core.errors import KoopnetError
 from koopnet.io.text import standard_exponents
+from koopnet.runtime.errors import KoopnetError
 
 _START = r"(?im)^[ \t]*[&$]{}\b"
 _TOKEN = re.compile(r"""(?i)'[^'\n]*'|"[^"\n]*"|[!#][^\n]*|/|[&$]\w*""")

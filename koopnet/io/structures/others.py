@@ -12,12 +12,12 @@ from ase import Atoms
 from ase.io.formats import UnknownFileTypeError, filetype, ioformats
 from ase.io.vasp import iread_vasp_out
 
-from koopnet.core.errors import KoopnetError
 from koopnet.io.labels import element_of_mass
 from koopnet.io.md.frame import Frame, Frames
 from koopnet.io.structures import companions
 from koopnet.io.structures.values import partly_occupied
 from koopnet.io.text import numbers, open_packed, stream_lines
+from koopnet.runtime.errors import KoopnetError
 
 # ASE unpickles some of these, and takes the others for the address of a database server.
 _REFUSED = {"bundletrajectory", "mysql", "postgresql", "mariadb", "lammps-dump-binary"}

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from koopnet.core.errors import KoopnetError, warn
 from koopnet.io.md.frame import Frame, Frames, check_whole, only
 from koopnet.io.structures import companions
 from koopnet.io.structures.values import (
@@ -21,6 +20,7 @@ from koopnet.io.structures.values import (
     words,
 )
 from koopnet.io.text import stream_lines
+from koopnet.runtime.errors import KoopnetError, warn
 
 _NUMBER = re.compile(r"[-+]?\.?\d")
 

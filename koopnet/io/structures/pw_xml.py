@@ -5,12 +5,12 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.units import BOHR
 from koopnet.io.iotk import read_xml
 from koopnet.io.md.frame import Frame, Frames, only
 from koopnet.io.structures.espresso import starting_moments
 from koopnet.io.structures.values import element_of, frame_of, nuclide_of, number, triples
+from koopnet.numerics.units import BOHR
+from koopnet.runtime.errors import KoopnetError
 
 
 def split(path: Path) -> Frames:

@@ -9,9 +9,9 @@ from ase.data import atomic_numbers
 from scipy.spatial import KDTree
 
 from koopnet.core.bonds import TOO_SHORT, shortest_bond
-from koopnet.core.errors import KoopnetError
 from koopnet.io.structures.space_groups import Operations
 from koopnet.io.structures.values import partly_occupied
+from koopnet.runtime.errors import KoopnetError
 
 _ONE_PLACE = 0.2  # Å; 0.33 for a third is 0.1 off in a large cell
 

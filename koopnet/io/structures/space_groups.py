@@ -8,7 +8,7 @@ import gemmi
 import numpy as np
 import spglib
 
-from koopnet.core.errors import KoopnetError
+from koopnet.runtime.errors import KoopnetError
 
 # (g, 4, 4): matrices that act on fractional positions (x, y, z, 1).
 Operations = np.ndarray

@@ -12,9 +12,9 @@ from ase import Atoms
 from ase.data import atomic_numbers
 from ase.geometry import cellpar_to_cell
 
-from koopnet.core.errors import KoopnetError
 from koopnet.io.md.frame import Frame
 from koopnet.io.text import standard_exponents
+from koopnet.runtime.errors import KoopnetError
 
 _OPERATORS: dict[type, Callable[..., float]] = {
     ast.Add: operator.add,

@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterable
 from functools import partial
 
-from koopnet.core.errors import KoopnetError
 from koopnet.io.md.frame import Frame, Frames, check_whole, cut_short, filled, take, vectors
 from koopnet.io.structures.poscar import Header
 from koopnet.io.structures.values import words
+from koopnet.runtime.errors import KoopnetError
 
 _MARK = re.compile(r"(?i)\s*(direct|cartesian)")
 

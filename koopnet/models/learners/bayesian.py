@@ -6,13 +6,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import check_number
 from koopnet.data import OrbitalDataset
 from koopnet.data.dataset import Part
 from koopnet.descriptors import Feature
 from koopnet.models.base import Learner, labelled
 from koopnet.models.learners.evidence import INTERCEPT_VARIANCE, Evidence
 from koopnet.models.learners.moments import accumulate, rows_at_once
+from koopnet.runtime.errors import check_number
 
 _BORROWED = 2  # each filling's scales are pulled towards the pooled ones by this many orbitals
 _LEVEL = Part({}, [Feature("level", "level")])

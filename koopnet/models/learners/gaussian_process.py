@@ -6,10 +6,10 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
 from koopnet.data import OrbitalDataset
 from koopnet.models.base import Learner, scales_by_filling, shuffled
 from koopnet.models.learners.process import Process, hashed, matern, rows_of
+from koopnet.runtime.errors import KoopnetError
 
 # How far each term of the engine's response may be off, as a share of itself.
 _TERMS = {"hartree": 0.001, "local": 0.003, "gradient": 0.1, "charge": 0.015, "spin": 0.25}

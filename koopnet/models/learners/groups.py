@@ -5,9 +5,9 @@ from typing import Self
 
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
 from koopnet.data import OrbitalDataset
 from koopnet.models.base import Learner, Wrapper
+from koopnet.runtime.errors import KoopnetError
 
 
 class FeatureGroups(Wrapper):

@@ -5,10 +5,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import check_choice, check_number
 from koopnet.data import OrbitalDataset
 from koopnet.models.base import Learner, labelled, shuffled, standardize, standardizer
 from koopnet.models.learners.moments import accumulate, rows_at_once, shifted_solutions
+from koopnet.runtime.errors import check_choice, check_number
 
 
 class KernelRidge(Learner):

@@ -8,12 +8,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError, check_choice, check_number
-from koopnet.core.progress import progress
 from koopnet.data import OrbitalDataset
 from koopnet.models.base import Learner, labelled, standardize, standardizer
 from koopnet.models.folds import folds
 from koopnet.models.learners import perceptrons
+from koopnet.runtime.errors import KoopnetError, check_choice, check_number
+from koopnet.runtime.progress import progress
 
 _BATCH_ORBITALS = 1024  # a batch is whole snapshots, about this many orbitals in all
 

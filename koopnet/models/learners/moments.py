@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from koopnet.core.devices import batch_size
+from koopnet.runtime.devices import batch_size
 
 _CPU_ROWS = 4096
 

@@ -8,9 +8,9 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from koopnet.core.tensor_files import digest
 from koopnet.data import OrbitalDataset
 from koopnet.models.learners.search import cholesky, minimum
+from koopnet.storage.tensor_files import digest
 
 P = TypeVar("P", bound=Any)  # points: a named tuple of tensors, each with a row for each orbital
 State = Mapping[str, Tensor]

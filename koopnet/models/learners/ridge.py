@@ -5,11 +5,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import check_number
 from koopnet.data import OrbitalDataset
 from koopnet.models.base import Learner, labelled, standardize, standardizer
 from koopnet.models.folds import folds
 from koopnet.models.learners.moments import accumulate, shifted_solutions
+from koopnet.runtime.errors import check_number
 
 
 class Ridge(Learner):

@@ -4,9 +4,9 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
 from koopnet.data import OrbitalDataset
 from koopnet.models.base import Learner, labelled, standardize, standardizer
+from koopnet.runtime.errors import KoopnetError
 
 
 class ScikitLearn(Learner):

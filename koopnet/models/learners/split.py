@@ -6,9 +6,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
 from koopnet.data import OrbitalDataset
 from koopnet.models.base import Learner, Wrapper, labelled
+from koopnet.runtime.errors import KoopnetError
 
 
 class SplitByFilling(Wrapper):

@@ -7,8 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.progress import progress
 from koopnet.data import OrbitalDataset
 from koopnet.descriptors.polarization.surroundings import BULK
 from koopnet.models.base import standardize, standardizer
@@ -19,6 +17,8 @@ from koopnet.models.pretrained import residuals
 from koopnet.models.pretrained.matched import Matched
 from koopnet.models.pretrained.shift import Orbitals, open_shell_of
 from koopnet.models.uncertainty.novelty import distances_from, fit_references
+from koopnet.runtime.errors import KoopnetError
+from koopnet.runtime.progress import progress
 
 _FOLDS = 5
 _BATCH, _LEARNING_RATE = 256, 5e-3

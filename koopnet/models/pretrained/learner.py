@@ -6,7 +6,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
 from koopnet.data import OrbitalDataset
 from koopnet.descriptors import Composite, pretrained_descriptor
 from koopnet.models.base import Learner, shuffled
@@ -22,6 +21,7 @@ from koopnet.models.pretrained.network import (
     part_of,
 )
 from koopnet.models.pretrained.residuals import PROCESS, refine_scales
+from koopnet.runtime.errors import KoopnetError
 
 _MAX_LABELS = 4000
 _FREEDOM = 0.5  # how far one material's error scales may lie from the typical ones, as a logarithm

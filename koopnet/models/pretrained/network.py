@@ -6,7 +6,6 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError, check_number
 from koopnet.data import OrbitalDataset
 from koopnet.data.dataset import parts_of
 from koopnet.descriptors import Composite, pretrained_descriptor
@@ -15,6 +14,7 @@ from koopnet.models.folds import MANY_MATERIALS, has_many_materials
 from koopnet.models.pretrained.ensemble import Ensemble, Inputs, Training
 from koopnet.models.pretrained.matched import Matched
 from koopnet.models.pretrained.shift import Orbitals
+from koopnet.runtime.errors import KoopnetError, check_number
 
 # The prefix of each ensemble's part of a state.
 DENSITIES, RESPONSE = "", "response."

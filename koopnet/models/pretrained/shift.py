@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
 from koopnet.core.response import alpha_of
 from koopnet.data import OrbitalDataset
 from koopnet.data.dataset import parts_of
@@ -14,6 +13,7 @@ from koopnet.descriptors import Polarization
 from koopnet.descriptors.polarization.lanczos import STRENGTHS
 from koopnet.descriptors.polarization.surroundings import BULK
 from koopnet.models.learners import perceptrons
+from koopnet.runtime.errors import KoopnetError
 
 _OWN_SHELL = 0.02  # eV⁻¹; about this times the square of an orbital's unscreened shift
 

@@ -9,11 +9,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
 from koopnet.data import OrbitalDataset
 from koopnet.models.base import Learner, scales_by_filling
 from koopnet.models.folds import CrossValidation
 from koopnet.models.uncertainty.prediction import edge_weights
+from koopnet.runtime.errors import KoopnetError
 
 # Each term's log-normal prior: the median without and with a learner's covariance, and the width.
 _PRIOR = {

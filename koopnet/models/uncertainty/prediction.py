@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError
 from koopnet.data import OrbitalDataset
 from koopnet.data.dataset import SnapshotInfo
+from koopnet.runtime.errors import KoopnetError
 
 _FLAGGED_SHARE = 0.1  # of unfamiliar orbitals, beyond which the snapshot is flagged
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.version import __version__
 from koopnet.data import OrbitalDataset
 from koopnet.data.dataset import SnapshotInfo
+from koopnet.runtime.errors import KoopnetError
+from koopnet.runtime.version import __version__
 
 _UNKNOWN = "unknown"
 

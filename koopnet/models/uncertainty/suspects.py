@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from koopnet.core.errors import KoopnetError, warn
 from koopnet.core.origin import Origin
 from koopnet.data import OrbitalDataset
 from koopnet.models.learners.gaussian_process import leave_one_out
+from koopnet.runtime.errors import KoopnetError, warn
 
 Trust = str | Sequence[str] | None
 

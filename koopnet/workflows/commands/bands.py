@@ -7,13 +7,10 @@ from typing import Any
 
 from ase.io.jsonio import encode
 
-from koopnet.core.devices import pick_device
-from koopnet.core.errors import blame, collected_warnings, warn
-from koopnet.core.files import write_atomically
+from koopnet.bands.calculate import limits_of
 from koopnet.core.material import Material
 from koopnet.core.spin import SPINS
 from koopnet.engine.bands.band_structure import BandStructure
-from koopnet.engine.bands.calculate import limits_of
 from koopnet.engine.bands.learning import check_tolerance
 from koopnet.engine.bands.tight_binding import TightBinding
 from koopnet.engine.preparation import prepare_crystal
@@ -37,6 +34,9 @@ from koopnet.report.engine import dielectric_summary
 from koopnet.report.page import Sections
 from koopnet.report.tables import Table, write_csv
 from koopnet.report.tensorboard import tensorboard
+from koopnet.runtime.devices import pick_device
+from koopnet.runtime.errors import blame, collected_warnings, warn
+from koopnet.storage.files import write_atomically
 from koopnet.workflows.job import Job
 from koopnet.workflows.magnetism import write_magnetism
 from koopnet.workflows.structure_file import read_structure

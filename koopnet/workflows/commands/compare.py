@@ -6,9 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from koopnet.core.errors import KoopnetError, check_number, warn
-from koopnet.core.files import write_json
-from koopnet.core.progress import progress
 from koopnet.descriptors import Descriptor
 from koopnet.evaluation.curves import default_sizes, learning_curve
 from koopnet.evaluation.metrics import QUANTITIES, score
@@ -26,6 +23,9 @@ from koopnet.report.sentences import (
 )
 from koopnet.report.tables import error_table, write_csv
 from koopnet.report.tensorboard import tensorboard
+from koopnet.runtime.errors import KoopnetError, check_number, warn
+from koopnet.runtime.progress import progress
+from koopnet.storage.files import write_json
 from koopnet.workflows.data_source import DataSource
 from koopnet.workflows.job import Job
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from koopnet.core.files import write_json
 from koopnet.evaluation.metrics import score, unseen
 from koopnet.models import load_model
 from koopnet.models.uncertainty.suspects import check_labels, entries
@@ -18,6 +17,7 @@ from koopnet.report.sentences import (
 )
 from koopnet.report.tables import error_table
 from koopnet.report.tensorboard import tensorboard
+from koopnet.storage.files import write_json
 from koopnet.workflows.data_source import DataSource
 from koopnet.workflows.job import Job
 

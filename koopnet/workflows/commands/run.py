@@ -8,9 +8,7 @@ from typing import Any
 import pandas as pd
 from ase import Atoms
 
-from koopnet.core.errors import KoopnetError, blame, check_number, collected_warnings, warn
 from koopnet.core.material import Material, small_cell_doubts
-from koopnet.core.progress import timed
 from koopnet.data import featurize
 from koopnet.descriptors import Descriptor
 from koopnet.engine.preparation import check_frames
@@ -27,6 +25,8 @@ from koopnet.report.savings import saving_sentence, screening_sentence, seconds_
 from koopnet.report.sentences import count, flag_sentence, gap_sentence
 from koopnet.report.spin import spin_gaps
 from koopnet.report.tables import Table, timing_table, write_csv
+from koopnet.runtime.errors import KoopnetError, blame, check_number, collected_warnings, warn
+from koopnet.runtime.progress import timed
 from koopnet.workflows.active_labelling import ActiveLabeller
 from koopnet.workflows.data_source import descriptor_for
 from koopnet.workflows.engine_tasks import Computer, check_cost, label_actively, label_first

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from koopnet.core.errors import KoopnetError, check_number, collected_warnings, warn
 from koopnet.core.snapshot import Snapshot, placement
 from koopnet.data import OrbitalDataset, featurize, read
 from koopnet.data.reading import locate, stores_features
 from koopnet.data.repeats import absorb, is_repeat, merge_repeats
 from koopnet.descriptors import Descriptor
-from koopnet.engine.other_codes.their_spin import moments_of
-from koopnet.io.koopmans import CHEAP_DENSITIES
+from koopnet.engine.other_codes.spin import moments_of
+from koopnet.io.koopmans.run import CHEAP_DENSITIES
 from koopnet.models import Learner, Model, train
 from koopnet.models.uncertainty.suspects import entries, without_suspects
 from koopnet.report.interpolated import interpolated_bands, interpolated_plot
@@ -24,14 +23,15 @@ from koopnet.report.sentences import (
 )
 from koopnet.report.spin import spin_gaps
 from koopnet.report.tables import write_csv
+from koopnet.runtime.errors import KoopnetError, check_number, collected_warnings, warn
 from koopnet.workflows.data_source import DataSource, descriptor_for
-from koopnet.workflows.final_step import final_step
 from koopnet.workflows.job import Job
-from koopnet.workflows.label_plan import Plan, Planner
 from koopnet.workflows.magnetism import write_magnetism
-from koopnet.workflows.next_runs import codes_behind
 from koopnet.workflows.prediction_files import write_alpha_files, write_predictions
-from koopnet.workflows.screen_folder import LABELS, RESERVED, ScreenFolder
+from koopnet.workflows.screening.final_step import final_step
+from koopnet.workflows.screening.folder import LABELS, RESERVED, ScreenFolder
+from koopnet.workflows.screening.next_runs import codes_behind
+from koopnet.workflows.screening.plan import Plan, Planner
 from koopnet.workflows.summary import Summary
 
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-from koopnet.core.errors import KoopnetError, check_number
-from koopnet.core.progress import progress
 from koopnet.evaluation.selection import Choice, rank_orbitals
 from koopnet.models import Prediction, load_model
 from koopnet.models.uncertainty.suspects import without_suspects
 from koopnet.report.tables import Table, snapshot_frame, write_csv
+from koopnet.runtime.errors import KoopnetError, check_number
+from koopnet.runtime.progress import progress
 from koopnet.workflows.data_source import DataSource
 from koopnet.workflows.job import Job
 

@@ -7,8 +7,6 @@ from typing import Any
 
 from ase.calculators.calculator import BaseCalculator
 
-from koopnet.core.errors import KoopnetError, blame, shown_warnings
-from koopnet.core.files import write_atomically
 from koopnet.core.material import Material
 from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
@@ -20,6 +18,8 @@ from koopnet.report.figure import Plot
 from koopnet.report.page import Sections
 from koopnet.report.tables import write_csv
 from koopnet.report.tensorboard import tensorboard
+from koopnet.runtime.errors import KoopnetError, blame, shown_warnings
+from koopnet.storage.files import write_atomically
 from koopnet.thermal.folder import ThermalFolder
 from koopnet.thermal.request import Request, listed
 from koopnet.thermal.result import ThermalBands, write_spectral_function

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-from koopnet.core.errors import KoopnetError
-from koopnet.core.files import write_json
 from koopnet.descriptors import Descriptor
 from koopnet.evaluation.metrics import objective, score, train_and_validate
 from koopnet.models import Learner
@@ -11,6 +9,8 @@ from koopnet.models.uncertainty.suspects import check_labels, entries, without_s
 from koopnet.report.accuracy import parity
 from koopnet.report.tables import error_table
 from koopnet.report.tensorboard import tensorboard
+from koopnet.runtime.errors import KoopnetError
+from koopnet.storage.files import write_json
 from koopnet.workflows.data_source import DataSource
 from koopnet.workflows.job import Job
 

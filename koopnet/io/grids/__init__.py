@@ -1,0 +1,1 @@
+"""Cube and XSF files, and folders of them."""

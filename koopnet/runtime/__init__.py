@@ -1,0 +1,1 @@
+"""The machine and the user: errors, progress, cores, devices, memory and limits."""

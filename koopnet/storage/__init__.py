@@ -1,0 +1,1 @@
+"""Stored files: atomic writing, locks, resuming, and the migration of old formats."""

@@ -1,0 +1,1 @@
+"""A crystal's phonons: their forces, their displacements and their polar term."""
