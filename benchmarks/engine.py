@@ -16,7 +16,6 @@ import koopnet
 from koopnet.data import Resources
 from koopnet.engine.basis.gaussians import to_pyscf
 from koopnet.engine.calculation import Calculation
-from koopnet.engine.legacy import revision1
 from koopnet.engine.preparation import prepare
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.storage.record_file import load_record, save_record
@@ -46,10 +45,10 @@ def snapshot(molecules: int, label: bool) -> tuple[dict[str, float], float]:
 
 
 def multigrid() -> float:
-    """Revision 1's ground state of 32 waters, which is the yardstick on any machine."""
-    settings = EngineSettings(revision=1)
+    """PySCF's own ground state of 32 waters, which is the yardstick on any machine."""
+    settings = EngineSettings(basis="gth-dzvp", diffuse={"O": {"s": 0.07, "p": 0.07}})
     system = prepare(frames(32)[0], settings)
-    cell = to_pyscf(system, revision1.ke_cutoff(system.basis))
+    cell = to_pyscf(system, ke_cutoff=150)
     solver = dft.RKS(cell, xc=settings.xc).set(conv_tol=settings.scf_tolerance, chkfile=None)
     solver = solver.multigrid_numint()
     return seconds(solver.kernel)
@@ -91,5 +90,5 @@ if __name__ == "__main__":
         gain = slow["in all"] / fast["in all"]
         figures.add(f"{molecules} waters, predicted", gain, "times as fast", target)
         if molecules == 32:
-            before = figures.add("32 waters, revision 1's ground state", alone(multigrid), "s")
+            before = figures.add("32 waters, PySCF's ground state", alone(multigrid), "s")
             figures.add("32 waters, ground state", fast["ground_state"] / before, "of that", 0.5)

@@ -21,5 +21,6 @@ cells: null          # a file of cells; CP2K's and cp.x's are found beside the t
 topology: null       # a file with the same atoms, for XTC, TRR, DCD and NetCDF
 spin_orbit: auto     # true or false; auto turns it on if an element can move the gap by 20 meV
 n_labelled: auto     # how many snapshots get ab initio α, or all; 0 with model=pretrained.
-                     # auto is 3, or all in a system of up to 100 valence electrons
+                     # auto is 3, or all in a system of up to 100 valence electrons, or 0 with a checkpoint
+checkpoint: null     # a trained model, or pretrained, in place of model and descriptor
 tolerance_meV: null  # instead, label single orbitals until each snapshot's expected error is this low

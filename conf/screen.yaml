@@ -14,3 +14,4 @@ defaults:
 data:
   path: ???
 tolerance_meV: 10  # the mean eigenvalue error to reach
+checkpoint: null   # a trained model, or pretrained, in place of model and descriptor

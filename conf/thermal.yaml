@@ -8,6 +8,8 @@
 defaults:
   - common
   - engine: pyscf
+  - descriptor: default
+  - model: distortion
   - _self_
   - experiment: null
 
@@ -17,6 +19,7 @@ lattice_constants: null  # for each temperature, a or [a,b,c] of the conventiona
 supercell: null          # of the snapshots: 4, [4,4,2], or three such rows; null has 48 atoms or more
 tolerance_meV: 10        # the error in each shift at which no more pairs of snapshots are added
 max_pairs: 4             # at one temperature
+checkpoint: null         # a trained model, or pretrained, in place of model and descriptor
 phonons: null            # phonopy_params.yaml, or another such file, in place of the engine's phonons
 calculator: {}           # or any ASE calculator's _target_ and arguments, for its forces
 trajectory: null         # your own snapshots, from MD or SSCHA; one for each temperature as [a,b]

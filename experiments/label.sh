@@ -1,10 +1,10 @@
 #!/usr/bin/env bash
-# Label the committed geometries with revision 1 of the engine's defaults, and rebuild the bundled liquid.
-# Finished snapshots are kept: delete a folder to compute it again. From nothing it takes about 80 minutes on one core.
+# Label the committed geometries, and rebuild the bundled liquid.
+# Finished snapshots are kept. Those that `make outputs` fetches are from an earlier engine, and must be deleted first.
 set -euo pipefail
 cd "$(dirname "$0")"
 
-label() { koopnet run "trajectory=geometries/$1.xyz" "output=runs/$2" n_labelled=all engine.revision=1 "${@:3}"; }
+label() { koopnet run "trajectory=geometries/$1.xyz" "output=runs/$2" n_labelled=all "${@:3}"; }
 
 for name in water8 water32 ice-xi; do label $name $name engine.eps_inf=1.78; done
 for name in cssni3-250K cssni3-450K cssni3-yellow; do label $name $name engine.eps_inf=6 engine.functional=pbesol; done

@@ -20,6 +20,8 @@ _SCRIPT = Path(sys.argv[0])
 CODE = digest(layers_digest(["."]), _SCRIPT.read_text("utf-8") if _SCRIPT.is_file() else "")[:12]
 DENSITY_GROUPS = ["power_spectrum", "monopoles", "field", "medium"]
 
+PUBLISHED_KI = {"couplings": "ki", "screening": "gradient", "split_eV": 1.0, "spin_orbit": False}
+
 RECIPE = models.FeatureGroups(models.Ridge(), ["power_spectrum"])
 FROM_DENSITIES = models.FeatureGroups(models.BayesianLinear(), DENSITY_GROUPS)
 DEFAULT = models.BayesianLinear()

@@ -21,8 +21,8 @@ from sklearn.ensemble import RandomForestRegressor
 from koopnet import models
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.preparation import prepare, prepare_crystal
-from koopnet.engine.revisions import revision_of
 from koopnet.engine.settings import EngineSettings
+from koopnet.engine.wavefunctions import ground_states
 from koopnet.thermal.phonons.forces import Forces
 
 KOOPNET = [sys.executable, "-m", "koopnet"]
@@ -46,19 +46,21 @@ LEARNERS = {
     "groups": lambda: models.FeatureGroups(models.SplitByFilling(models.Ridge()), ["field"]),
     "sklearn": lambda: models.ScikitLearn(RandomForestRegressor(5)),
     "pretrained": models.Pretrained,
+    "relaxation": models.RelaxationProcess,
+    "distortion": models.DistortionRegression,
 }
 
 
 def unscreened(atoms, supercell, eps_inf, **options):
-    settings = EngineSettings(eps_inf=eps_inf, screening="gradient", **options)
-    result = Calculation(prepare_crystal(atoms, settings, supercell), settings, split_eV=1.0)
+    settings = EngineSettings(eps_inf=eps_inf, screening="gradient", split_eV=1.0, **options)
+    result = Calculation(prepare_crystal(atoms, settings, supercell), settings)
     result.run(label=False)
     return result
 
 
 def ground_state(atoms, **options):
     settings = EngineSettings(**options)
-    return revision_of(settings).solve(prepare(atoms, settings), settings)[0]
+    return ground_states(prepare(atoms, settings), settings)[0]
 
 
 def write_trajectory(lengths):

@@ -6,10 +6,10 @@ charge: null         # of a molecule; null follows the file
 multiplicity: null   # 2S + 1; null follows the file, and 1 asks for the closed shell whatever that says
 moments: null        # in μB, to start from: one for each atom, '[2,-2,0,0]', or element, '{Fe: 4}'; null follows the file
 orbitals: localized  # or, for molecules, kohn_sham
-# null leaves the next two to the revision.
-screening: null      # response (the default), gradient, second_order (the paper's eq. 9) or, for molecules, dscf (its eq. 8)
-couplings: null      # between the orbitals: exchange (the default), or ki for those of kcp.x and kcw.x
-basis_size: standard  # or large
+screening: response  # or gradient, second_order (the paper's eq. 9) or, for molecules, dscf (its eq. 8)
+couplings: null      # between the orbitals: exchange, or ki for those of kcp.x and kcw.x; null is
+                     # exchange, except with kohn_sham or second_order
+basis_size: standard  # or small or large
 # null leaves the next seven to the elements.
 basis: null          # a PySCF name, or one for each element: '{O: gth-tzv2p}'
 diffuse: null        # exponents in place of the diffuse functions: '{O: {s: 0.07, p: 0.07}}'; '{}' for none
@@ -23,4 +23,3 @@ compression: 1.0e-5  # the weight below which orbitals are dropped from a tile o
 scf_tolerance: 1.0e-7  # in hartree
 max_cycles: 60       # of each SCF
 memory_gb: 4.0       # for the response; more lets more orbitals share one solution
-revision: null       # of the defaults: 1, 2 or 3; null takes a resumed run's own, or else the newest

@@ -16,21 +16,21 @@ from koopnet.engine.calculation import Calculation
 from koopnet.engine.record import Record
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.storage.run_folder import RunFolder, snapshot_name
-from koopnet.workflows.engine_tasks import Computer
+from koopnet.workflows.engine_tasks import FrameSolver
 
 COUNT, LABELS = 4, list(range(0, 192, 8))
 BROADENING = 0.15  # eV
 
 
-def records(name: str, geometries: str, revision: int) -> list[Record]:
+def records(name: str, geometries: str) -> list[Record]:
     images = ase.io.read(HERE / "geometries" / f"{geometries}.xyz", f":{COUNT}")
     frames = {snapshot_name(index): atoms for index, atoms in enumerate(images)}
-    folder, settings = RunFolder(run(name)), EngineSettings(eps_inf=1.78, revision=revision)
+    folder, settings = RunFolder(run(name)), EngineSettings(eps_inf=1.78)
     if missing := [key for key in frames if not folder.has(key)]:
-        folder.begin(settings := folder.settle(settings), frames)
+        folder.begin(settings, frames)
     for key in missing:
         work = partial(Calculation.run, label=LABELS * (key == snapshot_name(0)), uncoupled=False)
-        Computer(folder, settings, "cpu").compute(key, frames[key], work)
+        FrameSolver(folder, settings, "cpu").compute(key, frames[key], work)
     return list(map(folder.load, frames))
 
 
@@ -62,9 +62,8 @@ def gaps(series: list[Record]) -> dict[str, float]:
 
 if __name__ == "__main__":
     series = {
-        "revision 2": ("liquid32", "water32", 2),
-        "revision 3": ("liquid32-revision3", "water32", 3),
-        "quantum nuclei": ("liquid32-quantum", "water32-quantum", 3),
+        "classical nuclei": ("liquid32-revision3", "water32"),
+        "quantum nuclei": ("liquid32-quantum", "water32-quantum"),
     }
     rows = [{"series": name, **gaps(records(*entry))} for name, entry in series.items()]
     save("water_account", pd.DataFrame(rows))

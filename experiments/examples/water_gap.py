@@ -16,7 +16,7 @@ from koopnet.engine.storage.run_folder import RunFolder, snapshot_name
 from koopnet.models import Pretrained
 from koopnet.models.uncertainty.prediction import Prediction
 from koopnet.report.figure import GREY, canvas, legend, style
-from koopnet.workflows.engine_tasks import Computer, label_first
+from koopnet.workflows.engine_tasks import FrameSolver, label_first
 
 EXPERIMENT = 8.7  # eV
 # Molecules: how many snapshots there are, and how many of them are labelled.
@@ -28,10 +28,10 @@ def snapshots(molecules: int) -> list[koopnet.Snapshot]:
     count, labelled = CELLS[molecules]
     images = ase.io.read(HERE / "geometries" / f"{name}.xyz", f":{count}")
     frames = {snapshot_name(index): atoms for index, atoms in enumerate(images)}
-    folder = RunFolder(run(f"liquid{molecules}"))
-    settings = folder.settle(EngineSettings(eps_inf=1.78, revision=2))
+    folder = RunFolder(run(f"gap-of-{molecules}"))
+    settings = EngineSettings(eps_inf=1.78)
     folder.begin(settings, frames)
-    label_first(Computer(folder, settings, "cpu", uncoupled=False), frames, labelled, Cluster())
+    label_first(FrameSolver(folder, settings, "cpu", uncoupled=False), frames, labelled, Cluster())
     return koopnet.read(folder.path)
 
 

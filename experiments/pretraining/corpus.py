@@ -29,7 +29,7 @@ from koopnet.runtime.errors import KoopnetError, collected_warnings
 from koopnet.storage.files import write_atomically
 
 FOLDER = HERE / "corpus"
-SETTINGS = EngineSettings(revision=3, spin_orbit=False)
+SETTINGS = EngineSettings(spin_orbit=False)
 _STEP = 2**-12
 
 
@@ -49,7 +49,7 @@ def label(form: Form) -> Record:
         if not system.crystal and ideal.exists():
             return load(ideal).response.dielectric
         medium = None if system.crystal else calculation.medium
-        return dielectric_tensor([ground], [orbitals], medium, converge=True, rough=True)
+        return dielectric_tensor([ground], [orbitals], medium, rough=True)
 
     (ground,) = solve_cell(system, SETTINGS, insulator=True)
     calculation = Calculation(ground.system, SETTINGS, ground=ground, dielectric=dielectric)

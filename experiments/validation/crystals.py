@@ -1,6 +1,6 @@
 """Gaps of ``koopnet bands``: how they settle with the supercell, and those of plain KI.
 
-Only ``supercells`` has the default settings. The others take revision 2, which is published KI.
+Only ``supercells`` has the default settings. The others take those of published KI.
 
 Usage: python -m experiments.validation.crystals [gaps] [meshes] [supercells]. It
 resumes. Lattice constants are experimental, most of them from Wyckoff, Crystal Structures (1963).
@@ -13,7 +13,7 @@ from ase.build import bulk
 from ase.spacegroup import crystal
 
 import koopnet
-from experiments.study import resumable, save
+from experiments.study import PUBLISHED_KI, resumable, save
 from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
 from koopnet.runtime.errors import collected_warnings
@@ -87,7 +87,7 @@ def splitting(bands: koopnet.BandStructure) -> float:
 
 
 def gaps() -> None:
-    save("crystals", resumable("crystals", CRYSTALS, lambda n: row(CRYSTALS[n], revision=2)))
+    save("crystals", resumable("crystals", CRYSTALS, lambda n: row(CRYSTALS[n], **PUBLISHED_KI)))
 
 
 def meshes() -> None:
@@ -95,7 +95,7 @@ def meshes() -> None:
 
     def compute(name: str) -> dict:
         default = prepare_crystal(CRYSTALS[name], EngineSettings()).supercell.repeats
-        return row(CRYSTALS[name], [n - (n > 2) for n in default], revision=2)
+        return row(CRYSTALS[name], [n - (n > 2) for n in default], **PUBLISHED_KI)
 
     save("meshes", resumable("meshes", CRYSTALS, compute))
 

@@ -1,6 +1,6 @@
 """Ionization potentials of the GW100 molecules against CCSD(T).
 
-Usage: python -m experiments.validation.gw100 CLONE REVISION [ATOMS]
+Usage: python -m experiments.validation.gw100 CLONE [ATOMS]
 
 CLONE is a clone of github.com/setten/GW100, and molecules with more than ATOMS atoms are left out.
 It resumes, and all take 95 minutes on one core. Only koopnet's own figures are stored.
@@ -19,8 +19,8 @@ from koopnet.engine.calculation import Calculation
 from koopnet.engine.settings import EngineSettings
 from koopnet.runtime.errors import collected_warnings
 
-clone, revision = Path(sys.argv[1]), int(sys.argv[2])
-most_atoms = int(sys.argv[3]) if sys.argv[3:] else math.inf
+clone = Path(sys.argv[1])
+most_atoms = int(sys.argv[2]) if sys.argv[2:] else math.inf
 reference = json.loads((clone / "data/CCSD-T_HOMO_CFOUR_def2-TZVPP.json").read_text())["data"]
 # Two molecules have a second geometry, which is not part of the hundred.
 molecules = {
@@ -34,7 +34,7 @@ def ionize(cas: str) -> dict:
     row, ground = {"formula": molecules[cas].get_chemical_formula()}, None
     with collected_warnings() as doubts:
         for orbitals in ("kohn_sham", "localized"):
-            settings = EngineSettings(orbitals=orbitals, revision=revision, spin_orbit=False)
+            settings = EngineSettings(orbitals=orbitals, spin_orbit=False)
             calculation = Calculation(molecules[cas], settings, ground=ground)
             ground, record = calculation.ground, calculation.run()
             row |= {"pbe": -edges(record, 0)[0], orbitals: -edges(record)[0]}
@@ -43,7 +43,7 @@ def ionize(cas: str) -> dict:
 
 chosen = [cas for cas, atoms in molecules.items() if len(atoms) <= most_atoms]
 chosen.sort(key=lambda cas: len(molecules[cas]))
-table = resumable(f"gw100_revision{revision}", chosen, ionize)
+table = resumable("gw100", chosen, ionize)
 errors = table[["pbe", "kohn_sham", "localized"]].add(
     table.name.map(reference).astype(float), axis=0
 )

@@ -12,8 +12,9 @@ from pathlib import Path
 import torch
 
 from experiments.geometries.large_crystals import LARGE_CRYSTALS
+from experiments.learning.crystal_prior import SURROGATE
 from experiments.study import resumable
-from koopnet.engine.bands.learning import USUAL_TOLERANCE
+from koopnet.bands.solve import USUAL_TOLERANCE, BandSolver
 from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.storage.crystal_folder import CrystalFolder
@@ -24,13 +25,13 @@ def compute(name: str) -> dict:
     """The second calculation goes on from the first, so both have the same orbitals."""
     with tempfile.TemporaryDirectory() as scratch:
         folder, start = CrystalFolder(Path(scratch)), time.perf_counter()
-        settings = folder.settle(EngineSettings())
+        settings = EngineSettings()
         crystal = prepare_crystal(LARGE_CRYSTALS[name], settings)
-        folder.begin(crystal, settings, None)
-        learned = folder.solved(crystal, settings, None, torch.device("cpu"), USUAL_TOLERANCE)
+        folder.begin(crystal, settings)
+        learned = BandSolver(settings, SURROGATE, USUAL_TOLERANCE)(crystal, folder)
         minutes, peak = (time.perf_counter() - start) / 60, resource.getrusage(0).ru_maxrss / 1e6
         print(learned, learned.record.seconds, flush=True)
-        exact = folder.solved(crystal, settings, None, torch.device("cpu"), tolerance_meV=0)
+        exact = BandSolver(settings, SURROGATE, tolerance_meV=0)(crystal, folder)
     errors, misses = learned.record.errors, 1000 * (learned.ki - exact.ki).abs()
     low, high = shown_window(float(exact.ki.min()), exact.gap)
     shown = misses[(exact.ki > low) & (exact.ki < high)]

@@ -14,10 +14,8 @@ import pandas as pd
 from ase import Atoms
 from ase.build import bulk, molecule
 
-import koopnet
 from experiments.study import HERE, edges, save
 from experiments.validation.measured_gaps import structure
-from koopnet.core.response import Response
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.preparation import prepare, prepare_crystal
 from koopnet.engine.record import Record
@@ -77,42 +75,19 @@ def liquid() -> list[dict]:
     return against_kcp("h2o-liquid", 1.78)
 
 
-def causes() -> list[dict]:
-    """From revision 1 to the defaults, one change at a time, for the liquid's first snapshot."""
-    new = EngineSettings(eps_inf=1.78, couplings="ki")
-    old = replace(new, revision=1)
-    first = Calculation(LIQUID[0], old)
-    steps = {
-        "revision 1": first,
-        "empty subspace": Calculation(LIQUID[0], new, ground=first.ground),
-        **{name: Calculation(LIQUID[0], new) for name in ("basis", "PBE's U", "third order")},
-        "large basis": Calculation(LIQUID[0], replace(new, basis_size="large")),
-        "exchange": Calculation(LIQUID[0], replace(new, couplings="exchange")),
-    }
-    for name in ("empty subspace", "basis"):
-        steps[name].screening.gradient_terms = None
-    for name in ("empty subspace", "basis", "PBE's U"):
-        steps[name].screening.follows_dscf = False
-    return [{"step": name, **gaps(summary(step.run()))} for name, step in steps.items()]
-
-
 def silicon() -> list[dict]:
     """kcw.x's first example: 16 atoms, the LDA, second order, and no image correction. In Ry."""
     atoms = bulk("Si", a=5.431).repeat(2)
     new = EngineSettings("lda", eps_inf=1e4, screening="second_order")
-    small = Calculation(atoms, replace(new, revision=1, basis="gth-dzvp-molopt-sr"))
     steps = {
-        "revision 1, gth-dzvp-molopt-sr": small,
-        "empty subspace": Calculation(atoms, new, ground=small.ground),
-        "basis": Calculation(atoms, new),
-        "large basis": Calculation(atoms, replace(new, basis_size="large")),
+        size: Calculation(atoms, replace(new, basis_size=size)) for size in ("standard", "large")
     }
     rows = []
     for name, step in steps.items():
         record = step.run()
         response = record.response
         screened = record.alphas * response.unscreened - response.image
-        row = {"step": name}
+        row = {"basis": name}
         for filling, part in (("occupied", slice(32)), ("empty", slice(32, None))):
             row[f"{filling}_unscreened"] = 2 * response.curvature[part].mean().item()
             row[f"{filling}_screened"] = 2 * screened[part].mean().item()
@@ -124,7 +99,7 @@ def molecules() -> list[dict]:
     """The response less ΔSCF, for the shift of the highest occupied and lowest empty level."""
     rows = []
     for name in ("H2O", "NH3", "N2", "CO", "HF", "C2H4"):
-        settings = EngineSettings(orbitals="kohn_sham", revision=2)
+        settings = EngineSettings(orbitals="kohn_sham")
         response = Calculation(molecule(name), settings)
         dscf = Calculation(
             molecule(name), replace(settings, screening="dscf"), ground=response.ground
@@ -155,28 +130,14 @@ def basis() -> list[dict]:
     return rows
 
 
-def empty() -> list[dict]:
-    """The three snapshots of water8 in which revision 1 leaves an empty orbital most diffuse."""
-
-    def evenness(response: Response) -> float:
-        shifts = response.unscreened[32:]
-        return (shifts.min() / shifts.median()).item()
-
-    rows = []
-    for s in sorted(koopnet.read("water8"), key=lambda s: evenness(s.response))[:3]:
-        new = Calculation(s.atoms, EngineSettings(revision=2)).run(label=False).response
-        rows.append({"before": evenness(s.response), "now": evenness(new), "eps_inf": new.eps_inf})
-    return rows
-
-
 def elongated() -> list[dict]:
     """One water in 5 × 5 × L Å."""
-    cells = {n: EngineSettings(cell=[5, 5, n], revision=2) for n in (15, 25, 35)}
+    cells = {n: EngineSettings(cell=[5, 5, n]) for n in (15, 25, 35)}
     return [{"L": length, **gaps(solve(molecule("H2O"), s))} for length, s in cells.items()]
 
 
 def convergence() -> list[dict]:
-    """The largest change in α of revision 1 when its numerical settings are tightened."""
+    """The largest change in α when its numerical settings are tightened."""
     sites = [(0, 0, 0), (0.5, 0.5, 0.5), (0.5, 0.5, 0), (0.5, 0, 0.5), (0, 0.5, 0.5)]
     perovskite = Atoms("CsSnI3", scaled_positions=sites, cell=[6.175] * 3, pbc=True).repeat(
         (2, 1, 1)
@@ -185,13 +146,13 @@ def convergence() -> list[dict]:
     cases = {
         "water8": (
             ase.io.read(HERE / "geometries/water8.xyz", 0),
-            EngineSettings(eps_inf=1.78, revision=1),
+            EngineSettings(eps_inf=1.78),
             0.11,
             264,
         ),
         "CsSnI3, 10 atoms": (
             perovskite,
-            EngineSettings("pbesol", eps_inf=6, revision=1),
+            EngineSettings("pbesol", eps_inf=6),
             0.17,
             150,
         ),
@@ -219,6 +180,6 @@ def convergence() -> list[dict]:
     return rows
 
 
-for check in (kcp, liquid, causes, silicon, molecules, basis, empty, elongated, convergence):
+for check in (kcp, liquid, silicon, molecules, basis, elongated, convergence):
     if check.__name__ in sys.argv or len(sys.argv) == 1:
         save(f"validation_{check.__name__}", pd.DataFrame(check()))

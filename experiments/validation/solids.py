@@ -18,7 +18,7 @@ cells = {atoms.info["name"]: atoms for atoms in [*textbook, *others]}
 
 def solve(name: str) -> dict:
     with collected_warnings() as doubts:
-        record = Calculation(cells[name], EngineSettings(revision=2)).run()
+        record = Calculation(cells[name], EngineSettings(couplings="ki", spin_orbit=False)).run()
     (top, bottom), (dft_top, dft_bottom) = edges(record), edges(record, 0)
     response = record.response
     empty = HARTREE / 2 * response.unscreened[record.n_occupied :]

@@ -9,27 +9,28 @@ import sys
 from dataclasses import replace
 
 import numpy as np
+import torch
 from ase.build import bulk
 
 import koopnet
 from experiments.study import HERE, resumable
 from experiments.validation import espresso
-from koopnet.data import Cluster
+from koopnet.data import Cluster, Resources
 from koopnet.engine.preparation import prepare_crystal
-from koopnet.engine.record import Record
 from koopnet.engine.settings import EngineSettings
+from koopnet.labelling.surrogate import Surrogate
+from koopnet.models import DistortionRegression
 from koopnet.numerics.tiling import Tiling
 from koopnet.runtime.errors import collected_warnings
-from koopnet.thermal.edges import Edges
 from koopnet.thermal.ensembles import Ensemble
 from koopnet.thermal.folder import ThermalFolder
-from koopnet.thermal.learning import AlphaModel
 from koopnet.thermal.phonons.modes import Phonons
 from koopnet.thermal.request import Request
-from koopnet.thermal.snapshots import Computer
+from koopnet.thermal.snapshots import SnapshotSolver
 from koopnet.thermal.study import Study
 
 RUNS = HERE / "runs" / "thermal"
+SURROGATE = Surrogate.chosen(DistortionRegression(), Resources())
 CRYSTALS = {
     "C": bulk("C", a=3.567, cubic=True),
     "Si": bulk("Si", a=5.431),
@@ -50,12 +51,12 @@ SIZES = {
 HELD_OUT = 32  # orbitals that are labelled in a cell of over 100 atoms, in place of all
 
 
-def studied(formula: str, request: Request) -> tuple[Computer, list[Ensemble], Phonons]:
+def studied(formula: str, request: Request) -> tuple[SnapshotSolver, list[Ensemble], Phonons]:
     folder, atoms = ThermalFolder(RUNS / formula), CRYSTALS[formula]
-    engine = folder.static.settle(EngineSettings())
+    engine = EngineSettings()
     study = Study(prepare_crystal(atoms, engine), atoms, engine, request)
-    computer = study.computer(folder, study.reference(folder, "cpu"), "cpu")
-    return computer, study.harmonic(computer, Cluster()), study.phonons
+    solver = study.solver(folder, study.reference(folder, "cpu"), SURROGATE)
+    return solver, study.harmonic(solver, Cluster()), study.phonons
 
 
 def options(name: str) -> tuple[str, dict]:
@@ -95,10 +96,10 @@ def size_row(name: str) -> dict:
 def label_row(name: str) -> dict:
     """The shift of a snapshot that had no label, with predicted α and with computed ones."""
     formula, settings = options(name)
-    computer, ensembles, _ = studied(formula, Request(**settings))
+    solver, ensembles, _ = studied(formula, Request(**settings))
     teacher, pupil = (list(ensembles[i].snapshots.values())[i + 1] for i in (-1, 0))
-    edges = Edges(replace(computer, teachers=(teacher,)).model())
-    calculation = computer.calculation(pupil)
+    edges, taught = solver.edges(), replace(solver, teachers=(teacher,)).learning()
+    calculation = solver.calculation(pupil)
     plain = calculation.run(False, uncoupled=False)
     count = len(plain.alphas)
     chosen = range(count) if len(pupil) < 100 else range(0, count, count // HELD_OUT)
@@ -107,27 +108,28 @@ def label_row(name: str) -> dict:
     labelled = calculation.run(chosen, uncoupled=False)
     whole = prepared + (sum(labelled.seconds.values()) - prepared) * count / len(chosen)
 
-    def shift(edges: Edges, record: Record) -> float:
+    def shift(alphas: torch.Tensor) -> float:
+        record = replace(plain, alphas=alphas)
         top, bottom = (edges.peak(record, valley).shift for valley in edges.valleys[:2])
         return 1000 * (bottom - top)
 
-    top, bottom = (edges.peak(plain, valley).slopes for valley in edges.valleys[:2])
-    estimate, untaught = edges.model.estimate(plain), Edges(AlphaModel(edges.model.prior, []))
-    misses = (estimate.alphas - labelled.alphas)[chosen]
+    (prior,), (guess,) = (
+        own.predict(solver.features(plain)) for own in (solver.learning(), taught)
+    )
+    slopes = edges.gap_slopes(replace(plain, alphas=guess.alphas))
+    misses = (guess.alphas - labelled.alphas)[chosen]
     return {
         "orbitals": count,
-        "teacher_labels": len(edges.model.seen.targets),
+        "teacher_labels": len(taught.data[0].labelled()),
         "checked": len(chosen),
-        "prior_meV": shift(untaught, plain),
-        "predicted_meV": shift(edges, plain),
-        "expected_error_meV": 1000 * edges.model.std([estimate], [bottom - top]),
-        "labelled_meV": shift(edges, labelled) if len(chosen) == count else np.nan,
-        "miss_from_checked_meV": 1000
-        * float(misses @ (bottom - top)[chosen])
-        * count
-        / len(chosen),
+        "covered": float((misses.abs() < 1.96 * guess.std[chosen]).double().mean()),
+        "prior_meV": shift(prior.alphas),
+        "predicted_meV": shift(guess.alphas),
+        "expected_error_meV": 1000 * taught.std_of_mean([guess], [slopes]),
+        "labelled_meV": shift(labelled.alphas) if len(chosen) == count else np.nan,
+        "miss_from_checked_meV": 1000 * float(misses @ slopes[chosen]) * count / len(chosen),
         "predicted_s": sum(plain.seconds.values()),
-        "teacher_s": sum(computer.folder.load(teacher).seconds.values()),
+        "teacher_s": sum(solver.folder.load(teacher).seconds.values()),
         "labelled_s": whole,
     }
 

@@ -59,7 +59,7 @@ def _quote_path(override: str, multirun: bool) -> str:
         key == "cache" and value.lower() in ("true", "false", "null")
     ):
         return override
-    if value == "null" and key in ("cells", "topology", "phonons", "trajectory"):
+    if value == "null" and key in ("cells", "topology", "phonons", "trajectory", "checkpoint"):
         return override
     if not value:
         raise KoopnetError(f"{key}= needs a path")
@@ -168,6 +168,8 @@ def _keys(settings: Any, prefix: str = "") -> list[str]:
 
 
 def _suggest(key: str, known: list[str]) -> str:
+    if key == "engine.revision":
+        return "There is one engine. For KI as it is published, set engine.couplings=ki."
     if same_end := [
         other for other in known if other.lower().split(".")[-1] == key.lower().split(".")[-1]
     ]:

@@ -1,7 +1,7 @@
 """Learners and descriptors as JSON settings, and back, without importing anything a file names."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Self
 
 from koopnet.runtime.errors import KoopnetError
@@ -40,6 +40,14 @@ class Plugin:
                 f"package, import it first, or pass allow=[{str(target).rpartition('.')[0]}]."
             )
         return found(**{k: _decode(v) for k, v in settings.items() if k != "_target_"})
+
+
+def classes_in(plugin: Plugin) -> Iterator[type]:
+    """The class of a plugin, and those of all that it holds as attributes."""
+    yield type(plugin)
+    for value in vars(plugin).values():
+        if isinstance(value, Plugin):
+            yield from classes_in(value)
 
 
 def _encode(value: Any) -> Any:

@@ -49,7 +49,7 @@ class Response:
     low_rank: Tensor | None = None
 
     @property
-    def at_hand(self) -> Tensor | None:
+    def available(self) -> Tensor | None:
         """The uncoupled response or its approximation, if either is there with no more work."""
         return self.low_rank if self.deferred or self.low_rank is not None else self.uncoupled
 

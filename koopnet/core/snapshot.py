@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -24,6 +25,24 @@ from koopnet.numerics.grid import centers_of, volume
 from koopnet.runtime.errors import KoopnetError, blame, warn
 from koopnet.runtime.limits import check_orbital_count
 from koopnet.storage.tensor_files import digest
+
+
+class Distortion(NamedTuple):
+    """How a supercell with n orbitals differs from the perfect crystal's.
+
+    Attributes:
+        original: (n,), the primitive cell's orbital that each is a copy of.
+        kind: (n,), equal for those whose originals are equivalent.
+        displacement: The atoms' mean square displacement, over the square of their spacing.
+        log_volume: The logarithm of the volume over the perfect one.
+        log_eps: The same of ε∞.
+    """
+
+    original: Tensor
+    kind: Tensor
+    displacement: float
+    log_volume: float
+    log_eps: float
 
 
 class Snapshot:
@@ -51,6 +70,8 @@ class Snapshot:
         origins: The calculation behind each label, by the orbital's index, as far as it is known.
         plane_waves: The ground state and the Wannier functions of a kcw.x run.
     """
+
+    distortion: Distortion | None = None  # which only ``thermal`` knows
 
     def __init__(
         self,

@@ -10,8 +10,7 @@ from torch import Tensor
 from koopnet.core.snapshot import Snapshot
 from koopnet.descriptors import Composite
 from koopnet.runtime.errors import KoopnetError, warn
-from koopnet.runtime.version import __version__
-from koopnet.storage.code import class_digest
+from koopnet.storage.code import features_digest
 from koopnet.storage.files import as_path, reading
 from koopnet.storage.tensor_files import digest, load_tensors, save_tensors
 
@@ -28,13 +27,14 @@ class CacheEntry:
     """Entries are written atomically and never changed, so processes can share a folder."""
 
     def __init__(
-        self, folder: Path, snapshot: Snapshot, descriptor: Composite, precision: str
+        self, folder: Path, snapshot: Snapshot, descriptor: Composite, *method: str
     ) -> None:
         settings = json.dumps(descriptor.settings(), sort_keys=True)
-        code = [class_digest(*map(type, descriptor.parts))]
-        code += [text for part in descriptor.parts if (text := part.context(snapshot))]
+        context = [text for part in descriptor.parts if (text := part.context(snapshot))]
         weights = descriptor.state_dict().values()
-        key = digest(snapshot.fingerprint(), settings, precision, __version__, *code, *weights)
+        key = digest(
+            snapshot.fingerprint(), settings, features_digest(), *method, *context, *weights
+        )
         self.path = folder / key[:2] / f"{key}.safetensors"
 
     def load(self) -> tuple[Tensor, list[str]] | None:

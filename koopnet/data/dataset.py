@@ -1,7 +1,7 @@
 """Descriptor vectors with their labels and the snapshots that they belong to."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -20,8 +20,9 @@ from koopnet.runtime.errors import KoopnetError, check_choice, check_number
 
 COLUMNS = ("features", "alphas", "unrelaxed", "occupied", "spin", "snapshot")
 _PER_ORBITAL = (*COLUMNS, "orbital")
-# Data that was stored without these groups is of closed shells, and has no response for them.
-_ZERO_IF_ABSENT = ("open_shell", "transitions")
+# Data that was stored without these groups is of closed shells, has no response, and is no
+# snapshot of `thermal`.
+_ZERO_IF_ABSENT = ("open_shell", "transitions", "distortion")
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,16 +141,36 @@ class OrbitalDataset(Dataset[dict[str, Tensor]]):
         return self.snapshot.new_tensor(each)[self.snapshot]
 
     def levels(self) -> Tensor:
-        """(n,) in eV: each orbital's DFT energy, less the mean of its spin and filling.
+        """Each orbital's DFT level (n,) in eV, less the mean of its spin and filling."""
+        return self._of_hamiltonians(
+            lambda own: torch.cat([h.diag().real - h.diag().real.mean() for h in own.dft])[:, None],
+            1,
+        )[:, 0]
 
-        It is 0 without a Hamiltonian.
+    def matrix_elements(self) -> Tensor:
+        """Each orbital's DFT level and its couplings in DFT and in KI, (n, 3) in eV.
+
+        Levels count from the mean of the first block, and a coupling is the norm of the orbital's
+        off-diagonal elements.
         """
-        tables = [torch.zeros(1, dtype=torch.float64)]
+
+        def table(own: KIHamiltonian) -> Tensor:
+            levels = torch.cat([h.diag().real for h in own.dft]) - own.dft[0].diag().real.mean()
+            couplings = (
+                torch.cat([(block - block.diag().diag()).norm(dim=1) for block in blocks])
+                for blocks in (own.dft, own.correction)
+            )
+            return torch.column_stack([levels, *couplings])
+
+        return self._of_hamiltonians(table, 3)
+
+    def _of_hamiltonians(self, table: Callable[[KIHamiltonian], Tensor], width: int) -> Tensor:
+        """The rows (n, width) of each Hamiltonian's ``table``, and zeros where there is none."""
+        tables = [torch.zeros(1, width, dtype=torch.float64)]
         for info in self.snapshots:
-            blocks = [h.diag().real for h in info.hamiltonian.dft] if info.hamiltonian else []
-            own = [block - block.mean() for block in blocks] or [torch.zeros(info.n_orbitals)]
-            tables.append(torch.cat(own))
-        starts = self.snapshot.new_tensor([len(table) for table in tables]).cumsum(0)
+            own = info.hamiltonian
+            tables.append(table(own) if own else torch.zeros(info.n_orbitals, width))
+        starts = self.snapshot.new_tensor([len(own) for own in tables]).cumsum(0)
         places = (starts[self.snapshot] + self.orbital).where(self.orbital >= 0, 0)
         return torch.cat(tables).to(self.features)[places]
 

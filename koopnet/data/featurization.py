@@ -29,6 +29,7 @@ from koopnet.runtime.errors import (
     collected_warnings,
     warn,
 )
+from koopnet.storage.code import plugin_digest
 from koopnet.storage.files import PathLike, as_path
 
 
@@ -185,7 +186,10 @@ def _cached(
     device = pick_device(resources.device)
     dtype = torch.float32 if resources.precision == "float32" else widest_float(device)
     mixed = resources.precision == "mixed"
-    entry = CacheEntry(cache, snapshot, descriptor, f"{dtype}{mixed}") if cache else None
+    code = cache and plugin_digest(*map(type, descriptor.parts))
+    entry = (
+        CacheEntry(cache, snapshot, descriptor, f"{dtype}{mixed}", code) if cache and code else None
+    )
     batch_bytes = resources.batch_gb and resources.batch_gb * 1e9
     if entry and (stored := entry.load()) is not None:
         return stored

@@ -18,7 +18,8 @@ from koopnet.core.origin import Origin
 from koopnet.core.snapshot import check_alphas
 from koopnet.data.dataset import COLUMNS, OrbitalDataset, SnapshotInfo, decode_parts, encode_parts
 from koopnet.runtime.errors import KoopnetError
-from koopnet.storage.files import PathLike, as_path, check_stamp, reading, stamp, write_atomically
+from koopnet.storage.files import PathLike, as_path, reading, write_atomically
+from koopnet.storage.formats import check_stamp, migrate, stamp
 from koopnet.storage.tensor_files import digest
 
 _INFO = ("name", "geometry_id", "source", "n_orbitals")
@@ -91,6 +92,7 @@ def _read(raw: BinaryIO, path: Path) -> OrbitalDataset:
     with h5py.File(raw, "r") as file:
         check_stamp("dataset", dict(file.attrs))
         header = json.loads(_array(file, "header", size).numpy().tobytes())
+        migrate("dataset", header)
         hamiltonians, snapshots = _member(file, "hamiltonians"), []
         for index, entry in enumerate(header["snapshots"]):
             hamiltonian = None
@@ -102,9 +104,9 @@ def _read(raw: BinaryIO, path: Path) -> OrbitalDataset:
             exact = None
             if "exact_alphas" in file and str(index) in (copies := _member(file, "exact_alphas")):
                 exact = _array(copies, str(index), size)
-            material = Material(*entry["material"]) if entry.get("material") else None
+            material = Material(*entry["material"]) if entry["material"] else None
             name, geometry, source, count = (entry[key] for key in _INFO)
-            numerics, split = map(entry.get, _NOTES)
+            numerics, split = (entry[key] for key in _NOTES)
             origins = {int(i): Origin(*values) for i, values in entry.get("origins", {}).items()}
             known = hamiltonian, exact, material, numerics, split, origins
             of_kcw = {key: entry[key] for key in _OF_KCW if key in entry}

@@ -5,6 +5,7 @@ from koopnet.descriptors.composite import Composite
 from koopnet.descriptors.electrostatic.field import FieldFeatures
 from koopnet.descriptors.electrostatic.medium import MediumFeatures
 from koopnet.descriptors.electrostatic.self_hartree import SelfHartree
+from koopnet.descriptors.engine.distortion import CrystalDistortion
 from koopnet.descriptors.engine.response import EngineResponse
 from koopnet.descriptors.engine.shifts import FrozenShifts
 from koopnet.descriptors.engine.transitions import Transitions
@@ -16,6 +17,7 @@ from koopnet.descriptors.spin_density import SpinDensity
 __all__ = [
     "Batch",
     "Composite",
+    "CrystalDistortion",
     "Descriptor",
     "EngineResponse",
     "Feature",

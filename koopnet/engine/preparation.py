@@ -9,9 +9,9 @@ from scipy.fft import next_fast_len
 
 from koopnet.core.material import settled_width
 from koopnet.engine.basis.expansion import tail_of_crystal, with_plane_waves
-from koopnet.engine.basis.gaussians import default_vacuum
+from koopnet.engine.basis.gaussians import choose_gaussians, default_vacuum
+from koopnet.engine.pseudo.cutoff import default_spacing
 from koopnet.engine.pseudo.free_atom import solve_atom
-from koopnet.engine.revisions import revision_of, settled
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.crystal import given_supercell, primitive_cell, supercell_of_width
 from koopnet.engine.system.geometry import checked_charge, checked_geometry
@@ -50,8 +50,6 @@ def prepare_crystal(
     symprec: float = SYMPREC,
 ) -> System:
     """The primitive cell, by default with enough k-points for the gap to settle."""
-    if not revision_of(settings).plane_waves:
-        raise KoopnetError(f"engine.revision={settings.revision} has no k-points, which bands need")
     if settings.periodic is False or not (atoms.cell.rank == 3 or settings.cell):
         raise KoopnetError("bands need a crystal, and this has no cell. For a molecule, use run.")
     plain, _, spin = checked_atoms(atoms, replace(settings, periodic=settings.periodic or None))
@@ -95,17 +93,14 @@ def needs_spin_orbit(symbol: str, pseudo: str) -> bool:
 
 def _system(boxed: Atoms, charge: int, spin: Spin | None, settings: EngineSettings) -> System:
     spin_orbit = _has_spin_orbit(set(boxed.symbols), settings, spin)
-    settings, revision, periodic = settled(settings), revision_of(settings), boxed.pbc.all()
-    if spin and not revision.polarized:
-        raise KoopnetError(f"an open shell cannot go with engine.revision={settings.revision}")
-    basis, pseudo = revision.gaussians(boxed, settings), settings.pseudo
+    basis, pseudo, periodic = choose_gaussians(boxed, settings), settings.pseudo, boxed.pbc.all()
     if not periodic:
         boxed.center(vacuum=settings.vacuum or default_vacuum(basis, pseudo))
-    step = settings.spacing or revision.spacing(basis, pseudo)
+    step = settings.spacing or default_spacing(basis, pseudo)
     shape = tuple(next_fast_len(math.ceil(a / step - 1e-6)) for a in boxed.cell.lengths())
     system = System(boxed, basis, pseudo, shape, charge, spin_orbit=spin_orbit)
     system = replace(system, unpaired=spin.unpaired, stated=spin.stated) if spin else system
-    return with_plane_waves(system, settings) if periodic and revision.plane_waves else system
+    return with_plane_waves(system, settings) if periodic else system
 
 
 def _of_primitive_cell(spin: Spin, primitive: Atoms, cells: int, settings: EngineSettings) -> Spin:
@@ -126,11 +121,8 @@ def _of_primitive_cell(spin: Spin, primitive: Atoms, cells: int, settings: Engin
 
 
 def _has_spin_orbit(symbols: Iterable[str], settings: EngineSettings, spin: Spin | None) -> bool:
-    settings = settled(settings)
     if spin and settings.spin_orbit is True:
         raise KoopnetError("spin_orbit=true cannot go with spin polarization")
-    if settings.spin_orbit and not revision_of(settings).spin_orbit:
-        raise KoopnetError(f"spin_orbit=true cannot go with engine.revision={settings.revision}")
     if settings.spin_orbit == "auto":
         return not spin and any(needs_spin_orbit(symbol, settings.pseudo) for symbol in symbols)
     return bool(settings.spin_orbit)

@@ -16,7 +16,7 @@ from koopnet.core.convention import Convention, functional_name
 from koopnet.core.densities import LazySequence
 from koopnet.core.equivalence import Translations
 from koopnet.core.hamiltonian import KIHamiltonian
-from koopnet.core.response import Response
+from koopnet.core.response import Response, alpha_of
 from koopnet.core.snapshot import Snapshot, geometry_id
 from koopnet.engine.basis.expansion import evaluate
 from koopnet.engine.koopmans.hamiltonian import ki_potentials
@@ -41,17 +41,19 @@ _MAGNETIC_METHOD_ERROR = 1.06  # the same in `experiments/validation/magnets.py`
 
 
 class ModelErrors(NamedTuple):
-    """Those of a crystal in which some α are predicted.
+    """The errors of a crystal in which some α are predicted.
 
     Attributes:
         alphas: (n,), the standard deviation of each α, which is 0 for a label.
         gap: In eV, that of the gap.
         levels: In eV, the mean error to expect of the levels that are shown.
+        model: A hash of what predicted them.
     """
 
     alphas: Tensor
     gap: float
     levels: float
+    model: str
 
     @property
     def largest(self) -> float:
@@ -193,6 +195,14 @@ class Record:
             self.system.periodic and atoms.cell.rank == 3
         )
         return bool(max(abs(moves - moves[0]).max(), abs(strain).max()) < _SAME_PLACE)
+
+    def with_alphas(self, alphas: Tensor) -> "Record":
+        """The record in which each orbital relaxes as its representative does in ``alphas``."""
+        response, chosen = self.response, self.representatives
+        # The functions of a deep shell differ in U, but hardly in R.
+        frozen, relaxation = response.curvature, response.relaxation(alphas)[chosen]
+        shared = alpha_of(frozen, relaxation, response.image, response.unscreened)
+        return replace(self, alphas=alphas[chosen].where(frozen == frozen[chosen], shared))
 
     def with_doubts(self, doubts: Iterable[str]) -> "Record":
         return replace(self, doubts=tuple(dict.fromkeys([*self.doubts, *doubts])))

@@ -19,15 +19,21 @@ FUNCTIONALS = {
 
 LDA = FUNCTIONALS["lda"][0]
 
-REVISION = 3  # the newest of those in revisions.py
-# Counts the mended errors, whatever the revision. storage/known_errors.py has what each one mended.
+# Counts the mended errors. storage/known_errors.py has what each one mended.
 ALGORITHM = 5
-ESTIMATING_REVISION = 2  # for the orbitals of other codes; stored models have its results as inputs
+# Labels of earlier engines name another, and no model mixes the two.
+ENGINE = "revision 3"
 
-_LEFT_TO_THE_REVISION = {
+_CHOICES = {
+    "functional": FUNCTIONALS,
+    "orbitals": ("localized", "kohn_sham"),
     "screening": ("response", "gradient", "second_order", "dscf"),
     "couplings": ("exchange", "ki"),
+    "basis_size": ("small", "standard", "large"),
 }
+BESIDE_ENGINE = ("spin_orbit", "split_eV")  # on the command line, these have no prefix
+_OF_THE_SYSTEM = ("eps_inf", "periodic", "cell", "charge", "multiplicity", "moments")
+_NOT_NUMERICS = ("functional", "basis_size", "couplings", *_OF_THE_SYSTEM, *BESIDE_ENGINE)
 _FREE = ("max_cycles", "memory_gb")
 _RANGES = {
     "eps_inf": (1, 1e4),
@@ -43,13 +49,12 @@ _COUNTS = {
     "n_empty": (1, math.inf),
     "charge": (-20, 20),
     "multiplicity": (1, math.inf),
-    "revision": (1, REVISION),
 }
 
 
 @dataclass(frozen=True)
 class EngineSettings:
-    """``conf/engine/pyscf.yaml`` explains each setting. ``None`` leaves it to the revision."""
+    """``conf/engine/pyscf.yaml`` explains each setting."""
 
     functional: str = "pbe"
     eps_inf: float | None = None
@@ -72,29 +77,33 @@ class EngineSettings:
     basis_size: str = "standard"
     charge: int | None = None
     multiplicity: int | None = None
-    revision: int | None = None
     couplings: str | None = None
-    spin_orbit: bool | str = "auto"  # the commands have it beside `engine`
+    spin_orbit: bool | str = "auto"
     moments: float | list[float] | dict[str, float] | None = None
+    split_eV: Any = None  # a number, or null or auto for no split
 
     def __post_init__(self) -> None:
-        check_choice("engine.functional", self.functional, FUNCTIONALS)
-        check_choice("engine.orbitals", self.orbitals, ["localized", "kohn_sham"])
-        for name, choices in _LEFT_TO_THE_REVISION.items():
-            if getattr(self, name) is not None:
-                check_choice(f"engine.{name}", getattr(self, name), choices)
+        # These two are there to reproduce ΔSCF and kcw.x.
+        plain_ki = self.orbitals == "kohn_sham" or self.screening == "second_order"
+        vars(self).update(
+            screening=self.screening or "response",
+            couplings=self.couplings or ("ki" if plain_ki else "exchange"),
+            moments=None if self.moments is None else _plain_moments(self.moments),
+            split_eV=None if self.split_eV == "auto" else self.split_eV,
+        )
+        for name, choices in _CHOICES.items():
+            check_choice(f"engine.{name}", getattr(self, name), choices)
+        if self.split_eV is not None:
+            check_number("split_eV", self.split_eV, 0.3)
         if self.spin_orbit != "auto" and not isinstance(self.spin_orbit, bool):
             raise KoopnetError(f"spin_orbit={self.spin_orbit} must be auto, true or false")
         for name, (low, high) in _RANGES.items():
             if getattr(self, name) is not None or getattr(EngineSettings, name) is not None:
                 check_number(f"engine.{name}", getattr(self, name), low, high)
         check_number("engine.max_cycles", self.max_cycles, 1, whole=True)
-        check_choice("engine.basis_size", self.basis_size, ["standard", "large"])
         for name, (low, high) in _COUNTS.items():
             if getattr(self, name) is not None:
                 check_number(f"engine.{name}", getattr(self, name), low, high, whole=True)
-        if self.moments is not None:
-            object.__setattr__(self, "moments", _plain_moments(self.moments))
         if self.basis_size != "standard" and isinstance(self.basis, str):
             raise KoopnetError(
                 "engine.basis_size sizes the engine's own basis, so it cannot go with "
@@ -127,6 +136,21 @@ class EngineSettings:
     @property
     def pseudo(self) -> str:
         return FUNCTIONALS[self.functional][1]
+
+    @property
+    def source(self) -> str:
+        """The name of the method. Labels of different sources do not go into one model."""
+        size = f", {self.basis_size} basis" * (self.basis_size != "standard")
+        return f"pyscf/{self.functional.upper()} {ENGINE}{size}"
+
+    @property
+    def numerics(self) -> str:
+        """The other settings that move α and are not at their default, as models compare them."""
+        usual, own = EngineSettings().physical(), self.physical()
+        names = sorted((name for name in own if name not in _NOT_NUMERICS), key="screening".__ne__)
+        changed = [f"engine.{name}={own[name]}" for name in names if own[name] != usual[name]]
+        split = "" if self.split_eV is None else f" split_eV={self.split_eV:g}"
+        return (" ".join(changed) or "default settings") + split
 
     def physical(self) -> dict[str, Any]:
         """The settings that results depend on. The others may change when a run is resumed."""

@@ -2,18 +2,51 @@
 
 import math
 import statistics
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from koopnet.data import OrbitalDataset
 from koopnet.models import Model, Prediction
+from koopnet.numerics.gaussian import reveal
 
-FIRST_LABELS = 4  # of each filling, before a model's error bars are believed
 _SHIFT = 10.0  # eV a unit of α, for data without a Hamiltonian
 _MAX_CANDIDATES = 4000  # their joint covariance is held in memory
+
+
+def mean_absolute(stds: Tensor) -> float:
+    """The mean absolute error of Gaussians with these standard deviations."""
+    return math.sqrt(2 / math.pi) * float(stds.mean())
+
+
+class Quantities(NamedTuple):
+    """Energies whose errors matter, to first order in a snapshot's α.
+
+    Attributes:
+        slopes: (m, n) in eV.
+        error: Sums up their standard deviations (m,) in one error.
+        required: (n,), true for an orbital that must be labelled, whatever that error.
+    """
+
+    slopes: Tensor
+    error: Callable[[Tensor], float] = mean_absolute
+    required: Tensor | bool = False
+
+    def stds(self, covariance: Tensor) -> Tensor:
+        return (self.slopes @ covariance * self.slopes).sum(1).clamp(min=0).sqrt()
+
+    def error_meV(self, covariance: Tensor) -> float:
+        return 1000 * self.error(self.stds(covariance))
+
+
+Target = Callable[[Prediction], Quantities]
+
+
+def eigenvalues(prediction: Prediction) -> Quantities:
+    """The usual target: the mean error of all levels."""
+    return Quantities(prediction.sensitivity * (1 if prediction.info.hamiltonian else _SHIFT))
 
 
 class Choice(NamedTuple):
@@ -30,6 +63,7 @@ def rank_orbitals(
     companions: Sequence[Sequence[int]] | None = None,
     candidates: Sequence[Tensor] | None = None,
     first: Sequence[tuple[int, int]] = (),
+    quantities: Sequence[Quantities] | None = None,
 ) -> Iterator[Choice]:
     """Unlabelled orbitals, each the one that most reduces the variance of all eigenvalues.
 
@@ -43,31 +77,28 @@ def rank_orbitals(
         companions: For each snapshot, the orbitals that any return to it computes.
         candidates: For each snapshot, a mask of the orbitals that may be chosen.
         first: (snapshot, orbital) of those that are computed in any case.
+        quantities: For each snapshot, other energies than the eigenvalues.
     """
     pool = sorted({*_most_uncertain(predictions), *(index for index, _ in first)})
     data = OrbitalDataset.concatenate([predictions[index].data for index in pool])
     covariance = model.covariance(data).detach().clone()
     sizes = [len(predictions[index].alphas) for index in pool]
-    blocks = zip(pool, covariance.split(sizes), strict=True)
-    cross = torch.cat(
-        [predictions[index].sensitivity @ rows for index, rows in blocks]
-    )  # cov(ε, α)
-    diagonal = [rows.split(sizes, 1)[k] for k, rows in enumerate(cross.split(sizes))]
+    own = [quantities[i] if quantities else eigenvalues(predictions[i]) for i in pool]
+    counts = [len(one.slopes) for one in own]
+    blocks = [one.slopes @ rows for one, rows in zip(own, covariance.split(sizes), strict=True)]
     variance = torch.cat(
-        [(d * predictions[i].sensitivity).sum(1) for i, d in zip(pool, diagonal, strict=True)]
-    )
+        [(rows.split(sizes, 1)[k] * own[k].slopes).sum(1) for k, rows in enumerate(blocks)]
+    ).clamp(min=0)
+    cross = torch.cat(blocks)  # cov(ε, α)
 
-    def reveal(orbital: int) -> float:
-        scale = covariance[orbital, orbital].clamp(min=1e-20).rsqrt()
-        column, effect = covariance[orbital] * scale, cross[:, orbital] * scale
-        covariance.addr_(column, column, alpha=-1)
-        cross.addr_(effect, column, alpha=-1)
-        variance.sub_(effect.square()).clamp_(min=0)
-        return float(effect.square().sum())
+    def learn(orbital: int) -> float:
+        lost = reveal(covariance, cross, orbital)
+        variance.sub_(lost).clamp_(min=0)
+        return float(lost.sum())
 
     known = torch.cat([predictions[index].data.exact_alphas() for index in pool]).isfinite()
     for orbital in known.nonzero()[:, 0].tolist():
-        reveal(orbital)
+        learn(orbital)
     total = max(float(variance.sum()), 1e-30)
     # A learner's own variance can miss that an orbital is unlike any that it has seen.
     urgency = torch.cat([predictions[index].novelty for index in pool]).clamp(1, 10)
@@ -89,44 +120,15 @@ def rank_orbitals(
         ):
             if not known[place]:
                 known[place] = True
-                share = reveal(place) / total
-                remaining = 1000 * math.sqrt(2 / math.pi) * float(variance.sqrt().mean())
+                share = learn(place) / total
+                parts = zip(own, variance.sqrt().split(counts), strict=True)
+                remaining = 1000 * statistics.fmean(one.error(stds) for one, stds in parts)
                 yield Choice(*places[place], share, remaining)
 
 
-def expected_error(predictions: Sequence[Prediction]) -> float:
-    """The mean one of the eigenvalues, in meV."""
-    return _scale(predictions) * statistics.fmean(p.expected_error_meV for p in predictions)
-
-
-def labels_needed(
-    model: Model,
-    predictions: Sequence[Prediction],
-    tolerance_meV: float,
-    first: Sequence[tuple[int, int]] = (),
-    **options: Any,
-) -> Iterator[tuple[int, int]]:
-    """The snapshot and orbital of each, until the :func:`expected_error` is within the tolerance.
-
-    The ``predictions`` have taken their labels in. The rest is as for :func:`rank_orbitals`.
-    """
-    if expected_error(predictions) <= tolerance_meV and not first:
-        return
-    scale, waiting = _scale(predictions), set(first)
-    for snapshot, orbital, _, remaining in rank_orbitals(
-        model, predictions, first=first, **options
-    ):
-        yield snapshot, orbital
-        waiting.discard((snapshot, orbital))
-        if tolerance_meV and scale * remaining <= tolerance_meV and not waiting:
-            return
-
-
-def _scale(predictions: Sequence[Prediction]) -> float:
-    return 1 if all(p.info.hamiltonian for p in predictions) else _SHIFT
-
-
 def _most_uncertain(predictions: Sequence[Prediction]) -> list[int]:
+    if len(predictions) == 1:
+        return [0]
     errors = [prediction.with_labels().expected_error_meV for prediction in predictions]
     pool, count = list[int](), 0
     for index in sorted(range(len(errors)), key=lambda i: -errors[i]):

@@ -3,10 +3,12 @@
 from koopnet.models.base import Learner
 from koopnet.models.baselines import Average, OneShot, SelfHartreeLine
 from koopnet.models.learners.bayesian import BayesianLinear
+from koopnet.models.learners.distortion import DistortionRegression
 from koopnet.models.learners.gaussian_process import GaussianProcess
 from koopnet.models.learners.groups import FeatureGroups
 from koopnet.models.learners.kernel_ridge import KernelRidge
 from koopnet.models.learners.mlp import MLP
+from koopnet.models.learners.relaxation import RelaxationProcess
 from koopnet.models.learners.ridge import Ridge
 from koopnet.models.learners.scikit_learn import ScikitLearn
 from koopnet.models.learners.split import SplitByFilling
@@ -19,6 +21,7 @@ __all__ = [
     "MLP",
     "Average",
     "BayesianLinear",
+    "DistortionRegression",
     "FeatureGroups",
     "GaussianProcess",
     "KernelRidge",
@@ -28,6 +31,7 @@ __all__ = [
     "Prediction",
     "Pretrained",
     "RelaxationNetwork",
+    "RelaxationProcess",
     "Ridge",
     "ScikitLearn",
     "SelfHartreeLine",

@@ -87,7 +87,7 @@ class Model:
         """(n, n), of the errors in α of prepared data."""
         own = self.learner.covariance(data.to(self.device))
         own = None if own is None else own.cpu().double()
-        if not (states := self.error_models):  # a checkpoint of format 1 has none either
+        if not (states := self.error_models):
             return self.errors[(~data.occupied).long()].square().diag() if own is None else own
         if len(states) == 1:
             return error_covariance(next(iter(states.values())), data, own)

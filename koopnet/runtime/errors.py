@@ -20,32 +20,18 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def collected_warnings() -> Iterator[list[str]]:
-    """Hold back koopnet's own warnings. The list has them once the block has ended."""
-    messages: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", KoopnetWarning)
-        yield messages
-    for item in caught:
-        if item.category is not KoopnetWarning:
-            warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
-        elif str(item.message) not in messages:
-            messages.append(str(item.message))
-
-
-@contextmanager
-def shown_warnings() -> Iterator[list[str]]:
-    """The same list, but each warning is also shown at once, as a long calculation needs."""
+def collected_warnings(show: bool = False) -> Iterator[list[str]]:
+    """A list of koopnet's own warnings, each once. Without ``show``, they are held back."""
     messages: list[str] = []
     with warnings.catch_warnings(action="always", category=KoopnetWarning):
-        show = warnings.showwarning
+        pass_on = warnings.showwarning
 
         def keep(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
-            if category is KoopnetWarning:
-                if str(message) in messages:
-                    return
+            ours = category is KoopnetWarning
+            if new := ours and str(message) not in messages:
                 messages.append(str(message))
-            show(message, category, *place, **more)
+            if not ours or (new and show):
+                pass_on(message, category, *place, **more)
 
         warnings.showwarning = keep
         yield messages

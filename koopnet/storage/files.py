@@ -6,26 +6,10 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from koopnet.runtime.errors import KoopnetError, blame
 
 PathLike = str | os.PathLike[str]
-
-FORMAT_VERSIONS = {
-    "dataset": 3,
-    "checkpoint": 3,
-    "engine run": 4,
-    "engine snapshot": 6,
-    "crystal run": 3,
-    "crystal snapshot": 5,
-    "band structure": 4,
-    "thermal run": 1,
-    "thermal step": 1,
-    "spectral function": 1,
-    "screening": 1,
-    "cache entry": 1,
-}
 
 
 def as_path(path: PathLike) -> Path:
@@ -53,21 +37,6 @@ def write_json(path: Path, content: object) -> None:
 
 def json_text(content: object) -> str:
     return json.dumps(content, indent=2, ensure_ascii=False) + "\n"
-
-
-def stamp(kind: str) -> dict[str, Any]:
-    """The first entries of a stored file's header."""
-    return {"format": f"koopnet {kind}", "format_version": FORMAT_VERSIONS[kind]}
-
-
-def check_stamp(kind: str, header: Any) -> None:
-    if not isinstance(header, dict) or header.get("format") != f"koopnet {kind}":
-        raise KoopnetError(f"not a koopnet {kind}")
-    if int(header["format_version"]) > FORMAT_VERSIONS[kind]:
-        raise KoopnetError(
-            f"this {kind} has format version {header['format_version']}, and this koopnet reads "
-            f"up to {FORMAT_VERSIONS[kind]}. Upgrade koopnet to open it."
-        )
 
 
 @contextmanager

@@ -12,7 +12,8 @@ from typing import Any, ClassVar
 from filelock import FileLock, Timeout
 
 from koopnet.runtime.errors import KoopnetError, blame
-from koopnet.storage.files import check_stamp, reading, stamp, write_json
+from koopnet.storage.files import reading, write_json
+from koopnet.storage.formats import check_stamp, migrate, stamp
 
 LOCK = ".koopnet-lock"
 
@@ -123,4 +124,5 @@ class ResumableFolder:
         with reading(path := self.path / self.manifest, self.kind):
             content: dict[str, Any] = json.loads(path.read_bytes())
             check_stamp(self.kind, content)
+            migrate(self.kind, content)
             return content

@@ -11,7 +11,8 @@ import xxhash
 from torch import Tensor
 
 from koopnet.runtime.errors import KoopnetError
-from koopnet.storage.files import check_stamp, stamp, write_atomically
+from koopnet.storage.files import write_atomically
+from koopnet.storage.formats import check_stamp, migrate, stamp
 
 
 def digest(*items: Tensor | str) -> str:
@@ -38,13 +39,14 @@ def save_tensors(
 
 
 def load_tensors(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """The header and the tensors. Call it under :func:`koopnet.storage.files.reading`."""
+    """The header and the tensors, in the newest layout. Call it under :func:`reading`."""
     with safetensors.safe_open(path, framework="pt") as file:
         header = json.loads((file.metadata() or {}).get("koopnet", "{}"))
         check_stamp(kind, header)
         tensors = {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
     if header["checksum"] != _checksum(tensors):
         raise KoopnetError("damaged: the numbers in it do not match its checksum")
+    migrate(kind, header, tensors)
     return header, tensors
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,10 +10,11 @@ import torch
 from torch import Tensor
 
 from koopnet.core.snapshot import geometry_id
-from koopnet.thermal.edges import Edges, Peak, Valley
+from koopnet.labelling.loop import ActiveLearning
+from koopnet.thermal.edges import Peak, Valley
 from koopnet.thermal.ensembles import Ensemble
-from koopnet.thermal.folder import ThermalFolder
 from koopnet.thermal.result import Temperature, at_kelvin
+from koopnet.thermal.snapshots import SnapshotSolver
 from koopnet.thermal.spectral import spectral_function
 
 _BLURRED = 0.4  # of a band edge's weight; with less in its peak, it is no sharp level
@@ -22,24 +24,28 @@ class Average:
     """The mean over an ensemble, all of whose snapshots are in the folder.
 
     Args:
+        loop: Has all the labels.
         polar: (2,), the long-range shifts of the two edges in eV, or nothing if they are missing.
     """
 
     def __init__(
-        self, ensemble: Ensemble, folder: ThermalFolder, edges: Edges, polar: Tensor | None
+        self, ensemble: Ensemble, solver: SnapshotSolver, loop: ActiveLearning, polar: Tensor | None
     ) -> None:
-        self.ensemble, self.edges, self.polar = ensemble, edges, polar
-        self.records = {name: folder.load(atoms) for name, atoms in ensemble.snapshots.items()}
+        self.ensemble, self.edges, self.polar = ensemble, solver.edges(), polar
+        stored = {name: solver.folder.load(atoms) for name, atoms in ensemble.snapshots.items()}
+        self._loop = loop
+        self._predictions = [loop.predict(solver.features(own))[0] for own in stored.values()]
+        pairs = zip(stored.items(), self._predictions, strict=True)
+        self.records = {name: replace(own, alphas=p.alphas) for (name, own), p in pairs}
         self.valleys, self.peaks = zip(*map(self._edge, (0, 1)), strict=True)
         self._long_range = torch.zeros(2, dtype=torch.float64) if polar is None else polar
 
     @cached_property
     def errors(self) -> tuple[float, float]:
-        """Those of the sampling and of the model, in eV."""
-        model, records, count = self.edges.model, self.records.values(), len(self.ensemble.samples)
-        shifts = _table(self.peaks, "shift").view(count, -1, 2).mean(1)
+        """The errors of the sampling and of the model, in eV."""
+        shifts = _table(self.peaks, "shift").view(len(self.ensemble.samples), -1, 2).mean(1)
         slopes = [(low.slopes - top.slopes) for top, low in zip(*self.peaks, strict=True)]
-        learned = model.std(list(map(model.estimate, records)), slopes) / len(records)
+        learned = self._loop.std_of_mean(self._predictions, slopes)
         return self.ensemble.sampling_std(shifts), learned
 
     def temperature(self) -> Temperature:
@@ -76,7 +82,7 @@ class Average:
                 "dft_shift_eV": float(dft[index]),
                 "eps_inf": record.response.eps_inf,
                 "orbitals": len(record.alphas),
-                "labels": int(record.alphas.isfinite().sum()),
+                "labels": int(self._predictions[index].computed.sum()),
                 "geometry": geometry_id(record.system.atoms),
             } | {f"{step}_s": time for step, time in record.seconds.items()}
 

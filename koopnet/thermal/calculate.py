@@ -8,9 +8,12 @@ import torch
 from ase import Atoms
 from phonopy import Phonopy
 
-from koopnet.data import Cluster
+from koopnet.data import Cluster, Resources
+from koopnet.descriptors import Descriptor
 from koopnet.engine.preparation import SYMPREC, prepare_crystal
 from koopnet.engine.settings import EngineSettings
+from koopnet.labelling.surrogate import Surrogate
+from koopnet.models import DistortionRegression, Learner, Model
 from koopnet.runtime.devices import pick_device
 from koopnet.runtime.errors import KoopnetError
 from koopnet.storage.files import PathLike, as_path
@@ -37,6 +40,9 @@ def calculate_thermal(
     static_supercell: int | Sequence[int] | None = None,
     symprec: float = SYMPREC,
     spin_orbit: bool | str = "auto",
+    model: Learner | None = None,
+    descriptor: Descriptor | None = None,
+    checkpoint: PathLike | Model | None = None,
     seed: int = 0,
     output: PathLike | None = None,
     cluster: Cluster = _SERIAL,
@@ -60,6 +66,9 @@ def calculate_thermal(
         static_supercell: As ``supercell`` of :func:`calculate_bands`, for the perfect crystal.
         symprec: How far an atom may be from its symmetric place, in Å.
         spin_orbit: As for :func:`calculate_bands`.
+        model: The learner of the snapshots' α, in place of :class:`DistortionRegression`.
+        descriptor: Its features, if it takes any.
+        checkpoint: A trained model or its file, in place of those two.
         seed: Chooses the displacements.
         output: A folder in which each step is kept, so that another call can go on from there.
         cluster: Where the snapshots are computed.
@@ -80,16 +89,17 @@ def calculate_thermal(
         seed=seed,
     )
     engine = EngineSettings.named({"spin_orbit": spin_orbit} | settings, atoms)
+    resources = Resources(str(pick_device(str(device))), cache=False, cluster=cluster)
+    surrogate = Surrogate.chosen(DistortionRegression(), resources, model, descriptor, checkpoint)
     with (
         tempfile.TemporaryDirectory() as scratch,
         exclusive(as_path(output or f"{scratch}/out")) as path,
     ):
         folder = ThermalFolder(path)
-        engine = folder.static.settle(engine)
         crystal = prepare_crystal(atoms, engine, static_supercell, symprec)
         study = Study(crystal, atoms, engine, request)
         folder.begin(crystal, engine)
-        return study.solve(folder, cluster, str(pick_device(str(device))))
+        return study.solve(folder, surrogate)
 
 
 def _named(trajectory: Any) -> dict[str, Sequence[Atoms]]:

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from koopnet.engine.record import Record
-from koopnet.thermal.learning import AlphaModel
 from koopnet.thermal.reference import Reference
 from koopnet.thermal.spectral import BROADENING
 from koopnet.thermal.supercells import nearby_point
@@ -52,21 +51,29 @@ class Peak(NamedTuple):
 
 
 class Edges:
-    """Compares snapshots with the perfect supercell, with the α that the ``model`` gives them.
+    """Compares snapshots with the perfect supercell, which has the labels of one cell.
+
+    A snapshot's record must have all its α.
 
     Attributes:
         valleys: The two band edges, and then their rivals.
         perfect: The perfect supercell's DFT and KI Hamiltonian.
     """
 
-    def __init__(self, model: AlphaModel) -> None:
-        self.model, self.reference = model, model.prior.reference
-        self.valleys, perfect = _valleys(self.reference), model.prior.perfect
+    def __init__(self, reference: Reference, perfect: Record) -> None:
+        self.reference, self.valleys = reference, _valleys(reference)
+        copied = replace(perfect, representatives=reference.originals[reference.kinds])
+        perfect = copied.with_alphas(perfect.alphas)
         self.perfect = [self.hamiltonian(perfect, ki) for ki in (False, True)]
 
     def hamiltonian(self, record: Record, ki: bool = True) -> Tensor:
-        """KI's, or else DFT's."""
-        return hamiltonian_of(record, ki * self.model.estimate(record).alphas)
+        """A snapshot's KI Hamiltonian, or else its DFT one."""
+        return hamiltonian_of(record, record.alphas if ki else torch.zeros_like(record.alphas))
+
+    def gap_slopes(self, record: Record) -> Tensor:
+        """The derivative (orbitals,) of the gap in each α."""
+        top, bottom = (self.peak(record, valley).slopes for valley in self.valleys[:2])
+        return bottom - top
 
     def peak(self, record: Record, valley: Valley, ki: bool = True) -> Peak:
         unfolding, spins = self.reference.unfolding, 1 + self.reference.bands.spin_orbit

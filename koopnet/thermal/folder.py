@@ -12,9 +12,9 @@ from torch import Tensor
 
 from koopnet.core.snapshot import geometry_id
 from koopnet.engine.record import Record
-from koopnet.engine.revisions import settled_split
 from koopnet.engine.settings import ALGORITHM, EngineSettings
 from koopnet.engine.storage.crystal_folder import CrystalFolder
+from koopnet.engine.storage.folder import check_engine
 from koopnet.engine.storage.record_file import load_record, save_record
 from koopnet.engine.system.system import System
 from koopnet.runtime.progress import note
@@ -35,8 +35,10 @@ class ThermalFolder(ResumableFolder):
 
     def begin(self, crystal: System, settings: EngineSettings) -> None:
         """Start a calculation, or resume one."""
+        if record := self.static.record():
+            check_engine(self.path, record)
         if (self.path / self.manifest).exists():
-            earlier = "algorithm" not in self._read_manifest()
+            earlier = self._read_manifest()["algorithm"] < ALGORITHM
             if earlier and (self.path / "forces").exists():
                 kept = keep_aside(self.path, ["forces"])
                 note(
@@ -46,7 +48,7 @@ class ThermalFolder(ResumableFolder):
         elif holds_anything(self.path):
             raise Occupied(f"{self.path} holds something else. Choose another output.")
         self._write_manifest({"algorithm": ALGORITHM})
-        self.static.begin(crystal, settings, settled_split("auto", settings))
+        self.static.begin(crystal, settings)
         # The snapshots are written in the Wannier functions of the perfect crystal.
         dependent = [name for name in _OF_THE_STATIC if (self.path / name).exists()]
         if dependent and not self.static.terms().settings:

@@ -12,7 +12,8 @@ import pandas as pd
 from torch import Tensor
 
 from koopnet.engine.bands.band_structure import BandStructure
-from koopnet.storage.files import stamp, write_atomically
+from koopnet.storage.files import write_atomically
+from koopnet.storage.formats import stamp
 from koopnet.thermal.spectral import BROADENING
 
 

@@ -10,13 +10,12 @@ from koopnet.core.snapshot import geometry_id
 from koopnet.data import Cluster
 from koopnet.runtime.progress import duration, note
 from koopnet.thermal.averages import Average
-from koopnet.thermal.edges import Edges
 from koopnet.thermal.ensembles import Ensemble, Sample
-from koopnet.thermal.snapshots import Computer
+from koopnet.thermal.snapshots import SnapshotSolver
 
 
 def sample(
-    computer: Computer,
+    solver: SnapshotSolver,
     ensembles: Sequence[Ensemble],
     polar: Sequence[Tensor | None],
     cluster: Cluster,
@@ -26,41 +25,47 @@ def sample(
     Args:
         polar: For each ensemble, as :class:`Average` takes it.
     """
-    folder, reference = computer.folder, computer.reference
+    folder, reference = solver.folder, solver.reference
     # One local worker would have a single thread, where this process has them all.
     alone = Cluster() if cluster.kind == "local" else replace(cluster, workers=1)
-    _compute(computer, {"the perfect supercell": reference.atoms}, alone)
-    _announce(computer, _snapshots(ensembles))
+    done: set[str] = set()
+
+    def compute(snapshots: Sample, where: Cluster) -> None:
+        """A stored snapshot is looked at too, since this model may need more of its labels."""
+        tasks = {geometry_id(atoms): (name, atoms) for name, atoms in snapshots.items()}
+        where.map(solver, [task for key, task in tasks.items() if key not in done], "Snapshots")
+        done.update(tasks)
+
+    compute({"the perfect supercell": reference.atoms}, alone)
+    _announce(solver, _snapshots(ensembles))
     # The most distorted snapshot goes ahead, since its labels will do for most of the rest.
     firsts = [next(iter(ensemble.snapshots.items())) for ensemble in ensembles]
     name, teacher = max(firsts, key=lambda first: float(reference.displacements(first[1]).norm()))
-    _compute(computer, {name: teacher}, alone)
-    computer = replace(computer, teachers=(teacher,))
+    compute({name: teacher}, alone)
+    solver = replace(solver, teachers=() if solver.is_perfect(teacher) else (teacher,))
     while True:
-        _compute(computer, snapshots := _snapshots(ensembles), cluster)
+        compute(snapshots := _snapshots(ensembles), cluster)
         distinct = {geometry_id(atoms): atoms for atoms in snapshots.values()}.values()
-        labelled = (atoms for atoms in distinct if folder.load(atoms).alphas.isfinite().any())
-        computer = replace(computer, teachers=tuple(labelled))
-        edges = Edges(computer.model())
-        averages = [Average(e, folder, edges, p) for e, p in zip(ensembles, polar, strict=True)]
-        unmet = [a.ensemble for a in averages if math.hypot(*a.errors) > computer.tolerance]
+        distorted = (atoms for atoms in distinct if not solver.is_perfect(atoms))
+        labelled = (atoms for atoms in distorted if folder.load(atoms).alphas.isfinite().any())
+        solver = replace(solver, teachers=tuple(labelled))
+        loop = solver.learning()
+        averages = [Average(e, solver, loop, p) for e, p in zip(ensembles, polar, strict=True)]
+        unmet = [
+            a.ensemble for a in averages if math.hypot(*a.errors) > solver.tolerance_meV / 1000
+        ]
         if not [ensemble for ensemble in unmet if ensemble.grow()]:
             return averages
-        _announce(computer, _snapshots(ensembles))
+        _announce(solver, _snapshots(ensembles))
 
 
 def _snapshots(ensembles: Sequence[Ensemble]) -> Sample:
     return {name: atoms for ensemble in ensembles for name, atoms in ensemble.snapshots.items()}
 
 
-def _compute(computer: Computer, snapshots: Sample, cluster: Cluster) -> None:
-    tasks = [(name, atoms) for name, atoms in snapshots.items() if not computer.folder.has(atoms)]
-    cluster.map(computer, tasks, "Snapshots")
-
-
-def _announce(computer: Computer, snapshots: Sample) -> None:
-    seconds = computer.folder.load(computer.reference.atoms).seconds
+def _announce(solver: SnapshotSolver, snapshots: Sample) -> None:
+    seconds = solver.folder.load(solver.reference.atoms).seconds
     each = sum(time for step, time in seconds.items() if step not in ("uncoupled", "response"))
-    if left := sum(not computer.folder.has(atoms) for atoms in snapshots.values()):
+    if left := sum(not solver.folder.has(atoms) for atoms in snapshots.values()):
         total = duration(sum(seconds.values()) + (left - 1) * each)
         note(f"Snapshots to go: {left}, at about {duration(each)} each. One worker needs {total}.")

@@ -11,15 +11,16 @@ from phonopy import Phonopy
 from torch import Tensor
 
 from koopnet.bands.calculate import limits_of
-from koopnet.data import Cluster
+from koopnet.bands.solve import BandSolver
+from koopnet.data import Cluster, Resources
 from koopnet.engine.bands.checks import AT_REST
 from koopnet.engine.cost import advice_for, announce, check_fits, cost_of, lack_of_memory
-from koopnet.engine.revisions import settled_split
 from koopnet.engine.scf.checks import SMALLEST_GAP
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.system import System
+from koopnet.labelling.surrogate import Surrogate
+from koopnet.models import RelaxationProcess
 from koopnet.numerics.supercell import Supercell
-from koopnet.runtime.devices import pick_device
 from koopnet.runtime.errors import KoopnetError, blame, warn
 from koopnet.runtime.progress import note, progress
 from koopnet.storage.files import as_path
@@ -36,7 +37,7 @@ from koopnet.thermal.request import Request
 from koopnet.thermal.result import Temperature, ThermalBands, at_kelvin
 from koopnet.thermal.sampling import sample
 from koopnet.thermal.sites import match, site_masses
-from koopnet.thermal.snapshots import Computer
+from koopnet.thermal.snapshots import SnapshotSolver
 from koopnet.thermal.spectral import energy_grid
 from koopnet.thermal.supercells import FEW_ATOMS, default_tiling, given_tiling, holds_edges
 
@@ -75,7 +76,8 @@ class Study:
             stretch(crystal.atoms, given, c) if c else None for c in request.constants
         ]
 
-    def solve(self, folder: ThermalFolder, cluster: Cluster, device: str) -> ThermalBands:
+    def solve(self, folder: ThermalFolder, surrogate: Surrogate) -> ThermalBands:
+        cluster = surrogate.resources.cluster
         crystal, fresh = self.crystal, not folder.static.terms().settings
         if fresh:
             check_fits(crystal, cost_of(crystal, self.settings), advice_for(crystal, _MESH))
@@ -83,18 +85,18 @@ class Study:
             self._check_cost(len(self.tiling), cluster)
         elif fresh:  # the default supercell is not known yet, but has no fewer atoms
             self._check_cost(math.ceil(FEW_ATOMS / len(crystal.atoms)), cluster)
-        reference = self.reference(folder, device)
+        reference = self.reference(folder, surrogate.resources.device)
         note(
             f"The snapshots have {len(reference.atoms)} atoms, in the supercell {reference.tiling}."
         )
         for doubt in _limits(reference):
             warn(doubt)
-        computer, bands = self.computer(folder, reference, device), reference.bands
+        solver, bands = self.solver(folder, reference, surrogate), reference.bands
         if not folder.has(reference.atoms):
             announce(self._check_cost(len(reference.tiling), cluster))
         with lack_of_memory(self._advice):
-            ensembles = self.trajectories or self.harmonic(computer, cluster)
-            averages = sample(computer, ensembles, self._polar(reference), cluster)
+            ensembles = self.trajectories or self.harmonic(solver, cluster)
+            averages = sample(solver, ensembles, self._polar(reference), cluster)
         temperatures = [average.temperature() for average in averages]
         doubts = [*folder.load(reference.atoms).doubts, *(d for a in averages for d in a.doubts())]
         for doubt in dict.fromkeys([*doubts, *self._unmet(temperatures)]):
@@ -110,9 +112,8 @@ class Study:
         )
 
     def reference(self, folder: ThermalFolder, device: str) -> Reference:
-        split_eV = settled_split("auto", self.settings)
-        options = self.crystal, self.settings, split_eV, pick_device(device)
-        bands = folder.static.solved(*options, mesh=_MESH)
+        static = Surrogate.chosen(RelaxationProcess(), Resources(device))
+        bands = BandSolver(self.settings, static, mesh=_MESH)(self.crystal, folder.static)
         if (gap := float(bands.scalar_gaps[0])) < SMALLEST_GAP:
             raise KoopnetError(
                 f"the DFT gap is closed ({gap:.2f} eV). koopnet bands can lift it in a perfect "
@@ -120,16 +121,19 @@ class Study:
             )
         return Reference.of(bands, self.tiling or default_tiling(bands))
 
-    def computer(self, folder: ThermalFolder, reference: Reference, device: str) -> Computer:
+    def solver(
+        self, folder: ThermalFolder, reference: Reference, surrogate: Surrogate
+    ) -> SnapshotSolver:
         settings = replace(self.settings, cell=None, spin_orbit=reference.bands.spin_orbit)
-        return Computer(folder, reference, settings, device, self.request.tolerance_meV / 1000)
+        surrogate = surrogate.without_response().in_this_process()
+        return SnapshotSolver(folder, reference, settings, surrogate, self.request.tolerance_meV)
 
-    def harmonic(self, computer: Computer, cluster: Cluster) -> list[Ensemble]:
-        request, folder, reference = self.request, computer.folder, computer.reference
+    def harmonic(self, solver: SnapshotSolver, cluster: Cluster) -> list[Ensemble]:
+        request, folder, reference = self.request, solver.folder, solver.reference
         tiling, perfect = reference.tiling, reference.atoms
         if self.phonons is None:
             if request.calculator is None:
-                forces = Forces.of_the_engine(folder, computer.settings, self.crystal, tiling)
+                forces = Forces.of_the_engine(folder, solver.settings, self.crystal, tiling)
             else:
                 forces = Forces.of_a_calculator(folder, request.calculator, perfect)
             self.phonons = phonons_from(

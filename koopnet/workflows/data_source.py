@@ -9,8 +9,9 @@ from koopnet.core.material import Material
 from koopnet.data import OrbitalDataset, Resources, featurize, load_dataset, read
 from koopnet.data.reading import holds_only_features, locate, stores_features
 from koopnet.data.several import joined
-from koopnet.descriptors import Composite, Descriptor, default_descriptor
+from koopnet.descriptors import Descriptor
 from koopnet.evaluation.metrics import leave_out, with_any_label
+from koopnet.labelling.surrogate import descriptor_for
 from koopnet.models import Learner, Model
 from koopnet.models.uncertainty.suspects import Trust, named
 from koopnet.runtime.errors import KoopnetError, blame, check_choice, check_number
@@ -102,20 +103,6 @@ class DataSource:
             held = [info.composition in chosen for info in data.snapshots]
         test = data.snapshot.new_tensor(held).bool()[data.snapshot]
         return data.rows(~test), data.rows(test)
-
-
-def descriptor_for(descriptor: Descriptor | None, learners: Iterable[Learner]) -> Descriptor | None:
-    """The user's choice, with whatever a learner is made of. That alone, if it is all they use."""
-    learners = list(learners)
-    own = [found for learner in learners if (found := learner.descriptor()) is not None]
-    if own and len(own) == len(learners):
-        return own[0]
-    given = descriptor or default_descriptor()
-    extra: list[Descriptor] = [d for d in own[:1] if not {*d.features} <= {*given.features}]
-    for more in itertools.chain(*(learner.extra_descriptors() for learner in learners)):
-        if {f.name for f in more.features} - {f.name for d in (given, *extra) for f in d.features}:
-            extra.append(more)
-    return Composite([given, *extra]) if extra else descriptor
 
 
 def _taking_turns(data: OrbitalDataset) -> OrbitalDataset:

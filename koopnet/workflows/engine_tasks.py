@@ -16,15 +16,18 @@ from koopnet.engine.record import Record
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.storage.run_folder import RunFolder
 from koopnet.engine.system.system import System
+from koopnet.labelling.loop import ActiveLearning, Rounds
+from koopnet.labelling.surrogate import Surrogate
 from koopnet.runtime.devices import pick_device
 from koopnet.runtime.errors import KoopnetError, collected_warnings
 from koopnet.runtime.memory import usable_bytes
-from koopnet.runtime.progress import progress
-from koopnet.workflows.active_labelling import ActiveLabeller
+from koopnet.runtime.progress import progress, timed
+
+_ROUNDS = Rounds(most=8, growth=0.25)
 
 
 @dataclass(frozen=True)
-class Computer:
+class FrameSolver:
     """Brings single snapshots up to date. It is small, so that it can be sent to a worker."""
 
     folder: RunFolder
@@ -64,11 +67,11 @@ class Computer:
 
 
 def check_cost(
-    computer: Computer, system: System, names: Sequence[str], labels: int, cluster: Cluster
+    solver: FrameSolver, system: System, names: Sequence[str], labels: int, cluster: Cluster
 ) -> None:
     """Before frames like that ``system`` start, of which the first ``labels`` get those."""
-    costs = [cost_of(system, computer.settings, labelled) for labelled in (False, True)]
-    left = [costs[i < labels] for i, name in enumerate(names) if not computer.folder.has(name)]
+    costs = [cost_of(system, solver.settings, labelled) for labelled in (False, True)]
+    left = [costs[i < labels] for i, name in enumerate(names) if not solver.folder.has(name)]
     if left and cluster.here:  # any other worker checks its own machine
         advice, at_once = advice_for(system), min(cluster.here, len(left))
         if max(left) > costs[0] and costs[0].memory < usable_bytes():
@@ -78,43 +81,61 @@ def check_cost(
 
 
 def label_first(
-    computer: Computer, frames: Mapping[str, Atoms], count: int, cluster: Cluster
+    solver: FrameSolver, frames: Mapping[str, Atoms], count: int, cluster: Cluster
 ) -> None:
     """Label the first ``count`` snapshots that succeed, and compute the rest without labels."""
     failed: set[str] = set()
     untried, missing = iter(frames), count
     while waiting := list(itertools.islice(untried, missing)):
-        tasks = [(name, frames[name], True) for name in waiting if not computer.is_done(name, True)]
-        cluster.map(computer, tasks, "Labelled snapshots")
-        lost = {name for name in waiting if not computer.is_done(name, True)}
+        tasks = [(name, frames[name], True) for name in waiting if not solver.is_done(name, True)]
+        cluster.map(solver, tasks, "Labelled snapshots")
+        lost = {name for name in waiting if not solver.is_done(name, True)}
         failed |= lost
         missing = len(lost)
     rest = [
         (name, atoms, False)
         for name, atoms in frames.items()
-        if name not in failed and not computer.folder.has(name)
+        if name not in failed and not solver.folder.has(name)
     ]
-    cluster.map(computer, rest, "Other snapshots")
+    cluster.map(solver, rest, "Other snapshots")
 
 
 def label_actively(
-    computer: Computer, frames: Mapping[str, Atoms], labeller: ActiveLabeller, cluster: Cluster
-) -> None:
-    """Label while each ground state is at hand. Return to a snapshot only if it falls short."""
-    pending = dict(frames)
+    solver: FrameSolver,
+    frames: Mapping[str, Atoms],
+    surrogate: Surrogate,
+    tolerance_meV: float,
+) -> dict[str, float]:
+    """Label while each ground state is in memory, and return to a snapshot only if it falls short.
+
+    Returns the seconds that the descriptors and the learning took.
+    """
+    pending, cluster = dict(frames), surrogate.resources.cluster
+    loop = ActiveLearning(surrogate.in_this_process(), tolerance_meV, _ROUNDS)
     if cluster.kind != "serial":
-        label_first(computer, frames, 0, cluster)
-        pending = {name: atoms for name, atoms in frames.items() if computer.folder.has(name)}
+        label_first(solver, frames, 0, cluster)
+        pending = {name: atoms for name, atoms in frames.items() if solver.folder.has(name)}
+
+    def add(name: str, record: Record) -> None:
+        with timed(loop.seconds, "descriptors"):
+            loop.add(name, loop.surrogate.features([record.snapshot(name)]))
+
+    def labelled(name: str, calculation: Calculation) -> Record:
+        record = calculation.run(False, solver.uncoupled)
+        if name not in loop.data:
+            add(name, record)
+        loop.refine(name, lambda orbitals: calculation.label(orbitals).alphas)
+        return calculation.result()
 
     def refine(name: str) -> None:
-        work = partial(labeller.refine, name, uncoupled=computer.uncoupled)
-        if not computer.compute(name, frames[name], work):
-            labeller.forget(name)
+        if not solver.compute(name, frames[name], partial(labelled, name)):
+            loop.forget(name)
 
     for name in progress(pending, "Snapshots"):
-        if computer.folder.has(name):
-            labeller.add(name, computer.folder.load(name))
+        if solver.folder.has(name):
+            add(name, solver.folder.load(name))
         else:
             refine(name)
-    while unmet := labeller.first_unmet():
-        refine(unmet)
+    while unmet := next(filter(loop.choose, loop.data), None):
+        refine(str(unmet))
+    return loop.seconds

@@ -8,11 +8,22 @@ from typing import Any
 import yaml
 
 from koopnet.data import OrbitalDataset, Resources
-from koopnet.models import Model
+from koopnet.descriptors import Descriptor
+from koopnet.labelling.surrogate import Surrogate
+from koopnet.models import Learner, Model
 from koopnet.report.page import Sections, write_report
 from koopnet.report.tables import material_tables
 from koopnet.storage.files import write_atomically
 from koopnet.workflows.output import SETTINGS_FILE, clear_derived
+
+
+@dataclass(frozen=True)
+class ModelChoice:
+    """The settings of every command that labels orbitals."""
+
+    model: Learner
+    descriptor: Descriptor | None
+    checkpoint: Path | None
 
 
 @dataclass(frozen=True)
@@ -42,6 +53,13 @@ class Job:
             for key, value in flat.items()
             if value is not None and not any(part in key for part in skipped)
         }
+
+    def surrogate(
+        self, default: Learner, settings: ModelChoice, usual: Descriptor | None = None
+    ) -> Surrogate:
+        """What predicts α, where the command has that ``default`` and ``usual`` descriptor."""
+        choice = settings.model, settings.descriptor, settings.checkpoint
+        return Surrogate.chosen(default, self.resources, *choice, usual)
 
     def begin(self) -> None:
         """For a command that writes in place, once its folder has taken the work."""

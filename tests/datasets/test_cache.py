@@ -39,7 +39,7 @@ def test_an_edit_to_a_helper_of_a_descriptor_empties_the_cache(runs):
 
 def test_so_does_an_edit_to_koopnet_itself():
     shutil.copytree(ROOT / "koopnet", "koopnet", ignore=shutil.ignore_patterns("bundled", "__py*"))
-    code = "import koopnet.storage.code; print(koopnet.storage.code.class_digest(koopnet.PowerSpectrum))"
+    code = "from koopnet.storage.code import features_digest; print(features_digest())"
     before = python(code)
     assert python(code) == before
     with next(Path("koopnet").rglob("smooth_grid.py")).open("a") as file:

@@ -11,6 +11,7 @@ from cases import HYDRIDE
 from conftest import ROOT
 
 import koopnet
+from experiments.validation.measured_gaps import structure
 from koopnet import KoopnetWarning
 from koopnet.descriptors import default_descriptor, pretrained_descriptor
 from koopnet.engine.bands.character import Character
@@ -26,8 +27,8 @@ from koopnet.report.bands import density_of_states
 
 
 def calculation(atoms, supercell, split_eV=1.0, **options):
-    settings = EngineSettings(**options)
-    result = Calculation(prepare_crystal(atoms, settings, supercell), settings, split_eV=split_eV)
+    settings = EngineSettings(split_eV=split_eV, **options)
+    result = Calculation(prepare_crystal(atoms, settings, supercell), settings)
     result.run()
     return result
 
@@ -39,7 +40,7 @@ def silicon():
 
 @pytest.fixture(scope="module")
 def bands(silicon):
-    return scan_zone(silicon.ground, silicon.orbitals, silicon.record)
+    return scan_zone(silicon.ground, silicon.orbitals, silicon.result())
 
 
 def assert_like_the_explicit_supercell(record, empty):
@@ -59,7 +60,7 @@ def assert_like_the_explicit_supercell(record, empty):
 
 @pytest.mark.slow
 def test_k_points_give_silicons_explicit_supercell(silicon):
-    assert_like_the_explicit_supercell(silicon.record, empty=1)
+    assert_like_the_explicit_supercell(silicon.result(), empty=1)
 
 
 @pytest.mark.slow
@@ -71,25 +72,25 @@ def test_complex_k_points_without_symmetry_give_the_explicit_supercell():
 
 
 def test_only_inequivalent_orbitals_are_screened(silicon):
-    assert silicon.record.representatives.tolist() == [0] * 4 + [4] * 4
+    assert silicon.result().representatives.tolist() == [0] * 4 + [4] * 4
     other = silicon.screening.curvatures(torch.tensor([3]), silicon.medium, solve=True)
-    response = silicon.record.response
+    response = silicon.result().response
     alpha = (other.frozen - other.relaxation + response.image) / (other.frozen + response.madelung)
-    assert alpha.item() == pytest.approx(silicon.record.alphas[0].item(), abs=5e-4)
+    assert alpha.item() == pytest.approx(silicon.result().alphas[0].item(), abs=5e-4)
 
 
 @pytest.mark.slow
 def test_neither_compression_nor_a_second_core_moves_alpha(silicon, bands, two_cores):
     exact = calculation(bulk("Si", a=5.431), 2, eps_inf=12.6, compression=0)
-    torch.testing.assert_close(silicon.record.alphas, exact.record.alphas, rtol=0, atol=5e-4)
-    shared = scan_zone(silicon.ground, silicon.orbitals, silicon.record)
+    torch.testing.assert_close(silicon.result().alphas, exact.record.alphas, rtol=0, atol=5e-4)
+    shared = scan_zone(silicon.ground, silicon.orbitals, silicon.result())
     torch.testing.assert_close(shared.ki, bands.ki, rtol=0, atol=2e-3)
 
 
 @pytest.mark.slow
 def test_the_functions_of_a_deep_shell_share_their_relaxation():
     zinc = calculation(bulk("ZnS", "zincblende", 5.41), 2, None, eps_inf=5.2)
-    record, response = zinc.record, zinc.record.response
+    record, response = zinc.result(), zinc.result().response
     shell = (response.unscreened > 0.7).nonzero()[:, 0]
     assert len(shell) == 5
     assert len(record.representatives[shell].unique()) == 1
@@ -110,7 +111,7 @@ def test_interpolated_bands_are_the_direct_ones(silicon, bands):
 
 def test_the_ki_bands_follow_the_fast_mixing_of_the_states_near_gamma(silicon, bands):
     """Evenly spaced nodes are 15 meV off there in silicon, and 90 meV in GaAs."""
-    dispersion = Dispersion(silicon.ground, silicon.record, silicon.orbitals.values)
+    dispersion = Dispersion(silicon.ground, silicon.result(), silicon.orbitals.values)
     near = (bands.k_points.norm(dim=1) < 0.07).nonzero()[::2, 0]
     direct = torch.stack([dispersion.at(k).energies[1, :6] for k in bands.k_points[near]])
     torch.testing.assert_close(bands.ki[near, :6], direct - bands.edges[1, 0], rtol=0, atol=0.004)
@@ -150,7 +151,7 @@ def test_masses_follow_the_crystal_and_not_the_files_axes(bands):
     atoms = bulk("Si", a=5.431)
     atoms.rotate(37, (1, 2, 4), rotate_cell=True)
     turned = calculation(atoms, 2, eps_inf=12.6)
-    dispersion = Dispersion(turned.ground, turned.record, turned.orbitals.values)
+    dispersion = Dispersion(turned.ground, turned.result(), turned.orbitals.values)
     ours = [m for m in effective_masses(dispersion, *torch.zeros(2, 3).double()) if m.edge == "vbm"]
     upright = [m for m in bands.masses if m.edge == "vbm"]
     assert [m.mass for m in ours] == pytest.approx([m.mass for m in upright], rel=0.03)
@@ -167,7 +168,7 @@ def test_symmetry_decides_the_character_at_gamma(bands):
 
 
 def test_interpolated_character_is_the_direct_one(silicon, bands):
-    dispersion = Dispersion(silicon.ground, silicon.record, silicon.orbitals.values)
+    dispersion = Dispersion(silicon.ground, silicon.result(), silicon.orbitals.values)
     character = Character(silicon.system)
     for index in np.random.default_rng(0).choice(len(bands.k_points), 6).tolist():
         k = bands.k_points[index]
@@ -194,6 +195,15 @@ def test_a_supercell_that_is_too_small_is_a_warning_in_python_too(monkeypatch, b
         koopnet.calculate_bands(bulk("PbTe", "rocksalt", 6.46), 2, spin_orbit=False)
     text = " ".join(str(item.message) for item in caught)
     assert all(words in text for words in ("9.1 Å across", "spin-orbit", "stored"))
+
+
+@pytest.mark.slow
+def test_the_benchmark_behind_the_method_error_is_of_todays_engine():
+    stored = pd.read_csv(ROOT / "experiments/results/measured_tuning.csv", index_col="name")
+    bands = koopnet.calculate_bands(structure("LiH"))
+    assert [bands.dft_gap, bands.gap] == pytest.approx(
+        [*stored.loc["LiH", ["dft", "ki"]]], abs=0.005
+    )
 
 
 def test_the_method_error_is_the_benchmarks_and_holds_on_the_part_set_aside(bands):

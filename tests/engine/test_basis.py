@@ -33,13 +33,13 @@ def test_the_basis_error_is_that_of_a_diagonalization_in_all_waves(k):
     assert basis_error(levels, potential, n) == pytest.approx(exact.item(), abs=2e-4)
 
 
-@pytest.mark.parametrize("revision", [1, 2])
+@pytest.mark.parametrize("in_waves", [False, True])
 @pytest.mark.parametrize("name", [*CELLS, "molecule"])
-def test_basis_functions_on_the_grid_are_sums_over_images(name, revision):
+def test_basis_functions_on_the_grid_are_sums_over_images(name, in_waves):
     atoms = molecule("H2O", cell=CELLS.get(name), pbc=name in CELLS)
     basis = {"H": [[0, [0.4, 1]], [1, [0.7, 1]]], "O": [[0, [1.1, 0.4], [0.3, 0.7]], [2, [0.6, 1]]]}
-    system = prepare(atoms, EngineSettings(eps_inf=1, spacing=0.6, revision=revision))
-    system = replace(system, basis=basis, free=0)
+    system = prepare(atoms, EngineSettings(eps_inf=1, spacing=0.6))
+    system = replace(system, basis=basis, free=0, cutoff=system.cutoff if in_waves else None)
     mol = gto.M(atom=list(zip(atoms.symbols, system.atoms.positions, strict=True)), basis=basis)
     reach = range(-3, 4) if system.periodic else [0]
     reference = sum(

@@ -42,7 +42,7 @@ def test_a_molecules_couplings_are_those_of_pyscfs_integrals():
 
 def test_they_leave_each_orbitals_own_shift_and_stretch_the_valence_band():
     result, alphas = unscreened(bulk("Si", a=5.431), 2, 12.6), torch.full((64,), 0.14)
-    coupled = result.record
+    coupled = result.result()
     plain = replace(coupled, couplings=0 * coupled.couplings)
     before, after = (r.hamiltonian.eigenvalues(alphas)[:32] for r in (plain, coupled))
     assert after.mean().item() == pytest.approx(before.mean().item(), abs=1e-3)

@@ -22,7 +22,7 @@ def nitride():
 
 
 def test_interpolation_at_complex_phases_gives_the_supercells_levels(nitride):
-    record, snapshot = nitride.record, nitride.record.snapshot("BN")
+    record, snapshot = nitride.result(), nitride.result().snapshot("BN")
     dispersion = Dispersion(nitride.ground, record, nitride.orbitals.values)
     levels = torch.stack([dispersion.at(k).energies[1] for k in nitride.system.supercell.k_points])
     whole = snapshot.hamiltonian.eigenvalues(snapshot.alphas)
@@ -33,7 +33,7 @@ def test_interpolation_at_complex_phases_gives_the_supercells_levels(nitride):
 
 def test_a_potential_that_is_a_share_of_the_hamiltonian_stretches_the_empty_bands(nitride):
     """That has an exact answer at any k, and a wrong phase is off by over 0.3 eV."""
-    record, share = nitride.record, 0.1
+    record, share = nitride.result(), 0.1
     response = replace(record.response, curvature=record.response.curvature.clone())
     response.curvature[4:] = 2 * share * record.dft[0].diag()[4:] / HARTREE - response.madelung
     stretched = replace(

@@ -13,10 +13,10 @@ from koopnet.engine import calculation
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.preparation import prepare
 from koopnet.engine.response import medium
-from koopnet.engine.revisions import Revision
 from koopnet.engine.scf import eigensolver
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.storage.record_file import load_record, save_record
+from koopnet.engine.wavefunctions import ground_states
 
 SETTINGS = EngineSettings(eps_inf=1.5)
 WATER = molecule("H2O", cell=[[4.2, 0, 0], [0.9, 4.0, 0], [0.3, -0.5, 4.4]], pbc=True)
@@ -29,11 +29,11 @@ def labelled():
 
 @pytest.fixture(scope="module")
 def ground():
-    return Revision().solve(prepare(WATER, SETTINGS), SETTINGS)[0]
+    return ground_states(prepare(WATER, SETTINGS), SETTINGS)[0]
 
 
 def test_gaussians_without_their_tails_give_the_same_levels(ground):
-    (cut,) = Revision().solve(replace(ground.system, tail=1e-5), SETTINGS)
+    (cut,) = ground_states(replace(ground.system, tail=1e-5), SETTINGS)
     blocks = cut.gamma.levels.basis.blocks
     assert len(blocks[-1]) < len(blocks[0]) / 2
     torch.testing.assert_close(cut.gamma.energies[:6], ground.gamma.energies[:6], rtol=0, atol=2e-4)
@@ -41,9 +41,9 @@ def test_gaussians_without_their_tails_give_the_same_levels(ground):
 
 def test_following_only_the_lower_states_ends_in_the_same_levels(ground, monkeypatch):
     tight = replace(SETTINGS, scf_tolerance=1e-9)
-    (whole,) = Revision().solve(ground.system, tight)
+    (whole,) = ground_states(ground.system, tight)
     monkeypatch.setattr(eigensolver, "_WHOLE", 0)
-    (followed,) = Revision().solve(ground.system, tight)
+    (followed,) = ground_states(ground.system, tight)
     torch.testing.assert_close(
         followed.gamma.energies[:6], whole.gamma.energies[:6], rtol=0, atol=5e-5
     )
@@ -76,9 +76,9 @@ def test_the_low_rank_response_is_near_the_exact_one(ground, labelled, monkeypat
     response, exact = load_record(tmp_path / "record").response, labelled.response
     assert response.deferred
     torch.testing.assert_close(response.curvature, exact.curvature, rtol=1e-4, atol=0)
-    torch.testing.assert_close(response.at_hand[:, 0], exact.uncoupled[:, 0], rtol=0.01, atol=0)
+    torch.testing.assert_close(response.available[:, 0], exact.uncoupled[:, 0], rtol=0.01, atol=0)
     # The spin channel is small, and this much of it moves a level by 2 meV.
-    torch.testing.assert_close(response.at_hand[:, 1], exact.uncoupled[:, 1], rtol=0, atol=1.5e-4)
+    torch.testing.assert_close(response.available[:, 1], exact.uncoupled[:, 1], rtol=0, atol=1.5e-4)
 
 
 def test_a_predicted_snapshot_gets_the_same_dielectric_tensor(ground):

@@ -37,7 +37,7 @@ def test_the_inverted_s_state_is_empty_and_keeps_its_dft_level():
     plain = Levels(result.system, potential.shape, torch.zeros(3).double()).solve(potential)
     _, s, *p = (HARTREE * plain.energies[:5]).tolist()
     assert s < p[0] - 0.2
-    at_gamma = result.record.dft.sum(0).double()
+    at_gamma = result.result().dft.sum(0).double()
     occupied, empty = (torch.linalg.eigvalsh(at_gamma[i, i]) for i in (slice(4), slice(4, None)))
     assert [*occupied[1:].tolist(), empty[0].item()] == pytest.approx([*p, s], abs=2e-3)
 
@@ -68,9 +68,7 @@ def test_the_ki_correction_is_continuous_where_the_dft_gap_closes():
     assert closed.edge_character[:, 0].tolist() == pytest.approx([0, 1], abs=0.1)
 
 
-@pytest.mark.parametrize(
-    ("atoms", "options"), [(GRAPHITE, {}), (bulk("Be"), {}), (bulk("Ge", a=5.8), {"revision": 2})]
-)
-def test_a_metal_is_still_refused_and_revision_2_has_no_lift(atoms, options):
+@pytest.mark.parametrize("atoms", [GRAPHITE, bulk("Be")])
+def test_a_metal_is_still_refused(atoms):
     with pytest.raises(KoopnetError, match=r"the DFT gap vanishes .* a metal, a semimetal"):
-        unscreened(atoms, **options)
+        unscreened(atoms)

@@ -20,9 +20,9 @@ from koopnet import KoopnetError, KoopnetWarning
 from koopnet.descriptors import SpinDensity
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.preparation import prepare
-from koopnet.engine.revisions import revision_of
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.spin import nearest_total
+from koopnet.engine.wavefunctions import ground_states
 
 QUICK = {"vacuum": 3.5, "spacing": 0.2}
 
@@ -84,7 +84,6 @@ def test_the_spin_comes_from_the_settings_the_file_or_the_electrons(atoms, setti
         (H2, {"moments": "up"}, "engine.moments"),
         (H2, {"multiplicity": 5}, "4 electrons unpaired"),
         (H2, {"multiplicity": 3, "spin_orbit": True}, "spin_orbit=true cannot"),
-        (H2, {"multiplicity": 3, "revision": 1}, "revision=1"),
         (Atoms("Li", cell=[3] * 3, pbc=True), {}, "odd number.*engine.moments"),
     ],
 )
@@ -161,7 +160,7 @@ def test_a_radical_in_a_cell_has_the_molecules_gap_and_reversing_its_spin_swaps_
 def test_a_hole_that_is_free_to_turn_lets_a_cell_converge():
     def gap(atoms):
         settings = EngineSettings(multiplicity=3)
-        return revision_of(settings).solve(prepare(atoms, settings), settings)[1].gap
+        return ground_states(prepare(atoms, settings), settings)[1].gap
 
     assert gap(Atoms("O", cell=[5] * 3, pbc=True)) == pytest.approx(gap(Atoms("O")), abs=0.05)
 

@@ -112,8 +112,6 @@ def test_auto_follows_the_elements(symbols, expected):
 def test_bad_settings_are_named():
     with pytest.raises(KoopnetError, match="spin_orbit=maybe must be auto, true or false"):
         koopnet.calculate(HYDROGEN_IODIDE, spin_orbit="maybe")
-    with pytest.raises(KoopnetError, match=r"cannot go with engine\.revision=1"):
-        koopnet.calculate(HYDROGEN_IODIDE, spin_orbit=True, revision=1)
 
 
 def test_bands_edges_and_counts_agree(bands):

@@ -1,17 +1,18 @@
 import json
-import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import ase.io
 import pytest
 import torch
-from cases import H2, SOLIDS
+from cases import H2, HYDRIDE, SOLIDS
 from conftest import DATA
 
 import koopnet
 from koopnet import KoopnetWarning
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.settings import EngineSettings
+from koopnet.engine.storage import crystal_folder
 from koopnet.engine.storage.record_file import load_record, save_record
 
 
@@ -33,30 +34,23 @@ def test_a_predicted_snapshot_outside_its_run_says_what_it_lacks():
         record.response.uncoupled.sum()
 
 
-@pytest.mark.slow
-def test_a_stored_crystal_with_a_wrong_sign_opens_with_a_warning_and_is_computed_anew(cli):
-    folder = Path(shutil.copytree(DATA / "crystal-1-wrong-sign", "old"))
+def test_a_stored_crystal_with_a_wrong_sign_opens_with_a_warning():
     with pytest.warns(KoopnetWarning, match="have tails.*Compute it again"):
-        assert len(koopnet.read(folder)) == 1
-    outcome = cli("bands", f"structure={folder / 'POSCAR'}", "engine.eps_inf=2.3", "output=old")
-    assert "computed anew" in outcome.err
-    kept = (folder / "outdated1/snapshot.safetensors").read_bytes()
-    assert kept == (DATA / "crystal-1-wrong-sign/snapshot.safetensors").read_bytes()
-    cli(
-        "bands",
-        f"structure={folder / 'POSCAR'}",
-        "engine.eps_inf=2.3",
-        "output=new",
-        "engine.revision=2",
-    )
-    resumed, fresh = (json.loads(Path(f, "summary.json").read_text()) for f in ("old", "new"))
-    assert resumed["gap_eV"]["mean"] == pytest.approx(fresh["gap_eV"]["mean"], abs=1e-3)
+        assert len(koopnet.read(DATA / "crystal-1-wrong-sign")) == 1
+
+
+def test_a_crystal_with_a_known_error_is_computed_anew(cli, monkeypatch):
+    ase.io.write("LiH.cif", HYDRIDE)
+    cli(*(bands := ("bands", "structure=LiH.cif", "supercell=2", "engine.eps_inf=4", "output=out")))
+    before = Path("out/snapshot.safetensors").read_bytes()
+    monkeypatch.setattr(crystal_folder, "known_errors", lambda record: iter(["it is wrong"]))
+    assert "computed anew" in cli(*bands).err
+    assert Path("out/outdated1/snapshot.safetensors").read_bytes() == before
 
 
 def test_a_stored_cell_gives_back_its_densities_and_takes_more_labels(tmp_path):
-    settings = EngineSettings(revision=2)
-    with pytest.warns(KoopnetWarning, match="too small for ε∞"):
-        whole = Calculation(SOLIDS["LiH"], settings).run()
+    settings = EngineSettings(eps_inf=4)
+    whole = Calculation(SOLIDS["LiH"], settings).run()
     save_record(replace(whole, alphas=whole.alphas * torch.nan), tmp_path / "part")
     earlier = load_record(tmp_path / "part")
     assert earlier.response.image == whole.response.image

@@ -40,7 +40,6 @@ def test_any_cell_of_a_crystal_gives_the_same_primitive_one(seed):
         (molecule("H2O"), {}, "no cell"),
         (HYDRIDE, {"supercell": [2, 2]}, "whole number or three"),
         (HYDRIDE, {"supercell": 0}, "supercell=0"),
-        (HYDRIDE, {"revision": 1}, "no k-points"),
         (HYDRIDE, {"functionl": "lda"}, "Did you mean 'functional'"),
     ],
 )

@@ -30,7 +30,7 @@ def diamond():
 
 
 def overlaps_of(calculation, part, sums=None):
-    sums = sums or calculation.record.bloch_sums()
+    sums = sums or calculation.result().bloch_sums()
     return Overlaps.of(calculation.system, [s[part] for s in sums])
 
 
@@ -48,7 +48,7 @@ def test_diamonds_functions_are_its_bonds_and_antibonds(diamond):
 @pytest.mark.parametrize("points", [[0], [2, 10, 34]], ids=["at Γ", "at the boundary"])
 def test_a_wrong_sign_is_noticed_and_mended(diamond, part, points):
     supercell = diamond.system.supercell
-    sums = [values[part] for values in diamond.record.bloch_sums()]
+    sums = [values[part] for values in diamond.result().bloch_sums()]
     levels = [torch.zeros(len(values), dtype=torch.float64) for values in sums]
     manifold = Manifold.of(diamond.system, levels, sums)
     right = torch.eye(manifold.count, dtype=torch.cdouble).repeat(len(supercell), 1, 1)
@@ -81,7 +81,7 @@ def test_unequal_equivalents_and_long_couplings_are_faults(diamond):
     wider = replace(overlaps, matrices=overlaps.matrices * torch.tensor([0.97, 1, 1, 1]))
     (fault,) = Soundness.of(wider, diamond.system.symmetry).faults("occupied", whole)
     assert "in equivalent places differ" in fault.cause
-    blocks = diamond.record.corrections()[1]
+    blocks = diamond.result().corrections()[1]
     assert not list(coupling_faults(diamond.system, blocks))
     turned_at_gamma = blocks - 2 * blocks.mean(0)
     assert "couplings" in next(coupling_faults(diamond.system, turned_at_gamma)).cause
@@ -94,7 +94,7 @@ def test_the_empty_level_of_licl_does_not_jump_with_the_mesh(monkeypatch):
     def shift(supercell):
         result = unscreened(bulk("LiCl", "rocksalt", 5.13), supercell, 2.9)
         result.run([5])
-        return result.record.corrections()[1].sum().item() * result.record.alphas[5].item()
+        return result.result().corrections()[1].sum().item() * result.result().alphas[5].item()
 
     assert shift(3) == pytest.approx(shift(4), abs=0.08)
     # Held to the space of the atomic orbitals, it is refused.
@@ -117,7 +117,7 @@ def test_the_star_average_has_the_crystals_degeneracies(diamond):
     blocks = torch.zeros(len(diamond.system.supercell), 4, 4, dtype=torch.float64)
     blocks[0, 0, 0] = 1
     functions = diamond.orbitals.values[:4].view(4, *diamond.system.whole.shape)
-    symmetric = diamond.record.dft[:, :4, :4].double()
+    symmetric = diamond.result().dft[:, :4, :4].double()
     average = star_average(blocks + symmetric, functions, diamond.system)
     symmetric[0] += torch.eye(4) / 4
     torch.testing.assert_close(average, symmetric, rtol=0, atol=5e-3)

@@ -67,7 +67,7 @@ def test_the_default_learner_has_the_gap_within_its_error_bars(liquid):
 
 def test_isolated_molecules_are_flagged_by_every_learner(liquid):
     frames = koopnet.read_trajectory(ROOT / "experiments/geometries/molecules.xyz", ":2")
-    isolated = koopnet.featurize([koopnet.calculate(atoms, revision=1) for atoms in frames])
+    isolated = koopnet.featurize([koopnet.calculate(atoms) for atoms in frames])
     for learner in (models.BayesianLinear(), models.Ridge(), models.Average()):
         assert all(
             p.flagged and p.unfamiliar.all()

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import koopnet
 from koopnet import KoopnetError, KoopnetWarning
 from koopnet.descriptors import SelfHartree
-from koopnet.io.koopmans.alpha_files import read_alphas, write_alphas
 from koopnet.io.iotk import read_density
+from koopnet.io.koopmans.alpha_files import read_alphas, write_alphas
 
 ORBITAL = "real_space_orb_density.occ.0.00002.dat"
 
@@ -194,7 +194,13 @@ def test_copies_on_equivalent_orbitals_are_exact(runs, tmp_path):
     data = koopnet.load_dataset(tmp_path / "twice.h5")
     assert len(data.labelled()) == 4
     model = koopnet.train(koopnet.featurize([s], SelfHartree()), koopnet.models.Average())
-    assert "eigenvalues_meV" in koopnet.evaluate(model, data)
+    assert data.exact_alphas().equal(s.alphas[:4].repeat(2))
+    # The levels' reference is that of all eight α, although only four were computed.
+    (guess,) = model.estimate(data)
+    misses = guess.eigenvalues - twice.hamiltonian.eigenvalues(twice.alphas)
+    error = koopnet.evaluate(model, data)["eigenvalues_meV"]["mae"]
+    assert error == pytest.approx(1000 * float(misses.abs().mean()))
+    assert guess.with_labels().alphas.equal(twice.alphas)
 
 
 def test_a_run_of_all_functionals_is_read_for_ki(copy_of):

@@ -27,7 +27,7 @@ def test_pythtb_finds_the_levels_and_the_bonds(spin_orbit):
     atoms = bulk("BN", "zincblende", 3.615)
     atoms.positions[1] += [0.03, 0.07, -0.05]
     done = unscreened(atoms, (3, 2, 2), 4.5, spin_orbit=spin_orbit)
-    record = replace(done.record, alphas=torch.linspace(0.2, 0.3, 8).double())
+    record = replace(done.result(), alphas=torch.linspace(0.2, 0.3, 8).double())
     cell, spins = record.system.atoms, 1 + spin_orbit
     model = TightBinding(record, done.orbitals.values).hoppings(zero=1.0)
     write_wannier90(Path("ki"), model, cell, spin_orbit, record.supercell)

@@ -18,13 +18,20 @@ from koopnet.models.learners.evidence import Evidence
 from koopnet.runtime.devices import pick_device, widest_float
 
 
-@pytest.fixture(params=[name for name in LEARNERS if name != "pretrained"])
+@pytest.fixture(params=LEARNERS)
 def learner(request):
     return LEARNERS[request.param]()
 
 
-def test_predictions_beat_a_guess_and_ignore_the_labels(learner, molecules):
-    training, test = molecules.split(7)
+@pytest.fixture
+def data(learner, molecules):
+    """The kcp.x molecules, with the features that the learner is made for."""
+    own = learner.descriptor()
+    return koopnet.load_dataset("h2o-kcp", own) if own else molecules
+
+
+def test_predictions_beat_a_guess_and_ignore_the_labels(learner, data):
+    training, test = data.split(7)
     model = koopnet.train(training, learner)
     alphas = model.predict(replace(test, alphas=torch.full_like(test.alphas, torch.nan)))
     assert alphas.equal(model.predict(test))
@@ -34,40 +41,42 @@ def test_predictions_beat_a_guess_and_ignore_the_labels(learner, molecules):
         assert prediction.edges()["gap"].std > 0
 
 
-def test_a_fit_is_repeatable_and_forgets_the_last_one(learner, molecules):
-    first = learner.fit(molecules.select([0, 1, 2])).predict(molecules)
-    learner.fit(molecules.select([5, 6]))
+def test_a_fit_is_repeatable_and_forgets_the_last_one(learner, data):
+    first = learner.fit(data.select([0, 1, 2])).predict(data)
+    learner.fit(data.select([5, 6]))
     torch.rand(3)
-    assert learner.fit(molecules.select([0, 1, 2])).predict(molecules).equal(first)
+    assert learner.fit(data.select([0, 1, 2])).predict(data).equal(first)
 
 
-def test_one_snapshot_is_enough_to_run(learner, molecules):
-    prediction = koopnet.train(molecules.select([0]), learner).estimate(molecules)[1]
+def test_one_snapshot_is_enough_to_run(learner, data):
+    prediction = koopnet.train(data.select([0]), learner).estimate(data)[1]
     assert (prediction.alphas - prediction.data.alphas).abs().max() < 0.3
     assert prediction.std.isfinite().all()
 
 
-def test_unlabelled_orbitals_are_left_out(learner, molecules):
-    alphas = molecules.alphas.clone()
+def test_unlabelled_orbitals_are_left_out(learner, data):
+    alphas = data.alphas.clone()
     alphas[7::4] = torch.nan
-    partly = learner.fit(replace(molecules, alphas=alphas)).predict(molecules)
-    without = learner.fit(molecules.rows(alphas.isfinite())).predict(molecules)
+    partly = learner.fit(replace(data, alphas=alphas)).predict(data)
+    without = learner.fit(data.rows(alphas.isfinite())).predict(data)
     # A learner with a prior takes its features' scales from the unlabelled orbitals too.
     torch.testing.assert_close(partly, without, rtol=0, atol=0.005 * learner.has_prior)
-    with pytest.raises(KoopnetError, match="no orbital has"):
-        learner.fit(replace(molecules, alphas=alphas * torch.nan))
+    blank = replace(data, alphas=alphas * torch.nan)
+    if learner.is_pretrained:
+        assert (learner.fit(blank).predict(data) - data.alphas).abs().mean() < 0.05
+    else:
+        with pytest.raises(KoopnetError, match="no orbital has"):
+            learner.fit(blank)
 
 
-def test_a_checkpoint_gives_the_same_predictions(learner, molecules):
-    model = koopnet.train(molecules.split(4)[0], learner)
+def test_a_checkpoint_gives_the_same_predictions(learner, data):
+    model = koopnet.train(data.split(4)[0], learner)
     if not learner.can_save:
         with pytest.raises(KoopnetError, match="pickled"):
             model.save("model.safetensors")
         return
     model.save("model.safetensors")
-    before, after = (
-        m.estimate(molecules)[8] for m in (model, koopnet.load_model("model.safetensors"))
-    )
+    before, after = (m.estimate(data)[8] for m in (model, koopnet.load_model("model.safetensors")))
     for name in ("alphas", "covariance", "novelty"):
         torch.testing.assert_close(
             getattr(after, name), getattr(before, name), rtol=1e-6, atol=1e-12

@@ -11,12 +11,12 @@ from cases import released_forces
 from conftest import DATA
 
 import koopnet
-from koopnet.data import Cluster
+from koopnet.data import Cluster, Resources
 from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
-from koopnet.thermal.edges import Edges
+from koopnet.labelling.surrogate import Surrogate
+from koopnet.models import DistortionRegression
 from koopnet.thermal.folder import ThermalFolder
-from koopnet.thermal.learning import AlphaModel
 from koopnet.thermal.request import Request
 from koopnet.thermal.study import Study
 from koopnet.thermal.unfolding import hamiltonian_of
@@ -29,10 +29,16 @@ pytestmark = pytest.mark.filterwarnings("ignore::koopnet.KoopnetWarning")
 def study(monkeypatch):
     released_forces(monkeypatch)
     folder = ThermalFolder(Path(shutil.copytree(DATA / "thermal-1", "out")).absolute())
-    engine = folder.static.settle(EngineSettings())
+    engine = EngineSettings()
     request = Request(temperatures=600, supercell=2)
     study = Study(prepare_crystal(DIAMOND, engine, 2), DIAMOND, engine, request)
-    return study, study.computer(folder, study.reference(folder, "cpu"), "cpu")
+    surrogate = Surrogate.chosen(DistortionRegression(), Resources())
+    return study, study.solver(folder, study.reference(folder, "cpu"), surrogate)
+
+
+def predicted(solver, record):
+    (prediction,) = solver.learning().predict(solver.features(record))
+    return replace(record, alphas=prediction.alphas)
 
 
 def shift(edges, record, ki=True):
@@ -42,10 +48,10 @@ def shift(edges, record, ki=True):
 
 def test_a_perfect_supercell_unfolds_to_the_bands_with_weights_of_0_and_1(study):
     """The supercell is solved at Γ with carried functions, and the crystal with k-points."""
-    computer = study[1]
-    reference, bands = computer.reference, computer.reference.bands
-    record = computer.calculation(reference.atoms).run(reference.originals.tolist(), False)
-    hamiltonian = hamiltonian_of(record, computer.model().estimate(record).alphas)
+    solver = study[1]
+    reference, bands = solver.reference, solver.reference.bands
+    record = solver.calculation(reference.atoms).run(reference.originals.tolist(), False)
+    hamiltonian = hamiltonian_of(record, predicted(solver, record).alphas)
     for k in reference.tiling.k_points:
         crystal = reference.unfolding.repeated(reference.model, k)
         found = reference.unfolding(crystal, hamiltonian * reference.unfolding.phases(k))
@@ -91,38 +97,38 @@ def test_the_spectral_function_has_its_peaks_at_the_band_edges(study):
 
 
 def test_moving_the_whole_crystal_shifts_nothing(study):
-    computer = study[1]
-    atoms = computer.reference.atoms.copy()
+    solver = study[1]
+    atoms = solver.reference.atoms.copy()
     atoms.positions += [0.31, -0.17, 0.08]
-    edges, record = Edges(computer.model()), computer.calculation(atoms).run(False, False)
+    edges, record = solver.edges(), predicted(solver, solver.calculation(atoms).run(False, False))
     assert shift(edges, record) == pytest.approx(0, abs=0.005)
 
 
 def test_learning_gives_the_shift_of_a_fully_labelled_snapshot(study):
-    study, computer = study
-    teacher, _, pupil, _ = study.harmonic(computer, Cluster())[0].snapshots.values()
-    computer(("teacher", teacher))
-    edges = Edges(replace(computer, teachers=(teacher,)).model())
-    assert 0 < len(edges.model.seen.targets) <= 24
-    calculation = computer.calculation(pupil)
-    plain = calculation.run(False, False)
-    few = replace(computer, teachers=(teacher,), tolerance=0.005).labelled(calculation)
-    labelled, prior = calculation.run(True), computer.model()
-    misses = [
-        (model.estimate(plain).alphas - labelled.alphas).norm() for model in (edges.model, prior)
-    ]
+    study, solver = study
+    teacher, _, pupil, _ = study.harmonic(solver, Cluster())[0].snapshots.values()
+    solver(("teacher", teacher))
+    edges, taught = solver.edges(), replace(solver, teachers=(teacher,))
+    assert 0 < solver.folder.load(teacher).alphas.isfinite().sum() <= 24
+    calculation = solver.calculation(pupil)
+    plain, labelled = calculation.run(False, False), calculation.run(True)
+    misses = [(predicted(own, plain).alphas - labelled.alphas).norm() for own in (taught, solver)]
     assert misses[0] < misses[1] / 3
-    top, bottom = (edges.peak(plain, valley).slopes for valley in edges.valleys[:2])
-    error = edges.model.std([edges.model.estimate(plain)], [bottom - top])
+    (guess,) = (loop := taught.learning()).predict(solver.features(plain))
+    assert ((guess.alphas - labelled.alphas).abs() < 1.96 * guess.std).double().mean() >= 0.9
+    plain = replace(plain, alphas=guess.alphas)
+    error = loop.std_of_mean([guess], [edges.gap_slopes(plain)])
     assert abs(shift(edges, plain) - shift(edges, labelled)) < 3 * error < 0.03
-    taught = Edges(AlphaModel(prior.prior, [*edges.model.records, few]))
-    assert few.alphas.isfinite().sum() <= 24
-    assert shift(taught, few) == pytest.approx(shift(taught, labelled), abs=0.005)
+    replace(taught, tolerance_meV=5)(("pupil", pupil))
+    assert (few := solver.folder.load(pupil)).alphas.isfinite().sum() <= 24
+    both = replace(solver, teachers=(teacher, pupil))
+    whole = replace(few, alphas=few.alphas.where(few.alphas.isfinite(), labelled.alphas))
+    assert shift(edges, predicted(both, few)) == pytest.approx(shift(edges, whole), abs=0.005)
 
     # In DFT, the peak is the mean of the level that has split. Its slopes are derivatives.
     levels = (
         calculation.ground.gamma.energies
-        - computer.calculation(computer.reference.atoms).ground.gamma.energies
+        - solver.calculation(solver.reference.atoms).ground.gamma.energies
     )
     top = edges.peak(plain, edges.valleys[0], ki=False).shift
     assert top == pytest.approx(27.211 * float(levels[29:32].mean()), abs=0.015)
@@ -133,12 +139,12 @@ def test_learning_gives_the_shift_of_a_fully_labelled_snapshot(study):
 
 @pytest.mark.slow
 def test_a_lattice_constant_shifts_the_gap_as_it_does_in_bands(study):
-    computer, wide = study[1], bulk("C", a=3.62)
-    atoms = computer.reference.atoms.copy()
+    solver, wide = study[1], bulk("C", a=3.62)
+    atoms = solver.reference.atoms.copy()
     atoms.set_cell(atoms.cell * 3.62 / 3.567, scale_atoms=True)
-    computer(("wide", atoms))
-    edges, record = Edges(computer.model()), computer.folder.load(atoms)
-    both = koopnet.calculate_bands(wide, 2), computer.reference.bands
+    solver(("wide", atoms))
+    edges, record = solver.edges(), predicted(solver, solver.folder.load(atoms))
+    both = koopnet.calculate_bands(wide, 2), solver.reference.bands
     # The supercell's k-point that stands for the conduction band's bottom is X.
     after, before = (torch.stack([b.dft, b.ki])[:, b.labels.index("X"), 4] for b in both)
     found = [shift(edges, record, ki) for ki in (False, True)]

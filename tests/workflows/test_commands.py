@@ -9,11 +9,13 @@ import pandas as pd
 import pytest
 import yaml
 from conftest import DATA
+from omegaconf import OmegaConf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import koopnet
 from koopnet import models
-from koopnet.cli.builders import build_learner
+from koopnet.cli.arguments import preview
+from koopnet.cli.builders import build_descriptor, build_learner
 from koopnet.cli.help import CONF
 from koopnet.data import save_dataset
 from koopnet.engine.settings import EngineSettings
@@ -146,8 +148,21 @@ def test_a_ready_made_sweep(cli):
 
 
 @pytest.mark.parametrize("name", [path.stem for path in CONF.glob("experiment/*")])
-def test_experiments_compose(cli, name):
-    assert "_target_" in cli("train", f"experiment={name}", "--cfg", "job").out
+def test_every_job_of_an_experiment_builds_its_learner_and_descriptor(name):
+    config = preview("train", [f"experiment={name}"], multirun=False)
+    swept = config.hydra.sweeper.get("params") or {}
+    changes = [f"{key}={value}" for key, values in swept.items() for value in values.split(",")]
+    built = set()
+    for change in changes or ["seed=0"]:
+        job = preview("train", [f"experiment={name}", change], multirun=False)
+        model, descriptor = (
+            OmegaConf.to_container(own, resolve=True) for own in (job.model, job.descriptor)
+        )
+        plugins = build_learner(model, 0), build_descriptor(descriptor)
+        built.add(str([job.data, job.seed, *(plugin.settings() for plugin in plugins)]))
+    # Each key's values differ, although two keys may share the job that has their defaults.
+    assert len(built) > len(changes) - len(swept)
+    assert swept or "'length_unit': 'bohr'" in built.pop()
 
 
 @pytest.mark.slow

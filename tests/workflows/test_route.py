@@ -9,7 +9,9 @@ import torch
 from cases import write_trajectory
 
 import koopnet
+from koopnet.data import Resources
 from koopnet.descriptors import Monopoles
+from koopnet.labelling.surrogate import Surrogate
 from koopnet.models import BayesianLinear, Ridge
 from koopnet.report.savings import saving_sentence, seconds_saved
 from koopnet.workflows import route
@@ -26,15 +28,18 @@ WHOLE, NONE, HALF = map(torch.tensor, ([0.5, 0.5], [torch.nan] * 2, [0.5, torch.
         ({"n_labelled": 2}, 64, 2, True),
         ({"n_labelled": 2}, 256, 2, False),
         ({"must_learn": True}, 64, 3, True),
-        ({"learner": Ridge()}, 64, 3, True),
-        ({"learner": Ridge()}, 256, 3, True),
+        ({"model": Ridge()}, 64, 3, True),
+        ({"model": Ridge()}, 256, 3, True),
+        ({"checkpoint": "pretrained"}, 64, 0, "cheap"),
         ({"descriptor": Monopoles()}, 64, 3, False),
     ],
 )
 def test_only_what_the_user_left_open_is_chosen(given, electrons, n_labelled, uncoupled):
-    usual = {"n_labelled": "auto", "descriptor": None, "learner": BayesianLinear()}
-    chosen = route.choose_route(**usual | {"must_learn": False} | given, electrons=electrons)
-    assert (chosen.n_labelled, chosen.uncoupled) == (n_labelled, uncoupled)
+    choice = dict(given)
+    count, must_learn = choice.pop("n_labelled", "auto"), choice.pop("must_learn", False)
+    surrogate = Surrogate.chosen(BayesianLinear(), Resources(), **choice)
+    chosen = route.choose_route(count, surrogate, electrons, must_learn)
+    assert (chosen.n_labelled, chosen.surrogate.uncoupled) == (n_labelled, uncoupled)
 
 
 def test_the_saving_is_the_labels_time_less_that_of_learning():

@@ -6,7 +6,6 @@ from torch import Tensor
 from koopnet.core.response import RESPONSE_SHIFTS
 from koopnet.core.snapshot import Snapshot
 from koopnet.descriptors.base import Feature, SnapshotDescriptor, convention_digest
-from koopnet.engine.settings import ESTIMATING_REVISION
 from koopnet.runtime.errors import KoopnetError
 
 TERMS = ("hartree", "local", "gradient", "charge", "spin", "third_order", "image")
@@ -31,7 +30,7 @@ class EngineResponse(SnapshotDescriptor):
         self.features = [Feature("estimate", "estimate"), *(Feature(n, "response") for n in names)]
 
     def context(self, snapshot: Snapshot) -> str:
-        return convention_digest(snapshot, ESTIMATING_REVISION, snapshot.geometry_id)
+        return convention_digest(snapshot, snapshot.geometry_id)
 
     def _of_snapshot(self, snapshot: Snapshot, device: torch.device | str) -> Tensor:
         from koopnet.engine.other_codes.estimate import (

@@ -27,6 +27,6 @@ class Transitions(SnapshotDescriptor):
         return digest(self._of_snapshot(snapshot, "cpu"))
 
     def _of_snapshot(self, snapshot: Snapshot, device: torch.device | str) -> Tensor:
-        if snapshot.response is None or (known := snapshot.response.at_hand) is None:
+        if snapshot.response is None or (known := snapshot.response.available) is None:
             return torch.zeros(len(snapshot.occupied), len(NAMES))
         return HARTREE / 2 * known.flatten(1)

@@ -19,8 +19,18 @@ from koopnet.storage.files import reading
 from koopnet.storage.tensor_files import digest, load_tensors, save_tensors
 
 _KIND = "band structure"
-_TENSORS = ("k_points", "distances", "dft", "ki", "mesh", "edges", "edge_points")
-_SINCE_VERSION_2 = ("scalar_gaps", "character", "edge_character")
+_TENSORS = (
+    "k_points",
+    "distances",
+    "dft",
+    "ki",
+    "mesh",
+    "edges",
+    "edge_points",
+    "scalar_gaps",
+    "character",
+    "edge_character",
+)
 _PREFIXES = "", "down."
 _PLAIN = str.maketrans({"Γ": "G", "Δ": "Delta", "Σ": "Sigma", "Λ": "Lambda"})
 _nothing = partial(torch.empty, 0)
@@ -184,23 +194,22 @@ class BandStructure:
         tensors: dict[str, Tensor] = {}
         for prefix, own in zip(_PREFIXES, self.spins or [self], strict=False):
             own = own._raised(self.edges[:, 0] - own.edges[:, 0])
-            tensors |= {prefix + name: getattr(own, name) for name in _TENSORS + _SINCE_VERSION_2}
+            tensors |= {prefix + name: getattr(own, name) for name in _TENSORS}
             header[f"{prefix}masses"] = own.masses
         save_tensors(path, _KIND, header, tensors)
 
     @classmethod
     def load(cls, path: Path, record: Record) -> "BandStructure | None":
-        """Nothing if they were made from another ``record``, which files say since version 4."""
+        """The stored bands, or nothing if they were made from another ``record``."""
         with reading(path, _KIND):
             header, tensors = load_tensors(path, _KIND)
-            if header.get("snapshot") not in (None, _identity(record)):
+            if header["snapshot"] not in (None, _identity(record)):
                 return None
             spins = []
             for prefix, own in zip(_PREFIXES, record.channels, strict=False):
-                names = [*_TENSORS, *(name for name in _SINCE_VERSION_2 if name in tensors)]
-                fields: dict[str, Any] = {name: tensors[prefix + name] for name in names}
-                fields["masses"] = [Mass(*entry) for entry in header.get(f"{prefix}masses", ())]
-                spins.append(cls(own, header["labels"], shells=header.get("shells", ()), **fields))
+                fields: dict[str, Any] = {name: tensors[prefix + name] for name in _TENSORS}
+                fields["masses"] = [Mass(*entry) for entry in header[f"{prefix}masses"]]
+                spins.append(cls(own, header["labels"], shells=header["shells"], **fields))
             return cls.of_spins(record, spins)
 
     def _raised(self, shifts: Tensor) -> "BandStructure":

@@ -1,6 +1,6 @@
 """A crystal's levels along the standard path and throughout the zone, and its band edges."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import torch
@@ -10,10 +10,11 @@ from torch import Tensor
 from koopnet.engine.bands.along_line import Node, along_line
 from koopnet.engine.bands.band_structure import BandStructure
 from koopnet.engine.bands.character import Character
-from koopnet.engine.bands.checks import check_gaps, check_order
+from koopnet.engine.bands.checks import check_character, check_gaps, check_nuclei, check_order
 from koopnet.engine.bands.interpolation import Dispersion, Spectrum
 from koopnet.engine.bands.masses import DEGENERATE, effective_masses
 from koopnet.engine.record import Record
+from koopnet.engine.scf.checks import check_spins
 from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.system.band_path import BandPath
 from koopnet.engine.system.crystal import supercell_of_width
@@ -31,10 +32,32 @@ _SEARCH = 40  # k-points, for such an edge
 Point = tuple[float, ...]
 
 
+def scan_spins(
+    grounds: Sequence[GroundState], channels: Sequence[Orbitals], record: Record
+) -> BandStructure:
+    """The bands of all spin channels together. The ``record`` must have all its α."""
+    system, spins = record.system, list[BandStructure]()
+    for ground, orbitals, own in zip(grounds, channels, record.channels, strict=True):
+        if not (spins and record.reversed and system.flips):
+            spins.append(scan_zone(ground, orbitals, own))
+        elif system.spins_coincide:
+            spins.append(spins[0].with_record(own))
+        else:  # an altermagnet, whose spins have the same levels at different k-points
+            images = spins[0].edge_points @ system.flips.rotations[0]
+            spins.append(scan_zone(ground, orbitals, own, images - images.round()))
+    for method in (0, 1) if system.polarized else ():
+        check_spins(system, [own.edges[method].tolist() for own in spins])
+    bands = BandStructure.of_spins(record, spins)
+    check_nuclei(system, bands.gap)
+    if not record.magnetic:  # whose error bar is that of such edges
+        check_character(bands.shells, bands.edge_character)
+    return bands
+
+
 def scan_zone(
     ground: GroundState, orbitals: Orbitals, record: Record, edge_points: Tensor | None = None
 ) -> BandStructure:
-    """Of one channel. The ``record`` of these orbitals must have all its α.
+    """The bands of one spin channel. The ``record`` of these orbitals must have all its α.
 
     The band edges are sought, unless symmetry has given their ``edge_points`` (2, 2, 3).
     """

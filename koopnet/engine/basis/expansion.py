@@ -17,7 +17,7 @@ from koopnet.engine.pseudo.transforms import GaussianTransforms
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.system import System
 
-_FREE = {"standard": 0.7, "large": 1.2}  # hartree
+_FREE = {"small": 0.7, "standard": 0.7, "large": 1.2}  # hartree
 _DILUTE = 40.0  # Å³ an atom, beyond which more vacuum brings no more plane waves
 _FEW_ATOMS = 25  # cells with fewer atoms may have as many plane waves as this number would
 _TAIL = 1e-5  # of a Gaussian's weight, in a cell of more atoms than that

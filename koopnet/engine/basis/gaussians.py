@@ -21,23 +21,23 @@ _BOUND = -0.03  # hartree; an empty d or f shell below it is part of the conduct
 # The tightest Gaussian of each l over a valence shell's exponent, by the difference in l.
 _TIGHTEST = {-2: 1.0, -1: 2.0, 0: 2.0, 1: 3.0}
 _SQUEEZED = 0.16  # bohr⁻²; a wider shell shrinks to about this between its neighbours
-_RATIOS = {"standard": 3.0, "large": 2.4}  # between neighbouring Gaussians
+_RATIOS = {"small": 3.0, "standard": 3.0, "large": 2.4}  # between neighbouring Gaussians
 
 
-def choose_gaussians(atoms: Atoms, settings: EngineSettings, anions: bool = True) -> Basis:
-    """With ``anions``, a compact atom can be polarized as far out as its anion reaches."""
+def choose_gaussians(atoms: Atoms, settings: EngineSettings) -> Basis:
     basis = {}
     for symbol in sorted(set(atoms.symbols)):
         atom = solve_atom(settings.pseudo, symbol)
         # In a cell, plane waves do the work of the diffuse functions.
         diffuse = settings.diffuse is None and not atoms.pbc.all()
-        if name := named_basis(symbol, settings):
-            shells = load_basis(symbol, [name])
+        name = settings.basis.get(symbol) if isinstance(settings.basis, dict) else settings.basis
+        if name:
+            shells = _named(symbol, name)
             shells += _beyond(shells) if diffuse else []
         else:
             widest = min(0.04, 0.6 * _outermost(atom)) if diffuse else 0.1
-            shells = _from_atom(atom, settings.basis_size, widest, anions)
-        basis[symbol] = with_diffuse(shells, symbol, (settings.diffuse or {}).get(symbol, {}))
+            shells = _from_atom(atom, settings.basis_size, widest)
+        basis[symbol] = _with_diffuse(shells, symbol, (settings.diffuse or {}).get(symbol, {}))
     return basis
 
 
@@ -58,26 +58,19 @@ def default_vacuum(symbols: Iterable[str], pseudo: str) -> float:
     return max(5.0, round(1.2 / math.sqrt(exponent), 1))
 
 
-def named_basis(symbol: str, settings: EngineSettings) -> str | None:
-    return settings.basis.get(symbol) if isinstance(settings.basis, dict) else settings.basis
+def _named(symbol: str, name: str) -> list[list[Any]]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # PySCF advertises another package
+            return list(gto.basis.load(name, symbol))
+    except (RuntimeError, KeyError, ValueError, IndexError):
+        raise KoopnetError(
+            f"PySCF has no basis {name} for {symbol}. "
+            f"Name another with engine.basis='{{{symbol}: NAME}}'."
+        ) from None
 
 
-def load_basis(symbol: str, names: list[str]) -> list[list[Any]]:
-    """The first of these that PySCF has."""
-    for name in names:
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # PySCF advertises another package
-                return list(gto.basis.load(name, symbol))
-        except (RuntimeError, KeyError, ValueError, IndexError):
-            continue
-    raise KoopnetError(
-        f"PySCF has no basis {' or '.join(names)} for {symbol}. "
-        f"Name another with engine.basis='{{{symbol}: NAME}}'."
-    )
-
-
-def with_diffuse(shells: list[list[Any]], symbol: str, extra: Any) -> list[list[Any]]:
+def _with_diffuse(shells: list[list[Any]], symbol: str, extra: Any) -> list[list[Any]]:
     """The shells in PySCF's order, with the exponents in ``extra`` added."""
     if not isinstance(extra, dict) or not all(
         l in list(ANGULAR) and isinstance(e, int | float) and e > 0 for l, e in extra.items()
@@ -101,7 +94,7 @@ def _outermost(atom: FreeAtom) -> float:
     return min(shell.exponent for shell in atom.occupied)
 
 
-def _from_atom(atom: FreeAtom, size: str, widest: float, anions: bool) -> list[list[Any]]:
+def _from_atom(atom: FreeAtom, size: str, widest: float) -> list[list[Any]]:
     """The atom's orbitals, and ladders of single Gaussians that reshape and polarize them."""
     shells = [
         shell.contraction()
@@ -118,7 +111,7 @@ def _from_atom(atom: FreeAtom, size: str, widest: float, anions: bool) -> list[l
             count = 1 + math.floor(math.log(top / widest, ratio))
         else:
             count = 1 if l > highest + 1 else 1 + (l < 3) + large
-        if anions and l == highest + 1 < 3:
+        if size != "small" and l == highest + 1 < 3:  # as far out as a compact atom's anion reaches
             count = max(count, 1 + math.floor(math.log(top / _SQUEEZED, ratio)))
         shells += [[l, [top / ratio**step, 1.0]] for step in range(max(1, count))]
     return shells

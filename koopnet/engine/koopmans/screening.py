@@ -51,7 +51,6 @@ class Screening:
     Args:
         channels: Each one's orbitals, which are counted through, and screened in the supercell.
         settings: The engine's.
-        follows_dscf: Whether U is the base functional's, and R has its third order.
         seconds: The time that it takes is added here.
     """
 
@@ -59,7 +58,6 @@ class Screening:
         self,
         channels: Sequence[Orbitals],
         settings: EngineSettings,
-        follows_dscf: bool,
         seconds: dict[str, float],
     ) -> None:
         cell, self.channels = channels[0].system, channels
@@ -68,13 +66,14 @@ class Screening:
         self.spins = [spin for spin, own in enumerate(channels) for _ in range(len(own))]
         self.occupied = torch.cat([torch.arange(len(own)) < own.n_occupied for own in channels])
         self.settings, self.seconds = settings, seconds
-        self.follows_dscf = follows_dscf and settings.screening != "second_order"
+        # A finite change has the base functional's U, and the third order of R.
+        self.finite = settings.screening != "second_order"
         self._few = max(1, _FEW // len(self.orbitals[0]))
         self.madelung = madelung(system.cell) if system.periodic else 0.0
         with timed(seconds, "hamiltonian"):
             self.frozen = FrozenOrbitals(cell, [own.density for own in channels])
             self.slopes, self.gradient_terms = Slopes(system), None
-            if self.follows_dscf and settings.functional != "lda":
+            if self.finite and settings.functional != "lda":
                 densities = list(map(self._with_gradient, channels))
                 self.gradient_terms = GradientTerms(cell, settings.xc, densities)
 
@@ -130,7 +129,7 @@ class Screening:
         relaxation = spin = torch.full_like(frozen, torch.nan)
         if solve:
             tolerance = self.settings.tolerance * (frozen + self.madelung).abs()
-            fillings = self.occupied[block] if self.follows_dscf else None
+            fillings = self.occupied[block] if self.finite else None
             with timed(seconds, "response"):
                 parts = medium.relax(potentials, elements, tolerance, fillings)
             relaxation, spin = parts.total(), parts.spin
@@ -160,7 +159,7 @@ class Screening:
             self.spins[index],
         )
         density = orbital.double().square() / self.system.voxel
-        if self.settings.screening == "second_order":
+        if not self.finite:
             return self.frozen.second_order(density, spin)
         curvature, up, down = self.frozen.finite(density, occupied, spin)
         if self.gradient_terms:

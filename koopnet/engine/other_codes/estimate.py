@@ -22,21 +22,21 @@ from koopnet.engine.other_codes.frozen_terms import FrozenTerms
 from koopnet.engine.other_codes.second_order import bare_image, curvatures, ki_potentials
 from koopnet.engine.other_codes.spin import spin_density, with_spin
 from koopnet.engine.preparation import prepare, prepare_crystal
-from koopnet.engine.response.dielectric import dielectric_on_a_mesh, dielectric_tensor
+from koopnet.engine.response.dielectric import dielectric_on_a_mesh, from_positions
 from koopnet.engine.response.medium import Medium
-from koopnet.engine.revisions import revision_of
 from koopnet.engine.scf.cell import solve_cell
 from koopnet.engine.scf.ground_state import GroundState
-from koopnet.engine.settings import ESTIMATING_REVISION, EngineSettings
+from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.system import System
 from koopnet.engine.wannier.orbitals import variational_orbitals
-from koopnet.numerics.grid import resampled, screened_madelung
+from koopnet.numerics.grid import resampled, screened_madelung, shortest_vector
 from koopnet.numerics.minimum_image import minimum_image_kernel
-from koopnet.numerics.units import HARTREE
+from koopnet.numerics.units import BOHR, HARTREE
 from koopnet.runtime.errors import KoopnetError, warn
 
 _MISPLACED = 0.15  # of the electrons; other pseudopotentials and cutoffs make a few percent
 _VACUUM = 1e-5  # bohr⁻³
+_SMALL_CELL, _POLARIZABLE = 7.0, 2.0  # Å, and ε∞
 _OWN_EPS = (
     "the data states no ε∞ (optical dielectric constant), so the correction for periodic images "
     "takes the one that the engine computes"
@@ -82,7 +82,8 @@ def estimate_screening(snapshot: Snapshot, device: torch.device | str = "cpu") -
     convention, terms = snapshot.convention, FrozenTerms(snapshot, device)
     table, theirs = terms.table().cpu(), [own.cpu().contiguous() for own in terms.densities]
     # A molecule too is solved in the run's periodic box, as the other code solved it.
-    settings = EngineSettings(convention.functional, periodic=True, revision=ESTIMATING_REVISION)
+    # The basis is a part of the features' definition, which stored models depend on.
+    settings = EngineSettings(convention.functional, periodic=True, basis_size="small")
     grounds = _ground_states(snapshot, theirs, settings)
     system, shape = grounds[0].system, grounds[0].system.shape
     densities = [g.system.density(g.gamma.values(slice(g.n_occupied))) for g in grounds]
@@ -96,10 +97,7 @@ def estimate_screening(snapshot: Snapshot, device: torch.device | str = "cpu") -
     elif convention.eps_inf is not None:
         image = float(terms.madelung) / convention.eps_inf
     else:
-        rules = revision_of(settings).localization
-        orbitals = [variational_orbitals(ground, settings, rules)[0] for ground in grounds]
-        image = screened_madelung(system.cell, dielectric_tensor(grounds, orbitals, medium))
-        warn(_OWN_EPS)
+        image = screened_madelung(system.cell, _own_dielectric(grounds, settings, medium))
 
     rows, frozen = [], _frozen_orbitals(snapshot, theirs)
     for block in medium.blocks(torch.arange(len(snapshot.occupied)), settings.memory_gb):
@@ -117,6 +115,22 @@ def estimate_screening(snapshot: Snapshot, device: torch.device | str = "cpu") -
         uncoupled = medium.chi.uncoupled(elements[0]).cpu()
         rows.append(torch.column_stack([parts, *relaxation, image + 0 * tolerance, uncoupled]))
     return _as_shifts(torch.cat(rows))
+
+
+def _own_dielectric(
+    grounds: Sequence[GroundState], settings: EngineSettings, medium: Medium
+) -> Tensor:
+    """ε∞ (3, 3) at Γ, for data that states none."""
+    orbitals = [variational_orbitals(ground, settings)[0] for ground in grounds]
+    tensor = from_positions(grounds, orbitals, medium)[0]
+    mean, shortest = float(tensor.trace()) / 3, BOHR * shortest_vector(grounds[0].system.cell)
+    if mean > _POLARIZABLE and shortest < _SMALL_CELL:
+        warn(
+            f"a cell of {shortest:.1f} Å is too small for ε∞: {mean:.2f} is too low, and widens "
+            "the gap by up to an eV. State eps_inf in koopnet.yaml, or use a supercell."
+        )
+    warn(_OWN_EPS)
+    return tensor
 
 
 def _frozen_orbitals(snapshot: Snapshot, densities: Sequence[Tensor]) -> FrozenOrbitals:
@@ -167,7 +181,7 @@ def _screened_image(run: PlaneWaveRun, convention: Convention) -> float:
     check_limits(crystal := prepare_crystal(run.atoms, settings))
     grounds = solve_cell(crystal, settings)
     warn(_OWN_EPS)
-    return screened_madelung(run.whole_cell, dielectric_on_a_mesh(grounds, refine=True))
+    return screened_madelung(run.whole_cell, dielectric_on_a_mesh(grounds))
 
 
 def _missing_cores(snapshot: Snapshot, cell: TheirCell) -> Tensor | float:

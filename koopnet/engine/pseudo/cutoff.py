@@ -14,7 +14,7 @@ from koopnet.numerics.units import BOHR
 
 DENSITY_RATIO = 3.0  # the density's cutoff over the orbitals'; 4 moves gaps by 0.01 eV
 
-_ALLOWED = {"standard": 0.025, "large": 0.012}  # hartree an electron
+_ALLOWED = {"small": 0.025, "standard": 0.025, "large": 0.012}  # hartree an electron
 _LOWEST = 20.0  # hartree
 _STEP = 0.05  # bohr⁻¹
 _WAVENUMBERS = np.arange(_STEP / 2, 50, _STEP)

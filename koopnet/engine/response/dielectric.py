@@ -16,8 +16,8 @@ from koopnet.engine.scf.ground_state import GroundState, PlaneWaveStates
 from koopnet.engine.system.system import GAMMA, System
 from koopnet.engine.terms.velocity import velocities
 from koopnet.engine.wannier.orbitals import Orbitals
-from koopnet.numerics.grid import centers_of, reduced, shortest_vector, volume
-from koopnet.numerics.units import BOHR, HARTREE
+from koopnet.numerics.grid import centers_of, reduced, volume
+from koopnet.numerics.units import HARTREE
 from koopnet.runtime.cores import in_parallel
 from koopnet.runtime.errors import warn
 
@@ -27,7 +27,6 @@ _BATCH = 16  # orbitals
 # 0.23 to 0.33 in supercells of Si, C, AlP, MgO, LiF and Ar.
 _SHARE = 0.27
 _UNLIKE = 1.5  # their ratio, below which that share is right enough in any cell
-_SMALL_CELL, _POLARIZABLE = 7.0, 2.0  # Å, and ε∞
 _LOWEST = 2.0 / HARTREE
 _MADELUNG = 2.837  # of a unit cube
 _FAR_APART, _SETTLED = 0.6 / HARTREE, 0.03 / HARTREE  # two estimates of the image correction
@@ -40,13 +39,12 @@ def dielectric_tensor(
     grounds: Sequence[GroundState],
     orbitals: Sequence[Orbitals],
     medium: Medium | None,
-    converge: bool = False,
     rough: bool = False,
 ) -> Tensor:
-    """(3, 3), from those of each channel. A cell at Γ uses its own ``medium``, if it has one.
+    """ε∞ (3, 3) of all channels together. A cell at Γ uses its own ``medium``, if it has one.
 
     Γ alone gives too little if the dipoles come from positions, which are cut off at the cell's
-    faces, and too much if they come from velocities. With ``converge``, the result lies between
+    faces, and too much if they come from velocities. The result lies between
     the two. If they are far apart, the cell is small, and gets k-points as a crystal does. Their
     mesh is then refined as needed. A ``rough`` result gets no k-points, or in a crystal few.
     """
@@ -54,20 +52,8 @@ def dielectric_tensor(
     if system.crystal and rough:
         return _with_local_fields(grounds, next(meshes(grounds, scale=_ROUGH)))[0]
     if system.crystal:
-        return dielectric_on_a_mesh(grounds, converge)
-    medium = medium or Medium.of(grounds, [own.density for own in orbitals])
-    dipoles = {
-        g: _dipoles(g, own) for g, own in zip(grounds, orbitals, strict=True) if g.n_occupied
-    }
-    low = _in_field(medium, medium.joined([*dipoles.values()]).to(medium.device), system)
-    if not converge:
-        mean, shortest = float(low.trace()) / 3, BOHR * shortest_vector(system.cell)
-        if mean > _POLARIZABLE and shortest < _SMALL_CELL:
-            warn(
-                f"a cell of {shortest:.1f} Å is too small for ε∞: {mean:.2f} is too low, and "
-                "widens the gap by up to an eV. Set engine.eps_inf, or use a supercell."
-            )
-        return low
+        return dielectric_on_a_mesh(grounds)
+    low, dipoles = from_positions(grounds, orbitals, medium)
     by_position, by_velocity = reduce(torch.add, starmap(_two_estimates, dipoles.items()))
     excess, states = by_velocity - by_position, sum(len(g.gamma.energies) for g in dipoles)
     root = torch.linalg.cholesky(low)
@@ -75,12 +61,23 @@ def dielectric_tensor(
     apart = _image(system, low) * (1 - 1 / ratios.max())
     if ratios.max() > _UNLIKE and apart > _FAR_APART and not rough:
         if len(next(meshes(grounds))) * states * math.prod(system.shape) < _MOST_VALUES:
-            return dielectric_on_a_mesh(grounds, converge)
+            return dielectric_on_a_mesh(grounds)
         warn(
             "Γ alone gives this cell a poor ε∞, and k-points would cost too much. The gap may "
             "be off by some tenths of an eV. Set engine.eps_inf, or use a rounder cell."
         )
     return root @ (axes * ratios.clamp(min=1) ** _SHARE) @ axes.T @ root.T
+
+
+def from_positions(
+    grounds: Sequence[GroundState], orbitals: Sequence[Orbitals], medium: Medium | None
+) -> tuple[Tensor, dict[GroundState, Tensor]]:
+    """The lower bound on ε∞ (3, 3) that positions give at Γ, and each channel's dipoles."""
+    medium = medium or Medium.of(grounds, [own.density for own in orbitals])
+    pairs = zip(grounds, orbitals, strict=True)
+    dipoles = {ground: _dipoles(ground, own) for ground, own in pairs if ground.n_occupied}
+    joined = medium.joined([*dipoles.values()]).to(medium.device)
+    return _in_field(medium, joined, grounds[0].system), dipoles
 
 
 def polarizability(ground: GroundState, orbitals: Orbitals) -> float:
@@ -91,12 +88,10 @@ def polarizability(ground: GroundState, orbitals: Orbitals) -> float:
     return float(low * (high / low) ** _SHARE)
 
 
-def dielectric_on_a_mesh(grounds: Sequence[GroundState], refine: bool) -> Tensor:
+def dielectric_on_a_mesh(grounds: Sequence[GroundState]) -> Tensor:
     """Light bands need a finer mesh than usual. That serves only for the uncoupled response."""
     system, finer = grounds[0].system, meshes(grounds)
     tensor, usual = _with_local_fields(grounds, next(finer))
-    if not refine:
-        return tensor
     local_fields = (tensor.trace() - 3) / usual.trace()
 
     def at(point: tuple[Tensor, float]) -> Tensor:

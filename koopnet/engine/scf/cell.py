@@ -30,22 +30,20 @@ def solve_cell(
     system: System,
     settings: EngineSettings,
     guess: Sequence[Tensor] | None = None,
-    lift: bool = True,
     start: Tensor | None = None,
     insulator: bool = False,
 ) -> list[GroundState]:
-    """That of each spin channel.
+    """The ground state of each spin channel. A closed-shell crystal may get a :class:`Lift`.
 
     Args:
         system: A periodic one.
         settings: The engine's.
         guess: Each channel's orbitals (basis, occupied) in an earlier solution at Γ, which was
             checked then. Of a crystal's, it only counts that the basis must stay as it is.
-        lift: Whether a closed-shell crystal whose gap is narrow or closed gets a :class:`Lift`.
         start: As for :func:`converge`.
         insulator: Whether it is known to be one, which spares the search of the whole zone.
     """
-    lift = lift and system.crystal and not system.polarized
+    lift = system.crystal and not system.polarized
     if guess is not None and not system.crystal:
         return list(map(ground_state_of, converge(system, settings, guess)))
     density, errors = None, list[float]()

@@ -72,11 +72,11 @@ def check_gap(system: System, gap: float) -> None:
         raise no_gap(system, f"the DFT gap vanishes ({gap:.3f} eV)")
 
 
-def check_basis(error: float, message: str, good: float = GOOD_BASIS) -> None:
+def check_basis(error: float, message: str) -> None:
     """``error`` is that of the gap, in eV."""
     if error > POOR_BASIS:
         raise KoopnetError(message)
-    if error > good:
+    if error > GOOD_BASIS:
         warn(message)
 
 

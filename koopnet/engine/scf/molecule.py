@@ -20,6 +20,7 @@ from koopnet.engine.system.system import System
 from koopnet.numerics.units import HARTREE
 from koopnet.runtime.errors import KoopnetError, warn
 
+_FITTING, _GRID_LEVEL = "def2-universal-jfit", 2
 _SUSPECT_GAP = 1.5  # eV, below which the next multiplicity is tried; twice that in an open shell
 _SURELY_OPEN = 1.0  # eV; semilocal functionals favour triplets by up to 0.7, as in C₂
 
@@ -31,30 +32,29 @@ def solve_molecule(
     system: System,
     settings: EngineSettings,
     guess: Sequence[Tensor] | None = None,
-    fitting: str | None = "def2-universal-jfit",
-    grid_level: int = 2,
 ) -> list[GroundState]:
-    """``guess`` is as for :func:`solve_cell`. The last two are PySCF's density fitting and grid."""
+    """The ground state of each spin channel. ``guess`` is as for :func:`solve_cell`."""
     kind = dft.UKS if system.polarized else dft.RKS
-    solver = kind(to_pyscf(system), xc=settings.xc).density_fit(fitting)
-    solver.grids.level = grid_level
+    solver = kind(to_pyscf(system), xc=settings.xc).density_fit(_FITTING)
+    solver.grids.level = _GRID_LEVEL
     solver.with_df.build()  # or each cycle computes the integrals again
-    run_pyscf(system, solver, settings, guess)
+    _run(system, solver, settings, guess)
     persists = settings.max_cycles >= EngineSettings.max_cycles
     if persists and not solver.converged and not system.polarized:
-        run_pyscf(system, solver, settings, _smeared_orbitals(system, solver, settings))
+        _run(system, solver, settings, _smeared_orbitals(system, solver, settings))
     if persists and not solver.converged:
         # A direct minimization keeps its choice of occupied levels, where the SCF's swap places.
         solver = solver.newton().run(solver.mo_coeff, solver.mo_occ).undo_soscf()
-    check_pyscf(system, solver, settings)
-    gap = pyscf_gap(system, solver)
+    _check(system, solver, settings)
+    tops, bottoms = zip(*_edges(system, solver), strict=True)
+    gap = HARTREE * (min(bottoms) - max(tops))
     unstated = not system.stated if system.polarized else settings.multiplicity is None
     if gap < _SUSPECT_GAP * len(system.channels) and guess is None and unstated:
-        _check_higher_spin(system, solver, fitting)
-    return pyscf_states(system, solver)
+        _check_higher_spin(system, solver)
+    return _ground_states(system, solver)
 
 
-def run_pyscf(
+def _run(
     system: System, solver: Any, settings: EngineSettings, guess: Sequence[Tensor] | None
 ) -> None:
     check_size(solver.mol.nao, system)
@@ -67,18 +67,12 @@ def run_pyscf(
     solver.kernel(matrices)
 
 
-def pyscf_gap(system: System, solver: Any) -> float:
-    """In eV."""
-    tops, bottoms = zip(*_edges(system, solver), strict=True)
-    return HARTREE * (min(bottoms) - max(tops))
-
-
-def check_pyscf(system: System, solver: Any, settings: EngineSettings) -> None:
+def _check(system: System, solver: Any, settings: EngineSettings) -> None:
     lowest = float(np.min(solver.mo_energy))
     check_levels(system, lowest, _edges(system, solver), solver.converged, settings)
 
 
-def pyscf_states(system: System, solver: Any) -> list[GroundState]:
+def _ground_states(system: System, solver: Any) -> list[GroundState]:
     overlap, grounds = torch.tensor(solver.get_ovlp()), []
     for channel, energies, coefficients in _by_channel(system, solver):
         if not channel.n_occupied:
@@ -126,17 +120,17 @@ def _with_moments(system: System, solver: Any) -> np.ndarray:
 
 def _smeared_orbitals(system: System, solver: Any, settings: EngineSettings) -> list[Tensor]:
     """A closed shell's occupied ones. With smearing they either settle, or show an open shell."""
-    run_pyscf(system, other := solver.copy().smearing(0.005, "gauss"), settings, None)
+    _run(system, other := solver.copy().smearing(0.005, "gauss"), settings, None)
     if other.converged:
-        check_pyscf(system, other, settings)
+        _check(system, other, settings)
     return [orbitals[:, : own.n_occupied] for own, _, orbitals in _by_channel(system, other)]
 
 
-def _check_higher_spin(system: System, solver: Any, fitting: str | None) -> None:
+def _check_higher_spin(system: System, solver: Any) -> None:
     """An open shell can have a solution of lower spin too, as methylene has."""
     if (unpaired := abs(system.unpaired or 0) + 2) > system.electrons:
         return
-    other = dft.UKS(solver.mol.copy().set(spin=unpaired), xc=solver.xc).density_fit(fitting)
+    other = dft.UKS(solver.mol.copy().set(spin=unpaired), xc=solver.xc).density_fit(_FITTING)
     other.chkfile = None
     lower = HARTREE * (solver.e_tot - other.kernel())
     advice = (

@@ -1,7 +1,7 @@
 """What is known to be wrong with a crystal that an earlier algorithm made.
 
 Algorithm 2 began to check the Wannier functions, 3 converged ε∞ around a narrow gap, and 4 turned
-apart the states that mix where a polar crystal's gap closes.
+apart the states that mix where a polar crystal's gap closes. 5 mended the forces of ``thermal``.
 """
 
 from collections.abc import Iterator

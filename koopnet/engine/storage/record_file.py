@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from ase import Atoms
 from torch import Tensor
-from torch.nn.functional import pad
 
 from koopnet.core.hamiltonian import KIHamiltonian
 from koopnet.core.response import Response, out_of_reach
@@ -22,9 +21,6 @@ from koopnet.runtime.limits import check_grid
 from koopnet.storage.files import reading
 from koopnet.storage.tensor_files import load_tensors, save_tensors
 
-_SINCE_VERSION_1: dict[str, Any] = {"charge": 0, "free": 0, "tail": 0, "doubts": []}
-_SINCE_VERSION_1["exchange"] = False
-_SINCE_VERSION_1 |= dict.fromkeys(["screened_madelung", "cutoff", "numerics"])
 _OF_THE_SYSTEM = ("periodic", "basis", "pseudo", "charge", "cutoff", "free", "tail")
 _OF_THE_RECORD = ("source", "numerics", "exchange", "doubts", "algorithm")
 _OF_THE_IMAGES = ("madelung", "eps_inf", "screened_madelung")
@@ -69,6 +65,7 @@ def save_record(record: Record, path: Path) -> None:
         if record.errors:
             tensors["alpha_std"] = record.errors.alphas
             header["model_errors"] = [record.errors.gap, record.errors.levels]
+            header["model"] = record.errors.model
     else:
         tensors |= {"coefficients": record.coefficients[0], **record.hamiltonian.to_tensors()}
     save_tensors(path, _KINDS[system.crystal], header, tensors)
@@ -77,7 +74,6 @@ def save_record(record: Record, path: Path) -> None:
 def load_record(path: Path, crystal: bool = False) -> Record:
     with reading(path, _KINDS[crystal]):
         header, tensors = load_tensors(path, _KINDS[crystal])
-        header = _SINCE_VERSION_1 | header
         system, fields = _stored_system(header, tensors), dict[str, Any]()
         if crystal:
             mesh = Supercell(tuple(tensors["supercell"].tolist()))
@@ -86,11 +82,8 @@ def load_record(path: Path, crystal: bool = False) -> Record:
             fields["coefficients"] = coefficients.real if system.at_gamma else coefficients
             fields |= {name: tensors[name] for name in _OF_A_CRYSTAL}
             if "alpha_std" in tensors:
-                fields["errors"] = ModelErrors(
-                    tensors["alpha_std"], *map(float, header["model_errors"])
-                )
-            lacking = len(tensors["alphas"]) - tensors["couplings"].shape[1]  # once, the occupied
-            fields["couplings"] = pad(tensors["couplings"], (lacking, 0, lacking, 0))
+                gap, levels = map(float, header["model_errors"])
+                fields["errors"] = ModelErrors(tensors["alpha_std"], gap, levels, header["model"])
         else:
             hamiltonian = KIHamiltonian.from_tensors(tensors)
             fields["coefficients"] = tensors["coefficients"][None]
@@ -118,19 +111,10 @@ def load_record(path: Path, crystal: bool = False) -> Record:
             response=Response.of(tensors["curvature"], uncoupled, *image, *medium),
             alphas=tensors["alphas"],
             seconds=header["seconds"],
-            algorithm=_algorithm(header, tensors, crystal),
+            algorithm=int(header["algorithm"]),
             doubts=tuple(map(str, header["doubts"])),
             **fields,
         )
-
-
-def _algorithm(header: Mapping[str, Any], tensors: Mapping[str, Tensor], crystal: bool) -> int:
-    """Before files said it, each release had an algorithm and a format of its own."""
-    if "algorithm" in header:
-        return int(header["algorithm"])
-    if crystal:  # a later release may have added labels to unchecked functions
-        return int(header["format_version"]) if tensors.get("checked", False) else 1
-    return max(1, int(header["format_version"]) - 1)
 
 
 def _stored_system(header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> System:

@@ -13,35 +13,38 @@ from torch import Tensor
 
 from koopnet.core.charge import stated_charge
 from koopnet.core.snapshot import Snapshot, Unfinished, geometry_id, placement
+from koopnet.engine.basis.expansion import with_plane_waves
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.record import Record
-from koopnet.engine.revisions import numerics_of
 from koopnet.engine.settings import EngineSettings
-from koopnet.engine.storage.folder import UNSTATED, EngineFolder, resumed_settings
+from koopnet.engine.storage.folder import check_belongs, check_engine, command_line_names
 from koopnet.engine.storage.record_file import load_record, save_record
 from koopnet.engine.system.geometry import is_periodic
 from koopnet.engine.system.spin import spin_of, spin_tag
 from koopnet.engine.system.system import valence_electrons
 from koopnet.runtime.errors import KoopnetError, warn
 from koopnet.storage.files import reading, write_atomically
-from koopnet.storage.resuming import Terms
+from koopnet.storage.resuming import ResumableFolder, Terms
 
-_SINCE_VERSION_1 = {"revision": 1, "basis_size": "standard", "charge": None}
+_AMPLE = 300  # hartree, at which plane waves hold any Gaussian basis
 
 
-class RunFolder(EngineFolder):
+class RunFolder(ResumableFolder):
     kind, manifest = "engine run", "run.json"
 
     def begin(self, settings: EngineSettings, frames: Mapping[str, Atoms]) -> None:
         """Start a run of these frames, or resume one."""
+        stored = self.terms()
+        for name in list(stored.geometries)[:1]:
+            check_engine(self.path, load_record(self._file(name)))
         geometries = {name: _identity(atoms, settings) for name, atoms in frames.items()}
-        chosen = resumed_settings(settings.physical())
+        chosen = command_line_names(settings.physical())
         chosen["periodic"] = is_periodic(next(iter(frames.values())), settings)
-        self.terms().check_continued_by(Terms(chosen, geometries), self.path)
+        stored.check_continued_by(Terms(chosen, geometries), self.path)
         for name in filter(self.has, frames):
             atoms, file = frames[name].copy(), self._file(name)
             atoms.cell = atoms.cell if settings.cell is None else settings.cell
-            self.check_belongs(file, load_record(file), atoms, settings)
+            check_belongs(file, load_record(file), atoms, settings)
         self._write_manifest({"engine": settings.physical(), "snapshots": geometries})
 
     def terms(self) -> Terms:
@@ -49,9 +52,7 @@ class RunFolder(EngineFolder):
         if not (done := {k: v for k, v in stored["snapshots"].items() if self.has(k)}):
             return Terms()
         system = load_record(self._file(next(iter(done)))).system
-        settings = resumed_settings(stored["engine"]) | {"periodic": system.periodic}
-        if settings["spin_orbit"] == "auto" and settings["engine.revision"] == 2:
-            settings["spin_orbit"] = system.spin_orbit  # since auto would now be off
+        settings = command_line_names(stored["engine"]) | {"periodic": system.periodic}
         return Terms(settings, done)
 
     def has(self, name: str) -> bool:
@@ -62,7 +63,7 @@ class RunFolder(EngineFolder):
         if record.response.deferred:
             response = record.response.completed(partial(_uncoupled, record, self._settings))
             record = replace(record, response=response)
-        return replace(record, numerics=numerics_of(self._settings))  # older records name fewer
+        return replace(record, numerics=self._settings.numerics)  # older records name fewer
 
     def save(self, name: str, record: Record) -> None:
         save_record(record, self._file(name))
@@ -102,8 +103,7 @@ class RunFolder(EngineFolder):
         with reading(self.path / self.manifest, self.kind):
             if not all(re.fullmatch(r"snapshot-\d+", name) for name in dict(manifest["snapshots"])):
                 raise KoopnetError("damaged: snapshots must be named snapshot-N")
-            added = _SINCE_VERSION_1 if manifest["format_version"] == 1 else {}
-            return manifest | {"engine": UNSTATED | added | dict(manifest["engine"])}
+        return manifest
 
 
 def _identity(atoms: Atoms, settings: EngineSettings) -> str:
@@ -117,7 +117,12 @@ def _identity(atoms: Atoms, settings: EngineSettings) -> str:
 
 
 def _uncoupled(record: Record, settings: EngineSettings) -> Tensor:
-    return Calculation(record.system, settings, earlier=record).uncoupled()
+    system = record.system
+    if system.periodic and system.cutoff is None:  # stored in Gaussians alone, by an earlier engine
+        system = replace(
+            with_plane_waves(system, replace(settings, ke_cutoff=_AMPLE)), free=0.0, tail=0.0
+        )
+    return Calculation(system, settings, earlier=replace(record, system=system)).uncoupled()
 
 
 def snapshot_name(index: int) -> str:

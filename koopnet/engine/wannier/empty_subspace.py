@@ -1,11 +1,9 @@
 """Which combinations of the virtuals become the empty orbitals."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
-from ase import Atoms
 from torch import Tensor
 
 from koopnet.engine.basis.trial_orbitals import trial_orbitals
@@ -25,13 +23,16 @@ _NARROW_EDGE = 0.3 / HARTREE
 # The factor by which the spread must fall for the atomic orbitals to be overruled. A smaller gain
 # comes from sliding between minima that are much alike, which one mesh does and the next does not.
 _GAIN = 1.15
+# In hartree, how far above the last band that is needed the atomic orbitals fade out, and how
+# quickly. A low window cuts into the orbitals, which then localize unevenly.
+_HEIGHT, _WIDTH = 0.15, 0.15
 _FADED = 2.0  # widths above the window's top
 # In bohr² for each factor e by which the window has faded. With this, relaxing hardly moves the
 # empty levels of Si, BN and MgO, which do not need it.
 _COST = 30.0
 
 
-def atomic_overlaps(ground: GroundState, count: int, settings: EngineSettings) -> list[Tensor]:
+def atomic_overlaps(ground: GroundState, settings: EngineSettings) -> list[Tensor]:
     """(virtuals, m) at each k-point, with the atomic orbitals that the empty ones start from."""
     system, n = ground.system, ground.n_occupied
 
@@ -43,51 +44,32 @@ def atomic_overlaps(ground: GroundState, count: int, settings: EngineSettings) -
     return in_parallel(at, range(len(ground.states)))
 
 
-class Localization(NamedTuple):
-    """The choices that differ between revisions.
+def empty_counts(ground: GroundState, settings: EngineSettings) -> list[tuple[int, EngineSettings]]:
+    """The numbers of empty orbitals to try in turn, each with the settings that go with it.
 
-    Attributes:
-        n_empty: How many empty orbitals some atoms with a charge get by default.
-        atomic_overlaps: As the function of that name, given the number of empty orbitals.
-        window: In hartree, how far above the last band that is needed the atomic orbitals fade
-            out, and how quickly. A low window cuts into the orbitals, which localize unevenly.
-        checked: Whether the orbitals of a cell are checked, and searched for again if need be.
-        even: Whether the functions of an atom's shell get one shape.
+    A magnet's d or f shell may do alone. But the metal's s band dips into it in MnO, and in a
+    molecule that orbital may hold electrons.
     """
+    system, usual = ground.system, (_count(ground, settings), settings)
+    metals = [symbol for symbol in system.atoms.symbols if "s" not in valence_shells(symbol)]
+    if not (system.magnetic and metals) or settings.n_empty or settings.projections:
+        return [usual]
+    shells = {s: "s" * (s in metals) + valence_shells(s) for s in system.atoms.symbols}
+    wider = _count(ground, settings, len(metals)), replace(settings, projections=shells)
+    return [usual, wider] if system.periodic else [wider]
 
-    n_empty: Callable[[Atoms, int], int] = default_n_empty
-    atomic_overlaps: Callable[[GroundState, int, EngineSettings], list[Tensor]] = atomic_overlaps
-    window: tuple[float, float] = 0.15, 0.15
-    checked: bool = True
-    even: bool = True
 
-    def choices(
-        self, ground: GroundState, settings: EngineSettings
-    ) -> list[tuple[int, EngineSettings]]:
-        """The numbers of empty orbitals to try in turn, each with the settings that go with it.
-
-        A magnet's d or f shell may do alone. But the metal's s band dips into it in MnO, and in a
-        molecule that orbital may hold electrons.
-        """
-        system, usual = ground.system, (self._count(ground, settings), settings)
-        metals = [symbol for symbol in system.atoms.symbols if "s" not in valence_shells(symbol)]
-        if not (system.magnetic and metals) or settings.n_empty or settings.projections:
-            return [usual]
-        shells = {s: "s" * (s in metals) + valence_shells(s) for s in system.atoms.symbols}
-        wider = self._count(ground, settings, len(metals)), replace(settings, projections=shells)
-        return [usual, wider] if system.periodic else [wider]
-
-    def _count(self, ground: GroundState, settings: EngineSettings, more: int = 0) -> int:
-        """The spin with fewer electrons gets as many more, so that both have as many orbitals."""
-        system, states = ground.system, min(len(s.energies) for s in ground.states)
-        virtuals = states - ground.n_occupied
-        usual = self.n_empty(system.atoms, system.charge - system.surplus + 2 * more)
-        given = settings.n_empty and settings.n_empty + max(0, -system.surplus)
-        if (count := given or min(usual, virtuals)) > virtuals:
-            raise KoopnetError(
-                f"engine.n_empty={settings.n_empty}, but the basis has {virtuals} virtuals"
-            )
-        return count
+def _count(ground: GroundState, settings: EngineSettings, more: int = 0) -> int:
+    """The spin with fewer electrons gets as many more, so that both have as many orbitals."""
+    system, states = ground.system, min(len(s.energies) for s in ground.states)
+    virtuals = states - ground.n_occupied
+    usual = default_n_empty(system.atoms, system.charge - system.surplus + 2 * more)
+    given = settings.n_empty and settings.n_empty + max(0, -system.surplus)
+    if (count := given or min(usual, virtuals)) > virtuals:
+        raise KoopnetError(
+            f"engine.n_empty={settings.n_empty}, but the basis has {virtuals} virtuals"
+        )
+    return count
 
 
 class Window(NamedTuple):
@@ -122,17 +104,15 @@ class EmptySubspace:
 
     name = "empty"
 
-    def __init__(
-        self, ground: GroundState, count: int, settings: EngineSettings, rules: Localization
-    ) -> None:
+    def __init__(self, ground: GroundState, count: int, settings: EngineSettings) -> None:
         self.ground, self.count, self.first = ground, count, ground.n_occupied
         self.energies = [states.energies[self.first :] for states in ground.states]
-        self.atomic = rules.atomic_overlaps(ground, count, settings)
-        mesh, (height, width) = ground.system.supercell, rules.window
+        self.atomic = atomic_overlaps(ground, settings)
+        mesh = ground.system.supercell
         paired = (mesh.opposite[mesh.half] != mesh.half).nonzero()[:, 0]
         levels = torch.cat([*self.energies, *(self.energies[k] for k in paired)]).sort().values
         last = float(levels[min(count * len(mesh), len(levels) - 1)])
-        self.window = Window(float(levels[0]) + EDGE, last + height, width)
+        self.window = Window(float(levels[0]) + EDGE, last + _HEIGHT, _WIDTH)
 
     def descend(self) -> tuple[Tensor, Tensor]:
         """Within the space that the atomic orbitals choose."""

@@ -26,7 +26,7 @@ from koopnet.engine.wannier.checks import (
     is_dilute,
     localization_faults,
 )
-from koopnet.engine.wannier.empty_subspace import EmptySubspace, Localization
+from koopnet.engine.wannier.empty_subspace import EmptySubspace, empty_counts
 from koopnet.engine.wannier.shells import ONE_SHELL, deep_beyond, even_shells
 from koopnet.engine.wannier.spread import Overlaps
 from koopnet.engine.wannier.valence_bands import ValenceBands
@@ -122,27 +122,24 @@ class Orbitals:
 def variational_orbitals(
     ground: GroundState,
     settings: EngineSettings,
-    rules: Localization,
-    split_eV: float | None = None,
 ) -> tuple[Orbitals, list[Fault]]:
-    """With what is wrong with their localization, and could not be repaired."""
-    choices = rules.choices(ground, settings)
+    """The localized orbitals, and any faults of theirs that could not be repaired."""
+    choices = empty_counts(ground, settings)
     check_orbital_count(total := ground.n_occupied + choices[0][0])
     if settings.orbitals == "kohn_sham":
         return Orbitals.of(ground, [torch.eye(len(ground.gamma.energies), total).double()]), []
     occupied: list[Tensor] = [torch.zeros(0, 0, dtype=torch.float64)] * len(ground.states)
     faults: Iterable[Fault] = []
     if ground.n_occupied:
-        occupied, faults = _localized(ValenceBands(ground, split_eV), rules.checked)
+        occupied, faults = _localized(ValenceBands(ground, settings.split_eV))
     for count, chosen in choices:
-        empty, found = _localized(EmptySubspace(ground, count, chosen, rules), rules.checked)
+        empty, found = _localized(EmptySubspace(ground, count, chosen))
         if not (more := list(found)):
             break
     orbitals = Orbitals.of(ground, list(map(torch.block_diag, occupied, empty)))
-    if rules.even:
-        centers = centers_in_cells(ground.system, orbitals.values)
-        turned = even_shells(ground, orbitals.rotations, orbitals.values, centers)
-        orbitals = orbitals if turned is orbitals.rotations else Orbitals.of(ground, turned)
+    centers = centers_in_cells(ground.system, orbitals.values)
+    turned = even_shells(ground, orbitals.rotations, orbitals.values, centers)
+    orbitals = orbitals if turned is orbitals.rotations else Orbitals.of(ground, turned)
     return orbitals, [*faults, *more]
 
 
@@ -165,14 +162,12 @@ def centers_in_cells(system: System, values: Tensor) -> Tensor:
     return torch.stack([centers_of(row.square().view(shape), lattice) for row in values]).double()
 
 
-def _localized(
-    filling: ValenceBands | EmptySubspace, checked: bool
-) -> tuple[list[Tensor], Iterable[Fault]]:
+def _localized(filling: ValenceBands | EmptySubspace) -> tuple[list[Tensor], Iterable[Fault]]:
     """A crystal always gets the search, and a snapshot only if the descent falls short."""
     system, guess = filling.ground.system, None
     if not system.crystal:
         guess, positions = filling.descend()
-        if not (system.periodic and checked):
+        if not system.periodic:
             return [guess], []
         soundness = Soundness.of(Overlaps.at_gamma(system, positions), system.symmetry)
         if not _falls_short(soundness, system):

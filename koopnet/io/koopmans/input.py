@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from koopnet.core.snapshot import Snapshot
-from koopnet.io.koopmans_settings import Input, block_of, k_grid, kcp_settings
 from koopnet.io.koopmans.upgrade import upgraded
+from koopnet.io.koopmans_settings import Input, block_of, k_grid, kcp_settings
 
 # Each would change which orbitals are computed, from which α, or how often.
 _STEERING = (

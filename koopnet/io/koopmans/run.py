@@ -14,9 +14,9 @@ from koopnet.core.hamiltonian import KIHamiltonian
 from koopnet.core.origin import Origin
 from koopnet.core.snapshot import Snapshot, Unfinished, Unusable
 from koopnet.io.folders import hash_files, subfolders
+from koopnet.io.iotk import read_density
 from koopnet.io.koopmans.alpha_files import read_alphas
 from koopnet.io.koopmans.input import single_point
-from koopnet.io.iotk import read_density
 from koopnet.io.koopmans.kcp import KcpCalculation
 from koopnet.io.koopmans.kcp_output import delta_scf_fault
 from koopnet.io.koopmans.layout import Layout, find_layout, has_ended, snapshot_folders

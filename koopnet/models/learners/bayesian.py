@@ -12,6 +12,7 @@ from koopnet.descriptors import Feature
 from koopnet.models.base import Learner, labelled
 from koopnet.models.learners.evidence import INTERCEPT_VARIANCE, Evidence
 from koopnet.models.learners.moments import accumulate, rows_at_once
+from koopnet.numerics.gaussian import Posterior
 from koopnet.runtime.errors import check_number
 
 _BORROWED = 2  # each filling's scales are pulled towards the pooled ones by this many orbitals
@@ -60,11 +61,9 @@ class BayesianLinear(Learner):
             [variances.own[:, groups], rows.new_full((2, 1), INTERCEPT_VARIANCE)], dim=1
         )
         cross = rows[:, :-1] * (shared + own[:, None] * evidence.indicator[:, :, None])
-        factor = torch.linalg.cholesky(evidence.kernel(variances))
-        explained = torch.linalg.solve_triangular(factor, cross, upper=False)
-        targets = torch.linalg.solve_triangular(factor, rows[:, -1:], upper=False)[:, 0]
+        posterior = Posterior.of(evidence.kernel(variances), rows[:, -1])
         self.state |= {"shared": shared, "own": own, "noise": variances.noise}
-        self.state |= {"weights": targets @ explained, "explained": explained}
+        self.state |= {"weights": posterior.mean(cross), "explained": posterior.whitened(cross)}
         return self
 
     def predict(self, data: OrbitalDataset) -> Tensor:
@@ -85,7 +84,7 @@ class BayesianLinear(Learner):
         return (prior - explained.T @ explained + noise.diag() + common) * spread[:, None] * spread
 
     def _features(self, data: OrbitalDataset) -> Tensor:
-        """With the level if the fit had it, as none up to checkpoints of format 2 did."""
+        """The features, and the DFT level if the fit had that."""
         has_level = self.state["mean"].shape[1] > data.features.shape[1]
         return (_with_level(data) if has_level else data).features
 

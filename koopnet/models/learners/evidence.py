@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from koopnet.models.learners.search import cholesky, minimum
+from koopnet.models.learners.search import minimum
+from koopnet.numerics.gaussian import cholesky
 
 INTERCEPT_VARIANCE = 100.0
 

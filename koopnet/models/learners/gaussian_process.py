@@ -8,7 +8,8 @@ from torch import Tensor
 
 from koopnet.data import OrbitalDataset
 from koopnet.models.base import Learner, scales_by_filling, shuffled
-from koopnet.models.learners.process import Process, hashed, matern, rows_of
+from koopnet.models.learners.process import Process, distances, hashed, matern, rows_of
+from koopnet.numerics.gaussian import Posterior
 from koopnet.runtime.errors import KoopnetError
 
 # How far each term of the engine's response may be off, as a share of itself.
@@ -26,8 +27,6 @@ _PRIOR = {
     "noise": (0.002, 0.7, 1.2, 4),
     "kind_length": (0.075, 0.5, 0, 0),
 }
-_DOUBTS_OF_FORMAT_2 = (0.001, 0.003, 0.1, 0.015, 0.25, 0.25, 0.01)
-_ENDLESS = 1e30  # a checkpoint holds only finite numbers
 _BLIND = 8.0  # how much more is left to learn without the engine's estimate
 _OWN = 0.02  # and how much less, if that is the other code's own theory in its own pseudopotentials
 _MAX_LABELS, _MAX_TUNING = 4000, 400
@@ -72,12 +71,6 @@ class GaussianProcess(Learner):
     def covariance(self, data: OrbitalDataset) -> Tensor:
         return _PROCESS.covariance(self.state, self._points(data))
 
-    def load_state(self, state: dict[str, Tensor]) -> None:
-        self.state, scales = dict(state), state["scales"]
-        if "doubts" not in state:  # up to format 2, where a filling was all of one kind
-            self.state["doubts"] = scales.new_tensor(_DOUBTS_OF_FORMAT_2)
-            self.state["scales"] = torch.cat([scales, scales.new_tensor([_ENDLESS])])
-
     def _points(self, data: OrbitalDataset) -> _Points:
         filling, ones = (~data.occupied).long(), torch.ones_like(data.unrelaxed)
         if "response" in data.groups:
@@ -112,9 +105,10 @@ def leave_one_out(
     # With few features, unlike orbitals can coincide in all. So each gets its own noise too.
     points, noise = rows_of(points, known), scales[list(_PRIOR).index("noise")]
     kernel = _kernel(points, points, scales) + (noise * points.amplitude).square().diag()
-    inverse = torch.cholesky_inverse(torch.linalg.cholesky(kernel))
+    posterior = Posterior.of(kernel, targets[known])
+    precisions = torch.cholesky_inverse(posterior.factor).diag()
     errors, stds = torch.full((2, len(data)), torch.nan).to(targets)
-    errors[known], stds[known] = inverse @ targets[known] / inverse.diag(), inverse.diag().rsqrt()
+    errors[known], stds[known] = posterior.weights / precisions, precisions.rsqrt()
     return errors, stds
 
 
@@ -132,7 +126,7 @@ def _mean(data: OrbitalDataset) -> Tensor:
 def _kernel(left: _Points, right: _Points, scales: Tensor) -> Tensor:
     terms, own_terms, linear, smooth, length, snapshot, noise, kind_length = scales
     same = left.filling[:, None] == right.filling
-    distance = _distance(left.features, right.features)
+    distance = distances(left.features, right.features)
     rest = (
         linear**2 * (left.features @ right.features.T)
         + smooth**2 * matern(distance / length)
@@ -143,13 +137,9 @@ def _kernel(left: _Points, right: _Points, scales: Tensor) -> Tensor:
     # Bonds and lone pairs are off to opposite sides, so most of the doubt is each kind's own.
     # A kind is a mixture of terms: the features' scales would tell even equivalent orbitals apart.
     mixtures = (torch.nn.functional.normalize(points.terms, dim=1) for points in (left, right))
-    kind = same * torch.exp(-((_distance(*mixtures) / kind_length) ** 2) / 2)
+    kind = same * torch.exp(-((distances(*mixtures) / kind_length) ** 2) / 2)
     doubts = (terms**2 + kind * own_terms**2) * (left.terms @ right.terms.T)
     return doubts + same * rest * left.amplitude[:, None] * right.amplitude
-
-
-def _distance(left: Tensor, right: Tensor) -> Tensor:
-    return torch.cdist(left, right, compute_mode="donot_use_mm_for_euclid_dist")
 
 
 def _tune(points: _Points, targets: Tensor) -> Tensor:

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from koopnet.data import OrbitalDataset
-from koopnet.models.learners.search import cholesky, minimum
+from koopnet.models.learners.search import minimum
+from koopnet.numerics.gaussian import Posterior, misfit, plus_diagonal
 from koopnet.storage.tensor_files import digest
 
 P = TypeVar("P", bound=Any)  # points: a named tuple of tensors, each with a row for each orbital
@@ -31,21 +32,17 @@ class Process(Generic[P]):
     floor: float
 
     def conditioned(self, points: P, targets: Tensor, scales: Tensor) -> dict[str, Tensor]:
-        factor = torch.linalg.cholesky(
-            _plus_diagonal(self.kernel(points, points)(scales), self.noise)
-        )
-        weights = torch.cholesky_solve(targets[:, None], factor)[:, 0]
+        """The state once these points have those targets."""
+        prior = plus_diagonal(self.kernel(points, points)(scales), self.noise)
         known = {f"known.{name}": value for name, value in points._asdict().items()}
-        return known | {"scales": scales, "factor": factor, "weights": weights}
+        return known | {"scales": scales} | Posterior.of(prior, targets)._asdict()
 
     def mean(self, state: State, points: P) -> Tensor:
-        return self._cross(state, points).T @ state["weights"]
+        return _posterior(state).mean(self._cross(state, points))
 
     def covariance(self, state: State, points: P) -> Tensor:
-        cross = self._cross(state, points)
-        explained = torch.linalg.solve_triangular(state["factor"], cross, upper=False)
-        own = self.kernel(points, points)(state["scales"]) - explained.T @ explained
-        return _plus_diagonal(own, self.floor)
+        prior, cross = self.kernel(points, points)(state["scales"]), self._cross(state, points)
+        return plus_diagonal(_posterior(state).covariance(prior, cross), self.floor)
 
     @torch.enable_grad()
     def tuned(
@@ -60,14 +57,13 @@ class Process(Generic[P]):
 
         Their prior is log-normal, and ``bounds`` are in units of its widths.
         """
-        kernels = [(self.kernel(points, points), targets[:, None]) for points, targets in blocks]
+        kernels = [(self.kernel(points, points), targets) for points, targets in blocks]
 
         def loss(z: Tensor) -> tuple[Tensor, Tensor]:
             scales, value = medians * (widths * z.requires_grad_()).exp(), z @ z / 2
             for kernel, targets in kernels:
-                factor, half_logdet = cholesky(_plus_diagonal(kernel(scales), self.noise))
-                whitened = torch.linalg.solve_triangular(factor, targets, upper=False)
-                value = value + whitened.square().sum() / 2 + half_logdet
+                squares, half_logdet = misfit(plus_diagonal(kernel(scales), self.noise), targets)
+                value = value + squares / 2 + half_logdet
             return value, torch.autograd.grad(value, z)[0]
 
         return medians * (widths * minimum(loss, 0 * medians, bounds, **options)).exp()
@@ -77,8 +73,13 @@ class Process(Generic[P]):
         return self.kernel(known, points)(state["scales"])
 
 
-def _plus_diagonal(matrix: Tensor, value: float) -> Tensor:
-    return matrix.diagonal_scatter(matrix.diagonal() + value)
+def _posterior(state: State) -> Posterior:
+    return Posterior(state["factor"], state["weights"])
+
+
+def distances(left: Tensor, right: Tensor) -> Tensor:
+    """The distances (n, m) between two sets of points, which are exactly 0 between equal ones."""
+    return torch.cdist(left, right, compute_mode="donot_use_mm_for_euclid_dist")
 
 
 def rows_of(points: P, chosen: Tensor | slice) -> P:

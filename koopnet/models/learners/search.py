@@ -29,9 +29,3 @@ def minimum(
     first = start.cpu().numpy()
     found = minimize(on_host, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     return start.new_tensor(found.x)
-
-
-def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The factor and half the log-determinant, which is NaN if it fails. Nothing waits for that."""
-    factor, failure = torch.linalg.cholesky_ex(matrix)
-    return factor, factor.diag().log().sum().where(failure == 0, torch.nan)

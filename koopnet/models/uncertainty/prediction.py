@@ -10,8 +10,10 @@ from torch import Tensor
 
 from koopnet.data import OrbitalDataset
 from koopnet.data.dataset import SnapshotInfo
+from koopnet.numerics.gaussian import Posterior, plus_diagonal
 from koopnet.runtime.errors import KoopnetError
 
+_JITTER = 1e-10
 _FLAGGED_SHARE = 0.1  # of unfamiliar orbitals, beyond which the snapshot is flagged
 
 
@@ -116,11 +118,13 @@ class Prediction:
         known = exact.isfinite() & ~self.computed
         if not known.any():
             return self
-        gain = self.covariance[:, known] @ torch.linalg.pinv(
-            self.covariance[known][:, known], hermitian=True
+        own, cross = self.covariance[known][:, known], self.covariance[known]
+        # Equivalent orbitals share their whole error, which leaves the matrix singular.
+        posterior = Posterior.of(
+            plus_diagonal(own, _JITTER * own.diag().max() + 1e-30), (exact - self.alphas)[known]
         )
-        alphas = self.alphas + gain @ (exact - self.alphas)[known]
-        covariance = (self.covariance - gain @ self.covariance[known]) * ~(known[:, None] | known)
+        alphas = self.alphas + posterior.mean(cross)
+        covariance = posterior.covariance(self.covariance, cross) * ~(known[:, None] | known)
         alphas = torch.where(known, exact, alphas)
         return replace(self, alphas=alphas, covariance=covariance, computed=self.computed | known)
 

@@ -25,7 +25,9 @@ class Command:
 _MODEL_AND_DATA = ("checkpoint", "data.path")
 
 COMMANDS = {
-    "screen": Command("every α of a koopmans run, from the labels it has", resumes="plan.json"),
+    "screen": Command(
+        "every α of a koopmans run, from the labels it has", _MODEL_AND_DATA, "plan.json"
+    ),
     "compare": Command("try every learner, with learning curves and a report"),
     "train": Command("fit one learner, or sweep over many with -m"),
     "evaluate": Command("measure a model's errors on labelled snapshots", _MODEL_AND_DATA),
@@ -34,15 +36,17 @@ COMMANDS = {
     "featurize": Command("compute descriptors into a features.h5"),
     "run": Command(
         "from a trajectory file to gaps, with the built-in engine",
-        ("trajectory", "cells", "topology"),
+        ("trajectory", "cells", "topology", "checkpoint"),
         "run.json",
     ),
     "bands": Command(
-        "from a crystal structure to its band structure", ("structure",), "crystal.json"
+        "from a crystal structure to its band structure",
+        ("structure", "checkpoint"),
+        "crystal.json",
     ),
     "thermal": Command(
         "a crystal's gap and spectral function at some temperatures",
-        ("structure", "trajectory", "phonons", "cells", "topology"),
+        ("structure", "trajectory", "phonons", "cells", "topology", "checkpoint"),
         "thermal.json",
     ),
 }

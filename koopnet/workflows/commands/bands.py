@@ -8,19 +8,19 @@ from typing import Any
 from ase.io.jsonio import encode
 
 from koopnet.bands.calculate import limits_of
+from koopnet.bands.solve import BandSolver
 from koopnet.core.material import Material
 from koopnet.core.spin import SPINS
 from koopnet.engine.bands.band_structure import BandStructure
-from koopnet.engine.bands.learning import check_tolerance
 from koopnet.engine.bands.tight_binding import TightBinding
 from koopnet.engine.preparation import prepare_crystal
-from koopnet.engine.revisions import settled_split
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.storage.crystal_folder import CrystalFolder
 from koopnet.engine.system.band_path import BandPath
 from koopnet.engine.system.system import System
 from koopnet.io.md.selection import Selection
 from koopnet.io.wannier90 import write_wannier90
+from koopnet.models import RelaxationProcess
 from koopnet.report.bands import (
     band_frame,
     band_plots,
@@ -34,10 +34,9 @@ from koopnet.report.engine import dielectric_summary
 from koopnet.report.page import Sections
 from koopnet.report.tables import Table, write_csv
 from koopnet.report.tensorboard import tensorboard
-from koopnet.runtime.devices import pick_device
 from koopnet.runtime.errors import blame, collected_warnings, warn
 from koopnet.storage.files import write_atomically
-from koopnet.workflows.job import Job
+from koopnet.workflows.job import Job, ModelChoice
 from koopnet.workflows.magnetism import write_magnetism
 from koopnet.workflows.structure_file import read_structure
 from koopnet.workflows.summary import Summary
@@ -46,7 +45,7 @@ _BOTTOM = 1.0  # eV of the lowest empty band, on which the tight-binding model i
 
 
 @dataclass(frozen=True)
-class Settings:
+class Settings(ModelChoice):
     structure: Path
     engine: Mapping[str, Any]
     supercell: int | Sequence[int] | None
@@ -55,22 +54,19 @@ class Settings:
     frames: Selection
     elements: Sequence[str] | Mapping[str, str] | None
     length_unit: str | None
-    spin_orbit: bool | str = "auto"
-    tolerance_meV: float | None = None
-
-    def __post_init__(self) -> None:
-        check_tolerance(self.tolerance_meV)
+    spin_orbit: bool | str
+    tolerance_meV: float | None
 
 
 def run(job: Job, settings: Settings) -> None:
     folder = CrystalFolder(job.folder)
+    surrogate = job.surrogate(RelaxationProcess(), settings)
     with collected_warnings() as doubts:
         options = settings.frames, settings.elements, settings.length_unit
         given = read_structure(settings.structure, *options)
-        engine = folder.settle(
-            EngineSettings.named({**settings.engine, "spin_orbit": settings.spin_orbit}, given)
-        )
-        split_eV = settled_split(settings.split_eV, engine)
+        beside = {"spin_orbit": settings.spin_orbit, "split_eV": settings.split_eV}
+        engine = EngineSettings.named({**settings.engine, **beside}, given)
+        solver = BandSolver(engine, surrogate, settings.tolerance_meV)
         with blame(settings.structure):
             crystal = prepare_crystal(given, engine, settings.supercell, settings.symprec)
     atoms, supercell = crystal.atoms, crystal.supercell
@@ -87,12 +83,11 @@ def run(job: Job, settings: Settings) -> None:
     doubts += limits_of(crystal)
     for doubt in doubts:
         warn(doubt)
-    folder.begin(crystal, engine, split_eV)
+    folder.begin(crystal, engine)
     job.begin()
-    with blame(settings.structure):
-        device = pick_device(job.resources.device)
-        bands = folder.solved(crystal, engine, split_eV, device, settings.tolerance_meV)
-    for doubt in bands.record.doubts:
+    with blame(settings.structure), collected_warnings() as of_the_model:
+        bands = solver(crystal, folder)
+    for doubt in [*bands.record.doubts, *of_the_model]:
         warn(doubt)
         doubts.append(doubt)
 
@@ -132,7 +127,7 @@ def run(job: Job, settings: Settings) -> None:
     answer = [
         _gap_sentence(bands),
         "The error bar is the typical distance from experiment with the default settings.",
-        *_learning_sentences(bands),
+        *_learning_sentences(bands, surrogate.learner.name),
         *magnetism.sentences,
         "The nuclei are at rest. Their zero-point motion narrows a measured gap, by up to 1 eV in "
         "light ionic crystals." + " koopnet thermal computes that." * (not bands.spins),
@@ -156,15 +151,15 @@ def _gap_sentence(bands: BandStructure) -> str:
     return f"The KI gap is {gap} ({where}), and the DFT gap {bands.dft_gap:.2f} eV."
 
 
-def _learning_sentences(bands: BandStructure) -> list[str]:
+def _learning_sentences(bands: BandStructure, learner: str) -> list[str]:
     if not (errors := (record := bands.record).errors):
         return []
     count, gap, levels = len(record.representatives.unique()), errors.gap, errors.levels
     return [
         f"Of {count} inequivalent orbitals, {record.n_screened} were screened, and the α of the "
-        f"rest is predicted. That leaves an error of {1000 * gap:.1f} meV in the gap, and "
-        f"{1000 * levels:.1f} meV in the mean level. To screen them all, run the same command "
-        "with tolerance_meV=0."
+        f"rest is predicted by {learner}. That leaves an error of {1000 * gap:.1f} meV in the "
+        f"gap, and {1000 * levels:.1f} meV in the mean level. To screen them all, run the same "
+        "command with tolerance_meV=0."
     ]
 
 

@@ -1,7 +1,7 @@
 """``run``: from a trajectory file to Koopmans eigenvalues."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +9,7 @@ import pandas as pd
 from ase import Atoms
 
 from koopnet.core.material import Material, small_cell_doubts
-from koopnet.data import featurize
-from koopnet.descriptors import Descriptor
+from koopnet.descriptors import Composite
 from koopnet.engine.preparation import check_frames
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.storage.run_folder import RunFolder, frame_number, snapshot_name
@@ -18,7 +17,8 @@ from koopnet.engine.system.plausibility import check_lengths, check_lost_cell
 from koopnet.engine.system.system import System
 from koopnet.io.md.selection import Selection
 from koopnet.io.trajectory import read_trajectory
-from koopnet.models import Learner, train
+from koopnet.labelling.surrogate import Surrogate
+from koopnet.models import BayesianLinear
 from koopnet.report.engine import dielectric_sentences, dielectric_summary, doubt_sentences
 from koopnet.report.page import Sections
 from koopnet.report.savings import saving_sentence, screening_sentence, seconds_saved
@@ -27,10 +27,8 @@ from koopnet.report.spin import spin_gaps
 from koopnet.report.tables import Table, timing_table, write_csv
 from koopnet.runtime.errors import KoopnetError, blame, check_number, collected_warnings, warn
 from koopnet.runtime.progress import timed
-from koopnet.workflows.active_labelling import ActiveLabeller
-from koopnet.workflows.data_source import descriptor_for
-from koopnet.workflows.engine_tasks import Computer, check_cost, label_actively, label_first
-from koopnet.workflows.job import Job
+from koopnet.workflows.engine_tasks import FrameSolver, check_cost, label_actively, label_first
+from koopnet.workflows.job import Job, ModelChoice
 from koopnet.workflows.magnetism import write_magnetism
 from koopnet.workflows.prediction_files import write_predictions
 from koopnet.workflows.route import LABELLED, choose_route
@@ -38,11 +36,9 @@ from koopnet.workflows.summary import Summary
 
 
 @dataclass(frozen=True)
-class Settings:
+class Settings(ModelChoice):
     trajectory: Path
     engine: Mapping[str, Any]
-    descriptor: Descriptor | None
-    model: Learner
     n_labelled: int | str
     tolerance_meV: float | None
     frames: Selection = None
@@ -54,46 +50,45 @@ class Settings:
 
     def __post_init__(self) -> None:
         if self.n_labelled not in ("all", "auto"):
-            least = 0 if self.model.is_pretrained else 1
+            least = 0 if self.model.is_pretrained or self.checkpoint else 1
             check_number("n_labelled", self.n_labelled, least, whole=True)
         if self.tolerance_meV is not None:
             check_number("tolerance_meV", self.tolerance_meV, 0)
 
 
 def run(job: Job, settings: Settings) -> None:
-    learner, tolerance_meV = settings.model, settings.tolerance_meV
-    descriptor = descriptor_for(settings.descriptor, [learner])
+    surrogate, tolerance_meV = job.surrogate(BayesianLinear(), settings), settings.tolerance_meV
     folder = RunFolder(job.folder.absolute())
     with collected_warnings() as doubts:
         options = settings.elements, settings.length_unit, settings.cells, settings.topology
         images = read_trajectory(settings.trajectory, settings.frames, *options)
         chosen = {**settings.engine, "spin_orbit": settings.spin_orbit}
-        engine = folder.settle(EngineSettings.named(chosen, images[0]))
+        engine = EngineSettings.named(chosen, images[0])
         frames, system = _checked_frames(images, settings, engine)
     for doubt in doubts:
         warn(doubt)
     folder.begin(engine, frames)
     predicted = (folder.load(name).alphas.isnan().any() for name in frames if folder.has(name))
     learns = tolerance_meV is not None or (settings.n_labelled == "auto" and any(predicted))
-    route = choose_route(settings.n_labelled, descriptor, learner, system.electrons, learns)
+    route = choose_route(settings.n_labelled, surrogate, system.electrons, learns)
     if route.reason and len(frames) > LABELLED:
         print(route.reason, flush=True)
-    computer = Computer(folder, engine, job.resources.device, route.uncoupled)
+    solver = FrameSolver(folder, engine, job.resources.device, route.surrogate.uncoupled)
     wanted = len(frames) if isinstance(route.n_labelled, str) else route.n_labelled
     with blame(settings.trajectory):
-        check_cost(computer, system, list(frames), wanted, job.resources.cluster)
+        check_cost(solver, system, list(frames), wanted, job.resources.cluster)
     job.begin()
     seconds: dict[str, float] = {}
     if tolerance_meV is None:
-        label_first(computer, frames, wanted, job.resources.cluster)
+        label_first(solver, frames, wanted, job.resources.cluster)
     else:
-        labeller = ActiveLabeller(learner, route.descriptor, job.resources, tolerance_meV)
-        label_actively(computer, frames, labeller, job.resources.cluster)
-        descriptor, seconds = route.descriptor, labeller.seconds
+        # Every snapshot has the same features, whether or not it will get the response.
+        surrogate = replace(route.surrogate, descriptor=Composite(route.surrogate.parts))
+        seconds = label_actively(solver, frames, surrogate, tolerance_meV)
 
     failures = folder.failures(frames)
     if finished := [name for name in frames if folder.has(name)]:
-        _analyse(job, folder, finished, failures, descriptor, learner, seconds, doubts)
+        _analyse(job, folder, finished, failures, surrogate, seconds, doubts)
     if failures:
         lines = [f"\n  {name}: {cause}" for name, cause in list(failures.items())[:10]]
         raise KoopnetError(
@@ -129,20 +124,17 @@ def _analyse(
     folder: RunFolder,
     names: Sequence[str],
     failures: Mapping[str, str],
-    descriptor: Descriptor | None,
-    learner: Learner,
+    surrogate: Surrogate,
     shared: dict[str, float],
     doubts: list[str],
 ) -> None:
     records = {name: folder.load(name) for name in names}
     with timed(shared, "descriptors"):
-        data = featurize(
-            [r.snapshot(name) for name, r in records.items()], descriptor, job.resources
-        )
+        data = surrogate.features([record.snapshot(name) for name, record in records.items()])
     with timed(shared, "learning"):
-        model = train(data, learner, job.resources.device, trust="all")
+        model = surrogate.fit(data)
         predictions = [prediction.with_labels() for prediction in model.estimate(data)]
-    if learner.can_save:
+    if model.learner.can_save:
         model.save(job.folder / "model.safetensors")
 
     each = {step: seconds / len(names) for step, seconds in shared.items()}
@@ -183,7 +175,7 @@ def _analyse(
     if labels < len(data):
         worst = max(p.expected_error_meV for p in predictions)
         answer[-1] += (
-            f" {learner.name} predicted the rest, and expects a mean eigenvalue error "
+            f" {model.learner.name} predicted the rest, and expects a mean eigenvalue error "
             f"of at most {worst:.1f} meV in any snapshot."
         )
         answer.append(flag_sentence(predictions))

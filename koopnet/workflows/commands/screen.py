@@ -4,13 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from koopnet.core.snapshot import Snapshot, placement
-from koopnet.data import OrbitalDataset, featurize, read
+from koopnet.data import OrbitalDataset, read
 from koopnet.data.reading import locate, stores_features
 from koopnet.data.repeats import absorb, is_repeat, merge_repeats
-from koopnet.descriptors import Descriptor
+from koopnet.descriptors import Composite, EngineResponse, FieldFeatures, MediumFeatures
 from koopnet.engine.other_codes.spin import moments_of
 from koopnet.io.koopmans.run import CHEAP_DENSITIES
-from koopnet.models import Learner, Model, train
+from koopnet.labelling.loop import ActiveLearning, Rounds
+from koopnet.labelling.surrogate import Surrogate
+from koopnet.models import GaussianProcess, Model
 from koopnet.models.uncertainty.suspects import entries, without_suspects
 from koopnet.report.interpolated import interpolated_bands, interpolated_plot
 from koopnet.report.page import Sections
@@ -24,8 +26,8 @@ from koopnet.report.sentences import (
 from koopnet.report.spin import spin_gaps
 from koopnet.report.tables import write_csv
 from koopnet.runtime.errors import KoopnetError, check_number, collected_warnings, warn
-from koopnet.workflows.data_source import DataSource, descriptor_for
-from koopnet.workflows.job import Job
+from koopnet.workflows.data_source import DataSource
+from koopnet.workflows.job import Job, ModelChoice
 from koopnet.workflows.magnetism import write_magnetism
 from koopnet.workflows.prediction_files import write_alpha_files, write_predictions
 from koopnet.workflows.screening.final_step import final_step
@@ -36,10 +38,8 @@ from koopnet.workflows.summary import Summary
 
 
 @dataclass(frozen=True)
-class Settings:
+class Settings(ModelChoice):
     data: DataSource
-    descriptor: Descriptor | None
-    model: Learner
     tolerance_meV: float
 
     def __post_init__(self) -> None:
@@ -48,27 +48,30 @@ class Settings:
 
 def run(job: Job, settings: Settings) -> None:
     folder = ScreenFolder(job.folder)
+    usual = Composite([FieldFeatures(), MediumFeatures(), EngineResponse()])
+    surrogate = job.surrogate(GaussianProcess(), settings, usual)
     with collected_warnings() as doubts:
-        training, snapshots = _load(job, folder, settings)
+        training, snapshots = _load(job, folder, settings, surrogate)
         codes = codes_behind(snapshots, training)
     for doubt in doubts:
         warn(doubt)
     training, suspects = without_suspects(training, settings.data.trust)
     data = training.split(len(snapshots))[0] if snapshots else training
     planner = Planner(data, codes, suspects)
-    has_labels = all(training.alphas[r].isfinite().any() for r in training.fillings().values())
-    if settings.model.needs_labels(training) and not has_labels:
+    loop = ActiveLearning(surrogate, settings.tolerance_meV, Rounds())
+    for index, own in enumerate(training.by_snapshot()):
+        loop.add(index, own)
+    if first := planner.first_labels(loop):
         raise KoopnetError(
             "no α can be predicted yet: that takes the engine's response, or labels of occupied "
-            f"and empty orbitals. {planner.write(planner.first_labels(), folder)}"
+            f"and empty orbitals. {planner.write(first, folder)}"
         )
 
-    model = train(training, settings.model, job.resources.device, trust="all")
-    predictions = [prediction.with_labels() for prediction in model.estimate(data)]
-    plan = planner.plan(model, predictions, settings.tolerance_meV)
+    model, predictions = loop.model(), loop.predict(data)
+    plan = planner.plan(loop, predictions)
     next_step = planner.write(plan, folder)
     final = final_step(folder, snapshots, codes, predictions)
-    if settings.model.can_save:
+    if model.learner.can_save:
         model.save(job.folder / "model.safetensors")
     write_alpha_files(job, predictions, RESERVED)
     shown = write_predictions(job, predictions)
@@ -102,7 +105,7 @@ def run(job: Job, settings: Settings) -> None:
 
 
 def _load(
-    job: Job, folder: ScreenFolder, settings: Settings
+    job: Job, folder: ScreenFolder, settings: Settings, surrogate: Surrogate
 ) -> tuple[OrbitalDataset, list[Snapshot]]:
     """The features, and the run's snapshots unless the data holds only features.
 
@@ -117,7 +120,7 @@ def _load(
             f"{CHEAP_DENSITIES} Without either, use: koopnet run trajectory=FILE"
         )
     if stores_features(path):
-        data = source.load(settings.descriptor, job.resources, [settings.model])
+        data = source.load(surrogate.descriptor, job.resources, [surrogate.learner])
         folder.begin({s.name: (s.placement, s.source, s.numerics) for s in data.snapshots})
         job.begin()
         if source.n_train is not None:
@@ -130,8 +133,7 @@ def _load(
     if source.n_train is not None:
         own[source.n_train :] = [snapshot.without_labels() for snapshot in own[source.n_train :]]
     merged = _with_added_labels(own, folder)
-    descriptor = descriptor_for(settings.descriptor, [settings.model])
-    return featurize(merged, descriptor, job.resources), merged[: len(own)]
+    return surrogate.features(merged), merged[: len(own)]
 
 
 def _with_added_labels(own: Sequence[Snapshot], folder: ScreenFolder) -> list[Snapshot]:

@@ -12,25 +12,26 @@ from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
 from koopnet.io.md.selection import Selection
 from koopnet.io.trajectory import read_trajectory
+from koopnet.models import DistortionRegression
 from koopnet.report import thermal as shown
 from koopnet.report.bands import band_frame
 from koopnet.report.figure import Plot
 from koopnet.report.page import Sections
 from koopnet.report.tables import write_csv
 from koopnet.report.tensorboard import tensorboard
-from koopnet.runtime.errors import KoopnetError, blame, shown_warnings
+from koopnet.runtime.errors import KoopnetError, blame, collected_warnings
 from koopnet.storage.files import write_atomically
 from koopnet.thermal.folder import ThermalFolder
 from koopnet.thermal.request import Request, listed
 from koopnet.thermal.result import ThermalBands, write_spectral_function
 from koopnet.thermal.study import Study
-from koopnet.workflows.job import Job
+from koopnet.workflows.job import Job, ModelChoice
 from koopnet.workflows.structure_file import read_structure
 from koopnet.workflows.summary import Summary
 
 
 @dataclass(frozen=True)
-class Settings:
+class Settings(ModelChoice):
     structure: Path
     engine: Mapping[str, Any]
     temperatures: Any
@@ -54,11 +55,11 @@ class Settings:
 
 def run(job: Job, settings: Settings) -> None:
     folder = ThermalFolder(job.folder.absolute())
-    with shown_warnings() as doubts:
+    surrogate = job.surrogate(DistortionRegression(), settings)
+    with collected_warnings(show=True) as doubts:
         request = _request(settings, job)
         given = read_structure(settings.structure, choice="structure=FILE@-1")
-        named = EngineSettings.named({**settings.engine, "spin_orbit": settings.spin_orbit}, given)
-        engine = folder.static.settle(named)
+        engine = EngineSettings.named({**settings.engine, "spin_orbit": settings.spin_orbit}, given)
         with blame(settings.structure):
             crystal = prepare_crystal(given, engine, settings.static_supercell, settings.symprec)
         material = Material.of(crystal.atoms)
@@ -67,7 +68,7 @@ def run(job: Job, settings: Settings) -> None:
         study = Study(crystal, given, engine, request)
         folder.begin(crystal, engine)
         job.begin()
-        result = study.solve(folder, job.resources.cluster, job.resources.device)
+        result = study.solve(folder, surrogate)
 
     write_spectral_function(job.folder / "spectral_function.h5", result)
     write_csv(job.folder / "snapshots.csv", result.snapshots.round(5))

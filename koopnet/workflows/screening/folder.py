@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from koopnet.core.snapshot import Snapshot, Unfinished
+from koopnet.io.final_runs import FinalRun
 from koopnet.io.folders import subfolders
 from koopnet.io.kcw import run as kcw
 from koopnet.io.kcw.inputs import Task
-from koopnet.io.final_runs import FinalRun
 from koopnet.io.koopmans.run import read_run
 from koopnet.runtime.errors import KoopnetError, warn
 from koopnet.storage.files import reading, write_atomically

@@ -9,13 +9,8 @@ import torch
 from torch import Tensor
 
 from koopnet.data import OrbitalDataset
-from koopnet.evaluation.selection import (
-    FIRST_LABELS,
-    diverse_orbitals,
-    expected_error,
-    labels_needed,
-)
-from koopnet.models import Model, Prediction
+from koopnet.labelling.loop import ActiveLearning
+from koopnet.models import Prediction
 from koopnet.models.uncertainty.suspects import Suspect
 from koopnet.report.sentences import count
 from koopnet.report.tables import Table, write_csv
@@ -61,26 +56,25 @@ class Planner:
         self.repeats = [place for place, s in own.items() if not s.origin or s.origin.runs == 1]
         self.hopeless = own.keys() - self.repeats
 
-    def plan(self, model: Model, predictions: Sequence[Prediction], tolerance: float) -> Plan:
+    def plan(self, loop: ActiveLearning, predictions: Sequence[Prediction]) -> Plan:
         """The cheapest labels that bring the expected mean eigenvalue error within tolerance."""
-        needed = labels_needed(
-            model,
+        needed = loop.ranked(
             predictions,
-            tolerance,
             self.repeats,
             overhead=max(code.overhead for code in self.codes),
             companions=[code.companions() for code in self.codes],
             candidates=list(map(self._candidates, range(len(predictions)))),
         )
         choices = [place for place in needed if place not in self.hopeless]
-        return Plan(choices, expected_error(predictions), tolerance)
+        return Plan(choices, loop.error(predictions), loop.tolerance)
 
-    def first_labels(self) -> Plan:
-        """Orbitals of the first snapshot that are unlike one another."""
-        first, rows = next(self.data.by_snapshot()), self._candidates(0).nonzero()[:, 0]
-        chosen = rows[diverse_orbitals(first.rows(rows), FIRST_LABELS)].tolist()
+    def first_labels(self, loop: ActiveLearning) -> Plan | None:
+        """Unlike orbitals of the first snapshot, if the learner lacks any label of a filling."""
+        if not loop.first_labels(0, least=1):
+            return None
+        chosen = loop.first_labels(0, candidates=self._candidates(0))
         chosen += self.codes[0].companions()
-        choices = {(0, orbital) for orbital in chosen if first.alphas[orbital].isnan()}
+        choices = {(0, orbital) for orbital in chosen if self.data.alphas[orbital].isnan()}
         return Plan(sorted({*choices, *self.repeats} - self.hopeless))
 
     def write(self, plan: Plan, folder: ScreenFolder) -> str:

@@ -9,9 +9,8 @@ import torch
 from ase.build import bulk
 
 import koopnet
-from koopnet.engine.bands.learning import Estimate, levels_of
+from koopnet.bands.target import levels_of
 from koopnet.engine.storage.crystal_folder import CrystalFolder
-from koopnet.numerics.gaussian import most_telling
 
 SETTINGS = "supercell=[2,2,1]", "engine.eps_inf=5.7"
 
@@ -50,12 +49,6 @@ def test_a_few_labels_give_the_bands_of_all(cli, rattled, tmp_path):
     misses = (learned.record.alphas - exact.record.alphas).abs()
     assert (misses <= 2 * errors.alphas).double().mean() > 0.8
 
-    # One label that is far off must widen the error bars, and so ask for more.
-    labels = learned.record.labels
-    assert not Estimate(replace(exact.record, alphas=labels)).wanted(0.005, 2)
-    labels[labels.isfinite().nonzero()[0]] += 0.05
-    assert Estimate(replace(exact.record, alphas=labels)).wanted(0.005, 2)
-
 
 @pytest.mark.parametrize("sample", ["crystal-3-exchange", "crystal-4"])
 def test_the_slopes_in_alpha_are_those_of_the_supercells_levels(sample, request):
@@ -69,13 +62,6 @@ def test_the_slopes_in_alpha_are_those_of_the_supercells_levels(sample, request)
     whole = replace(record, alphas=alphas, spin_orbit=None).snapshot("")
     distances = levels.flatten()[:, None] - whole.hamiltonian.eigenvalues(whole.alphas)
     assert distances.abs().amin(1).max() < 1e-3
-
-
-def test_the_most_telling_labels_skip_a_twin_and_what_does_not_matter():
-    covariance = torch.eye(4).double()
-    covariance[0, 1] = covariance[1, 0] = 0.99
-    gradients, allowed = torch.tensor([[1.1, 1, 0.5, 0]]).double(), torch.ones(4, dtype=torch.bool)
-    assert most_telling(covariance, gradients, allowed, 3) == [0, 2, 1]
 
 
 def test_a_negative_tolerance_is_refused():

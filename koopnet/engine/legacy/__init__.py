@@ -1,1 +1,0 @@
-"""Code that only earlier revisions run. Nothing here may change a result."""

@@ -1,0 +1,1 @@
+"""The loop that every command shares: predict, choose and label, until a tolerance is met."""
