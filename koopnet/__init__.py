@@ -41,7 +41,7 @@ _HOMES = {
     "engine.bands.band_structure": ["BandStructure"],
     "bands.calculate": ["calculate_bands"],
     "evaluation": ["evaluate", "learning_curve"],
-    "io.fields": ["read_field"],
+    "io.grids.fields": ["read_field"],
     "io.trajectory": ["read_trajectory"],
     "models": ["Learner", "Model", "load_model", "train"],
     "thermal.calculate": ["calculate_thermal"],

@@ -17,15 +17,16 @@ from experiments.study import HERE, save
 from experiments.validation import espresso
 from koopnet.core.plane_wave_run import PlaneWaveRun, Waves
 from koopnet.engine.calculation import Calculation
-from koopnet.engine.other_codes.cell import TheirCell
+from koopnet.engine.other_codes.cell import PlaneWaveCell
 from koopnet.engine.other_codes.electrons import own_electrons
 from koopnet.engine.other_codes.second_order import curvatures
 from koopnet.engine.preparation import prepare
 from koopnet.engine.scf.ground_state import GroundState
-from koopnet.engine.settings import LDA, EngineSettings
+from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.wannier.orbitals import Orbitals
 from koopnet.engine.wannier.reversed import nearest_orbitals
+from koopnet.engine.xc import LDA
 from koopnet.io.kcw.layout import find_runs
 from koopnet.io.kcw.run import KcwRun
 from koopnet.numerics.grid import resampled
@@ -58,8 +59,8 @@ def of_screen(run: PlaneWaveRun, kernel: str) -> np.ndarray:
     def sums(spin: int) -> list[Waves]:
         return [Waves(g, rows[[] if spin else INDICES]) for g, rows in run.sums(spin)]
 
-    cell = TheirCell(replace(run, sums=sums, xc=kernel))
-    hartree, xc, charge, spin = curvatures(cell, own_electrons(TheirCell(run)), cell)
+    cell = PlaneWaveCell(replace(run, sums=sums, xc=kernel))
+    hartree, xc, charge, spin = curvatures(cell, own_electrons(PlaneWaveCell(run)), cell)
     return HARTREE * np.array([hartree + xc - charge - spin, hartree + xc])
 
 
@@ -83,7 +84,7 @@ def of_engine(run: PlaneWaveRun) -> np.ndarray:
 if __name__ == "__main__":
     results = {"kcw": of_kcw()}
     run = KcwRun(*find_runs(FOLDER)).plane_waves()
-    results |= {"screen": of_screen(run, run.xc), "screen_lda": of_screen(run, LDA)}
+    results |= {"screen": of_screen(run, run.xc), "screen_lda": of_screen(run, LDA.name)}
     results |= {"engine": of_engine(run)}
     table = {"orbital": list(ORBITALS.values())}
     for name, (screened, unscreened) in results.items():

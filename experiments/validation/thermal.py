@@ -20,7 +20,7 @@ from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
 from koopnet.labelling.surrogate import Surrogate
 from koopnet.models import DistortionRegression
-from koopnet.numerics.tiling import Tiling
+from koopnet.numerics.supercell import Tiling
 from koopnet.runtime.errors import collected_warnings
 from koopnet.thermal.ensembles import Ensemble
 from koopnet.thermal.folder import ThermalFolder

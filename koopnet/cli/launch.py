@@ -9,7 +9,6 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from unittest.mock import patch
 
 import hydra
 import yaml
@@ -102,12 +101,13 @@ def _launch(command: str, arguments: Sequence[str], scratch: Path, held: ExitSta
             errors.append(error)
             return None
 
-    argv = ["koopnet", *["--multirun"] * sweep, *overrides, *search]
+    # Hydra reads its arguments from sys.argv, and would print tracebacks in place of raising.
+    given, sys.argv = sys.argv, ["koopnet", *["--multirun"] * sweep, *overrides, *search]
+    os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        # Hydra reads its arguments from sys.argv, and would print tracebacks in place of raising.
-        with patch.object(sys, "argv", argv), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
-            hydra.main(str(CONF), command, version_base="1.3")(job)()
+        hydra.main(str(CONF), command, version_base="1.3")(job)()
     finally:
+        sys.argv = given
         left = {path.name for path in output.iterdir()} if sweep and output.is_dir() else None
         if left and left <= {"multirun.yaml", _CONFIG_COPY}:
             shutil.rmtree(output)  # no job started

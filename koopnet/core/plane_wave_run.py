@@ -53,7 +53,7 @@ class PlaneWaveRun:
         supercell: The mesh of k-points.
         shape: That of the density's grid in one cell.
         cutoff: The orbitals'.
-        xc: The functional's name in libxc, if the engine has it.
+        xc: The functional's name in PySCF, if the engine has it.
         regularized: Whether the Hartree kernel has a term at q = 0, which is Madelung's.
         points: (N, 3), the k-points as the code lists them, which may lie outside the first zone.
         levels: For each spin, the occupied Kohn-Sham levels (N, occupied).

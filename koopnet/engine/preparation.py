@@ -13,11 +13,12 @@ from koopnet.engine.basis.gaussians import choose_gaussians, default_vacuum
 from koopnet.engine.pseudo.cutoff import default_spacing
 from koopnet.engine.pseudo.free_atom import solve_atom
 from koopnet.engine.settings import EngineSettings
-from koopnet.engine.system.crystal import given_supercell, primitive_cell, supercell_of_width
+from koopnet.engine.system.crystal import primitive_cell, supercell_of_width
 from koopnet.engine.system.geometry import checked_charge, checked_geometry
 from koopnet.engine.system.spin import Spin, nearest_total, odd_cell, spin_of
 from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.system.system import System, valence_electrons
+from koopnet.numerics.supercell import given_supercell
 from koopnet.numerics.units import HARTREE
 from koopnet.runtime.errors import KoopnetError
 

@@ -10,14 +10,13 @@ from ase import Atoms
 from koopnet.core.convention import functional_name
 from koopnet.runtime.errors import KoopnetError, check_choice, check_number, did_you_mean, warn
 
-# Each functional's name in libxc, and its pseudopotentials. PySCF has PBEsol ones for few elements.
+# Each functional's name in PySCF, and its pseudopotentials. PySCF has PBEsol ones for few elements.
 FUNCTIONALS = {
     "pbe": ("pbe", "gth-pbe"),
     "pbesol": ("pbesol", "gth-pbe"),
     "lda": ("slater,pw", "gth-pade"),
 }
 
-LDA = FUNCTIONALS["lda"][0]
 
 # Counts the mended errors. storage/known_errors.py has what each one mended.
 ALGORITHM = 5

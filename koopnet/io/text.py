@@ -1,9 +1,9 @@
 """The one place where text files are decoded, and Fortran's numbers are parsed."""
 
 import bz2
-import codecs
 import gzip
 import io
+import json
 import lzma
 import re
 import warnings
@@ -16,12 +16,6 @@ import numpy as np
 from koopnet.runtime.errors import KoopnetError
 from koopnet.runtime.limits import MAX_TEXT_BYTES
 
-_MARKS = [  # UTF-32 first: its little-endian mark begins with UTF-16's
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 _D_EXPONENT = re.compile(r"(?<=[\d.])[dDqQ](?=[+-]?\d)")
 # Fortran drops the E of a three-digit exponent. Any other sign after a digit starts a new number.
 _BARE_EXPONENT = re.compile(r"(\.\d+)([+-]\d{3})(?![\d.])")
@@ -44,16 +38,8 @@ def read_bytes(path: Path) -> bytes:
 
 
 def decode(data: bytes) -> str:
-    """Text with Unix line ends, from UTF-8, UTF-16, UTF-32 or Latin-1."""
-    encoding = _encoding(data[:4])
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8-sig":
-            raise KoopnetError("damaged, or neither text nor a known binary format") from None
-        # Latin-1 as Windows extends it. A wrong code page can change comments, but no number.
-        text = data.decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
+    """Text with Unix line ends. A byte that is no Unicode can spoil a comment, but no number."""
+    return _as_text(io.BytesIO(data)).read().replace("\xa0", " ").rstrip("\x1a")
 
 
 def read_text(path: Path) -> str:
@@ -107,9 +93,7 @@ def open_packed(path: Path) -> IO[bytes]:
 def stream_lines(path: Path) -> Iterator[str]:
     """The lines of :func:`read_text`, with their ends, without holding the file in memory."""
     with open_packed(path) as file:
-        encoding = _encoding(file.read(4))
-        file.seek(0)
-        text = io.TextIOWrapper(file, encoding, errors="koopnet-cp1252")
+        text = _as_text(file)
         while line := text.readline(_LONGEST_LINE):
             if len(line) == _LONGEST_LINE:
                 raise KoopnetError("damaged, or not text: a line is over a million characters long")
@@ -117,15 +101,7 @@ def stream_lines(path: Path) -> Iterator[str]:
                 yield line
 
 
-def _encoding(start: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in start[:2]:
-        return "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return encoding
-
-
-def _as_cp1252(error: Any) -> tuple[str, int]:
-    return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
-
-
-codecs.register_error("koopnet-cp1252", _as_cp1252)
+def _as_text(file: IO[bytes]) -> IO[str]:
+    encoding = json.detect_encoding(file.read(4))  # Unicode's forms, by their first bytes
+    file.seek(0)
+    return io.TextIOWrapper(file, encoding, errors="replace")

@@ -36,21 +36,11 @@ def is_orthogonal(cell: Tensor) -> bool:
     return bool((directions @ directions.T).triu(1).abs().max() < 1e-10)
 
 
-def frequencies(shape: Sequence[int], like: Tensor) -> list[Tensor]:
-    """The whole-number frequencies along each axis of an ``rfftn``."""
-    m1, m2, m3 = (torch.arange(n, dtype=like.dtype, device=like.device) for n in shape)
-    n1, n2, n3 = shape
-    return [(m1 + n1 // 2) % n1 - n1 // 2, (m2 + n2 // 2) % n2 - n2 // 2, m3[: n3 // 2 + 1]]
-
-
-def wave_indices(shape: Sequence[int], like: Tensor) -> Tensor:
-    """(n1, n2, n3 // 2 + 1, 3), all :func:`frequencies` of each point of an ``rfftn``."""
-    return torch.stack(torch.meshgrid(*frequencies(shape, like), indexing="ij"), dim=-1)
-
-
-def squared_wavenumbers(cell: Tensor, shape: Sequence[int]) -> Tensor:
-    """|G|² at those points."""
-    return (wave_indices(shape, cell) @ reciprocal(cell)).square().sum(-1)
+def frequencies(shape: Sequence[int], like: Tensor, real: bool = True) -> list[Tensor]:
+    """The whole-number frequencies along each axis of an ``rfftn``, or else of an ``fftn``."""
+    steps = [torch.arange(n, dtype=like.dtype, device=like.device) for n in shape]
+    x, y, z = ((m + n // 2) % n - n // 2 for m, n in zip(steps, shape, strict=True))
+    return [x, y, steps[2][: shape[2] // 2 + 1] if real else z]
 
 
 def coulomb_kernel(g2: Tensor) -> Tensor:

@@ -8,7 +8,8 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from koopnet.numerics.grid import is_orthogonal, reduced, squared_wavenumbers, volume
+from koopnet.numerics.fourier import FourierGrid
+from koopnet.numerics.grid import is_orthogonal, reduced, volume
 
 
 def minimum_image_kernel(cell: Tensor, shape: Sequence[int]) -> Tensor:
@@ -29,5 +30,5 @@ def minimum_image_kernel(cell: Tensor, shape: Sequence[int]) -> Tensor:
 
 def near_part(cell: Tensor, shape: Sequence[int], beta: Tensor | float) -> Tensor:
     """The spectrum of erfc(βr)/r."""
-    g2 = squared_wavenumbers(cell, shape).clamp(min=1e-12)
+    g2 = FourierGrid(cell, shape).g2.clamp(min=1e-12)
     return -4 * math.pi * torch.expm1(-g2 / (4 * beta**2)) / g2

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from koopnet.numerics.grid import reduced
-from koopnet.numerics.supercell import Supercell
-from koopnet.numerics.tiling import Tiling
+from koopnet.numerics.supercell import Supercell, Tiling
 
 _AS_NEAR = 0.05  # bohr
 

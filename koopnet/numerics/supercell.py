@@ -4,15 +4,81 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
+import numpy as np
 import torch
+from ase import Atoms
+from ase.build.supercells import lattice_points_in_supercell
 from torch import Tensor
+
+from koopnet.runtime.errors import KoopnetError, check_number
+
+_MOST_REPEATS = 16
+
+
+class Tiling:
+    """A supercell of N cells, of any shape, such as a cube of an fcc crystal's.
+
+    Attributes:
+        matrix: (3, 3), whose rows are its lattice vectors in units of the cell's.
+    """
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix = matrix
+
+    def __len__(self) -> int:
+        return round(abs(float(self.matrix.det())))
+
+    def __str__(self) -> str:
+        if self.matrix.equal(self.matrix.diag().diag()):
+            return " × ".join(map(str, self.matrix.diag().long().tolist()))
+        return str(self.matrix.long().tolist()).replace(" ", "")
+
+    @cached_property
+    def translations(self) -> Tensor:
+        """(N, 3), the place of each cell in units of the supercell's lattice vectors."""
+        return _points_within(self.matrix)
+
+    @cached_property
+    def cells(self) -> Tensor:
+        """(N, 3) whole numbers."""
+        return (self.translations @ self.matrix).round()
+
+    @cached_property
+    def k_points(self) -> Tensor:
+        """(N, 3) in units of the cell's reciprocal vectors: those that fold onto Γ."""
+        k = _points_within(self.matrix.T)
+        return k - k.round()
+
+    @cached_property
+    def separations(self) -> Tensor:
+        """(N, N), the index of each cell less each other one."""
+        return self.index(self.cells[:, None] - self.cells)
+
+    def index(self, cells: Tensor) -> Tensor:
+        """(...,) of any cells (..., 3)."""
+        known, order = self._names(self.cells).sort()
+        return order[torch.searchsorted(known, self._names(cells))]
+
+    def of(self, primitive: Atoms) -> Atoms:
+        """The supercell's atoms, cell by cell."""
+        vectors = primitive.cell.array
+        positions = (self.cells.double().numpy() @ vectors)[:, None] + primitive.positions
+        cell, numbers = self.matrix.numpy() @ vectors, np.tile(primitive.numbers, len(self))
+        return Atoms(numbers, positions.reshape(-1, 3), cell=cell, pbc=True)
+
+    def _names(self, cells: Tensor) -> Tensor:
+        n = len(self)
+        i, j, l = ((cells.double() @ self.matrix.inverse() * n).round().long() % n).unbind(-1)
+        return (i * n + j) * n + l
 
 
 @dataclass(frozen=True)
-class Supercell:
-    """N cells. Cell (i, j, l) has the same index as the k-point (i/n1, j/n2, l/n3).
+class Supercell(Tiling):
+    """A supercell along the cell's own axes, which is a regular mesh of k-points and has a grid.
 
+    Cell (i, j, l) has the same index as the k-point (i/n1, j/n2, l/n3).
     ``shape`` is always that of the whole supercell's grid.
     """
 
@@ -21,13 +87,12 @@ class Supercell:
     def __len__(self) -> int:
         return math.prod(self.repeats)
 
-    def __str__(self) -> str:
-        return " × ".join(map(str, self.repeats))
+    def __post_init__(self) -> None:
+        vars(self)["matrix"] = torch.tensor(self.repeats).double().diag()
 
-    @property
-    def matrix(self) -> Tensor:
-        """As for a :class:`Tiling`."""
-        return torch.tensor(self.repeats).double().diag()
+    @cached_property
+    def translations(self) -> Tensor:
+        return self.cells.double() / torch.tensor(self.repeats)
 
     @cached_property
     def cells(self) -> Tensor:
@@ -37,8 +102,7 @@ class Supercell:
     @cached_property
     def k_points(self) -> Tensor:
         """(N, 3) in units of the reciprocal lattice vectors, from −1/2 to 1/2."""
-        k = self.cells.double() / torch.tensor(self.repeats)
-        return k - (k > 0.5).double()
+        return self.translations - (self.translations > 0.5).double()
 
     @cached_property
     def opposite(self) -> Tensor:
@@ -111,10 +175,41 @@ class Supercell:
         """(k, N, b), of ``left`` (b, points), moved to each cell, with ``right`` (k, points)."""
         pairs = self.split(left, shape).flatten(0, 1) @ self.split(right, shape).flatten(0, 1).T
         pairs = pairs.view(len(self), len(left), len(self), len(right))
-        origins = self.index(self.cells - self.cells[:, None])
+        origins = self.separations.T
         return pairs[origins, :, torch.arange(len(self))].sum(1).permute(2, 0, 1)
 
     def unfolded(self, blocks: Tensor) -> Tensor:
         """The whole matrix (N n, N n) from its blocks ⟨R|…|0⟩, (N, n, n)."""
-        whole = blocks[self.index(self.cells[:, None] - self.cells)]
+        whole = blocks[self.separations]
         return whole.transpose(1, 2).reshape(len(self) * blocks.shape[1], -1)
+
+
+def given_supercell(value: Any) -> Supercell:
+    """The user's supercell, from one whole number or three."""
+    repeats = list(value) if isinstance(value, Sequence | np.ndarray) else [value] * 3
+    if isinstance(value, str) or len(repeats) != 3:
+        raise KoopnetError(f"supercell={value} must be a whole number or three, as in [4,4,2]")
+    for n in repeats:
+        check_number("supercell", n, 1, _MOST_REPEATS, whole=True)
+    return Supercell(tuple(map(int, repeats)))
+
+
+def given_tiling(value: Any) -> Tiling:
+    """The user's supercell of any shape, from one whole number, three, or three rows of three."""
+    try:
+        matrix = np.array(value)
+    except ValueError:
+        matrix = np.zeros((0, 0))
+    if matrix.ndim < 2:
+        return Tiling(given_supercell(value).matrix)
+    whole = matrix.shape == (3, 3) and matrix.dtype.kind == "i"
+    if not (whole and 1 <= abs(round(np.linalg.det(matrix))) <= 4096):
+        raise KoopnetError(
+            f"supercell={value} must be three independent rows of three whole numbers, as in "
+            "[[-2,2,2],[2,-2,2],[2,2,-2]]"
+        )
+    return Tiling(torch.tensor(matrix).double())
+
+
+def _points_within(matrix: Tensor) -> Tensor:
+    return torch.tensor(lattice_points_in_supercell(matrix.round().long().numpy()))

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import PowerNorm
 
-from koopnet.numerics.tiling import Tiling
+from koopnet.numerics.supercell import Tiling
 from koopnet.report.bands import broken_at_jumps, draw_path, label_path, path_frame
 from koopnet.report.figure import COLORS, GREY, Plot, canvas, legend, style
 from koopnet.report.savings import saved_with, saving_sentence

@@ -18,7 +18,7 @@ from koopnet.engine.system.system import System
 from koopnet.engine.wannier.carried import Template
 from koopnet.engine.wannier.empty_subspace import EDGE
 from koopnet.engine.wannier.orbitals import Orbitals
-from koopnet.numerics.tiling import Tiling
+from koopnet.numerics.supercell import Tiling
 from koopnet.numerics.units import HARTREE
 from koopnet.thermal.unfolding import Unfolding
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from ase import Atoms
 
+from koopnet.numerics.supercell import given_tiling
 from koopnet.runtime.errors import KoopnetError, check_number
-from koopnet.thermal.supercells import given_tiling
 
 _DEFAULT_KELVIN = 0.0, 300.0
 _HARMONIC = "phonons", "calculator", "lattice_constants"

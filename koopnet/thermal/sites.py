@@ -18,7 +18,7 @@ from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.system.system import System
 from koopnet.numerics.grid import reduced, volume
 from koopnet.numerics.products import nearest_unitary
-from koopnet.numerics.tiling import Tiling
+from koopnet.numerics.supercell import Tiling
 from koopnet.runtime.errors import KoopnetError
 
 MOST_STRAIN = 0.06

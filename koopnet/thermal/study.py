@@ -20,7 +20,7 @@ from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.system import System
 from koopnet.labelling.surrogate import Surrogate
 from koopnet.models import RelaxationProcess
-from koopnet.numerics.supercell import Supercell
+from koopnet.numerics.supercell import Supercell, given_tiling
 from koopnet.runtime.errors import KoopnetError, blame, warn
 from koopnet.runtime.progress import note, progress
 from koopnet.storage.files import as_path
@@ -39,7 +39,7 @@ from koopnet.thermal.sampling import sample
 from koopnet.thermal.sites import match, site_masses
 from koopnet.thermal.snapshots import SnapshotSolver
 from koopnet.thermal.spectral import energy_grid
-from koopnet.thermal.supercells import FEW_ATOMS, default_tiling, given_tiling, holds_edges
+from koopnet.thermal.supercells import FEW_ATOMS, default_tiling, holds_edges
 
 _NARROW = 0.3  # eV of DFT gap
 _MESH = "static_supercell"

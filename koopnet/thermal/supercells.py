@@ -3,20 +3,15 @@
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
 
-import numpy as np
 import torch
 from ase.geometry import minkowski_reduce
 from torch import Tensor
 
 from koopnet.engine.bands.band_structure import BandStructure
-from koopnet.engine.system.crystal import given_supercell
 from koopnet.engine.system.symmetry import Symmetry
 from koopnet.numerics.grid import reciprocal, reduced, shortest_vector, volume
-from koopnet.numerics.supercell import Supercell
-from koopnet.numerics.tiling import Tiling
-from koopnet.runtime.errors import KoopnetError
+from koopnet.numerics.supercell import Supercell, Tiling
 
 FEW_ATOMS = 48  # below which a shift has not begun to settle
 _ROUND = 0.8  # the least width over that of a cube of the same volume
@@ -35,23 +30,6 @@ def default_tiling(bands: BandStructure) -> Tiling:
             found.append(tiling)
         count += 1
     return found[0]
-
-
-def given_tiling(value: Any) -> Tiling:
-    """From one whole number, three, or three rows of three."""
-    try:
-        matrix = np.array(value)
-    except ValueError:
-        matrix = np.zeros((0, 0))
-    if matrix.ndim < 2:
-        return Tiling(given_supercell(value).matrix)
-    whole = matrix.shape == (3, 3) and matrix.dtype.kind == "i"
-    if not (whole and 1 <= abs(round(np.linalg.det(matrix))) <= 4096):
-        raise KoopnetError(
-            f"supercell={value} must be three independent rows of three whole numbers, as in "
-            "[[-2,2,2],[2,-2,2],[2,2,-2]]"
-        )
-    return Tiling(torch.tensor(matrix).double())
 
 
 def holds_edges(tiling: Tiling, bands: BandStructure) -> bool:

@@ -15,7 +15,7 @@ from koopnet.core.hamiltonian import spinor_matrix
 from koopnet.engine.bands.tight_binding import Hoppings
 from koopnet.engine.record import Record
 from koopnet.numerics.nearest_images import NearestImages
-from koopnet.numerics.tiling import Tiling
+from koopnet.numerics.supercell import Tiling
 
 
 class Unfolded(NamedTuple):

@@ -12,7 +12,7 @@ from pyscf import gto
 
 from koopnet.engine.ase_calculator import EngineCalculator
 from koopnet.engine.settings import EngineSettings
-from koopnet.thermal.supercells import given_tiling
+from koopnet.numerics.supercell import given_tiling
 
 
 def with_engine(atoms, k_points, **settings):

@@ -13,7 +13,8 @@ from edits import edit_json
 import koopnet
 from koopnet import KoopnetError, KoopnetWarning
 from koopnet.io.kcw.run import run_behind
-from koopnet.numerics.grid import coulomb_kernel, madelung, squared_wavenumbers, volume
+from koopnet.numerics.fourier import FourierGrid
+from koopnet.numerics.grid import coulomb_kernel, madelung, volume
 from koopnet.numerics.units import BOHR
 from koopnet.report.interpolated import along
 
@@ -55,9 +56,7 @@ def test_the_densities_have_kcws_self_hartree_energies_and_add_up(runs, name):
     cell, ours = snapshot.cell / BOHR, []
     for index in snapshot.translations.originals.tolist():
         density = BOHR**3 * snapshot.orbital_densities[index]
-        spectrum = torch.fft.rfftn(density) * coulomb_kernel(
-            squared_wavenumbers(cell, density.shape)
-        )
+        spectrum = torch.fft.rfftn(density) * coulomb_kernel(FourierGrid(cell, density.shape).g2)
         potential = torch.fft.irfftn(spectrum, density.shape)
         ours.append(float(volume(cell) * (density * potential).mean()) + madelung(cell))
     np.testing.assert_allclose(ours, theirs, atol=2e-5)

@@ -17,13 +17,13 @@ from koopnet.core.snapshot import geometry_id
 from koopnet.data import Cluster
 from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
+from koopnet.numerics.supercell import given_tiling
 from koopnet.thermal.folder import ThermalFolder
 from koopnet.thermal.phonons.displacements import SpecialDisplacements
 from koopnet.thermal.phonons.forces import Forces, phonons_from
 from koopnet.thermal.phonons.modes import as_atoms
 from koopnet.thermal.phonons.phonopy_file import read_phonons
 from koopnet.thermal.phonons.polar import binding, is_polar
-from koopnet.thermal.supercells import given_tiling
 
 ARGON = bulk("Ar", a=5.26)
 PAIRS = LennardJones(sigma=3.4, epsilon=0.0104, rc=4.8)

@@ -12,9 +12,9 @@ from scipy.spatial.transform import Rotation
 from koopnet import KoopnetError, read_trajectory
 from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
+from koopnet.numerics.supercell import given_tiling
 from koopnet.thermal.expansion import stretch
 from koopnet.thermal.sites import match, site_masses
-from koopnet.thermal.supercells import given_tiling
 
 CRYSTALS = {
     "zincblende": bulk("SiC", "zincblende", 4.36),

@@ -120,7 +120,8 @@ def test_learning_gives_the_shift_of_a_fully_labelled_snapshot(study):
     error = loop.std_of_mean([guess], [edges.gap_slopes(plain)])
     assert abs(shift(edges, plain) - shift(edges, labelled)) < 3 * error < 0.03
     replace(taught, tolerance_meV=5)(("pupil", pupil))
-    assert (few := solver.folder.load(pupil)).alphas.isfinite().sum() <= 24
+    few = solver.folder.load(pupil)
+    assert few.alphas.isfinite().sum() <= 24
     both = replace(solver, teachers=(teacher, pupil))
     whole = replace(few, alphas=few.alphas.where(few.alphas.isfinite(), labelled.alphas))
     assert shift(edges, predicted(both, few)) == pytest.approx(shift(edges, whole), abs=0.005)

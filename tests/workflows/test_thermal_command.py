@@ -12,7 +12,7 @@ from cases import released_forces
 from conftest import DATA
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from koopnet.thermal.snapshots import Computer
+from koopnet.thermal.snapshots import SnapshotSolver
 
 CUBE = "supercell=[[-1,1,1],[1,-1,1],[1,1,-1]]"
 STORED = ["thermal", "structure=C.cif", "static_supercell=2", "output=out"]
@@ -28,8 +28,10 @@ def _stored():
 @pytest.fixture
 def computed(monkeypatch):
     """The geometries that the engine is given."""
-    found, calculation = [], Computer.calculation
-    monkeypatch.setattr(Computer, "calculation", lambda s, a: found.append(a) or calculation(s, a))
+    found, calculation = [], SnapshotSolver.calculation
+    monkeypatch.setattr(
+        SnapshotSolver, "calculation", lambda s, a: found.append(a) or calculation(s, a)
+    )
     return found
 
 

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from koopnet.descriptors.base import Batch, Descriptor, Feature, Kernel
-from koopnet.descriptors.electrostatic.grid import Grid
+from koopnet.descriptors.electrostatic.grid import coarse_grid
+from koopnet.numerics.fourier import FourierGrid
 from koopnet.numerics.grid import AXES
 from koopnet.numerics.units import BOHR, HARTREE
 from koopnet.runtime.devices import batch_size
@@ -43,7 +44,10 @@ class _FieldKernel:
     """Uses ∫w|∇φ|² = ½∫φ²∇²w + 4π∫wφ(n − n̄), which takes one transform where E would take three."""
 
     def __init__(self, total: Tensor, cell: Tensor) -> None:
-        self.fine, self.coarse = Grid(cell, total.shape, total), Grid.coarse(cell, total)
+        self.fine, self.coarse = (
+            FourierGrid(cell / BOHR, total.shape, total),
+            coarse_grid(cell, total),
+        )
         # The floors keep powers differentiable, and ratios finite, in vacuum.
         rho = (BOHR**3 * total.flatten()).clamp(min=0) + 1e-5
         root = rho ** (1 / 3)

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from koopnet.core.equivalence import Translations
 from koopnet.descriptors.base import Descriptor, Feature, Kernel
-from koopnet.descriptors.electrostatic.grid import Grid
+from koopnet.descriptors.electrostatic.grid import coarse_grid
+from koopnet.numerics.fourier import FourierGrid
 from koopnet.numerics.units import BOHR
 from koopnet.runtime.devices import batch_size, in_widest_float
 
@@ -42,20 +43,22 @@ class MediumFeatures(Descriptor):
         self.features = [Feature(name, "medium") for name in names]
 
     def bind(self, total_density: Tensor, cell: Tensor) -> Kernel:
-        grid = Grid.coarse(cell, total_density)
+        grid = coarse_grid(cell, total_density)
         return lambda batch: grid.to_values(BOHR**3 * batch.cropped(grid.shape))
 
     def combine(self, rows: Tensor, total_density: Tensor, cell: Tensor) -> Tensor:
-        return _features(Grid.coarse(cell, total_density), rows, total_density, slice(None))
+        return _features(coarse_grid(cell, total_density), rows, total_density, slice(None))
 
     def _combine_copies(
         self, rows: Tensor, total_density: Tensor, cell: Tensor, copies: Translations
     ) -> Tensor:
-        grid = Grid.coarse(cell, total_density)
+        grid = coarse_grid(cell, total_density)
         spectra, size = grid.to_spectrum(rows), _chunk(rows)
         kinds, shifts = copies.kinds.to(rows.device), copies.shifts.to(rows)
         pairs = zip(kinds.split(size), shifts.split(size), strict=True)
-        densities = torch.cat([grid.translated(spectra[own], moves) for own, moves in pairs])
+        densities = torch.cat(
+            [grid.to_values(spectra[own] * grid.phases(moves)) for own, moves in pairs]
+        )
         return _features(grid, densities, total_density, copies.originals)[copies.kinds]
 
 
@@ -64,7 +67,9 @@ def _chunk(densities: Tensor) -> int:
     return max(16, batch_size(densities[0].nbytes, densities.device, _CHUNK_BYTES))
 
 
-def _features(grid: Grid, densities: Tensor, total: Tensor, chosen: Tensor | slice) -> Tensor:
+def _features(
+    grid: FourierGrid, densities: Tensor, total: Tensor, chosen: Tensor | slice
+) -> Tensor:
     total = grid.to_values(BOHR**3 * grid.crop(torch.fft.rfftn(total, norm="forward")))
     medium = _Medium(grid, densities, total)
     features = torch.cat([medium.features(chunk) for chunk in densities[chosen].split(medium.size)])
@@ -85,7 +90,7 @@ def _occupations(densities: Tensor, total: Tensor) -> Tensor:
 
 
 class _Medium:
-    def __init__(self, grid: Grid, densities: Tensor, total: Tensor) -> None:
+    def __init__(self, grid: FourierGrid, densities: Tensor, total: Tensor) -> None:
         self.grid, self.densities = grid, densities
         self.size = _chunk(densities)
         self.energies = torch.cat(

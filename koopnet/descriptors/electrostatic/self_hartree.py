@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from koopnet.descriptors.base import Batch, Descriptor, Feature, Kernel
-from koopnet.descriptors.electrostatic.grid import Grid
+from koopnet.numerics.fourier import FourierGrid
 from koopnet.numerics.units import BOHR, HARTREE
 
 
@@ -15,7 +15,7 @@ class SelfHartree(Descriptor):
         self.features = [Feature("self_hartree", "self_hartree")]
 
     def bind(self, total_density: Tensor, cell: Tensor) -> Kernel:
-        grid = Grid(cell, total_density.shape, total_density)
+        grid = FourierGrid(cell / BOHR, total_density.shape, total_density)
         coulomb = BOHR**6 * grid.coulomb  # for both densities, which are in Å⁻³
 
         def kernel(batch: Batch) -> Tensor:

@@ -57,7 +57,7 @@ class Continuum:
     def dielectric(self) -> Tensor:
         """(strengths,), its own ε∞, with local fields."""
         grid = self.grid
-        induced = grid.slopes * grid.to_spectrum(self.susceptibility)
+        induced = grid.derivatives * grid.to_spectrum(self.susceptibility)
         bare = (grid.voxel * self.susceptibility.sum()).expand(3)
         return 1 + 4 * math.pi / grid.volume * self._solve(induced, bare).mean(0)
 
@@ -66,7 +66,7 @@ class Continuum:
         grid = self.grid
         x, y, z = (
             slope * grid.to_spectrum(self.susceptibility * grid.to_values(slope * spectra))
-            for slope in grid.slopes
+            for slope in grid.derivatives
         )
         return -(x + y + z)
 

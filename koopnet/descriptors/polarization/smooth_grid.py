@@ -6,8 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from koopnet.descriptors.electrostatic.grid import Grid, fast_size
-from koopnet.numerics.grid import AXES, reciprocal, reduced, wave_indices
+from koopnet.descriptors.electrostatic.grid import fast_size
+from koopnet.numerics.fourier import FourierGrid
+from koopnet.numerics.grid import AXES, reduced
 from koopnet.numerics.minimum_image import minimum_image_kernel
 from koopnet.numerics.units import BOHR
 from koopnet.runtime.devices import batch_size, in_widest_float
@@ -17,7 +18,7 @@ _STEP = 0.5  # bohr
 _FADE = 4.8  # bohr⁻¹; a quartic fade keeps each density's second moments
 
 
-class SmoothGrid(Grid):
+class SmoothGrid(FourierGrid):
     """What is left depends little on the code's cutoff and pseudopotentials. In float32.
 
     Args:
@@ -32,13 +33,13 @@ class SmoothGrid(Grid):
     def __init__(self, cell: Tensor, total: Tensor, periodic: bool) -> None:
         lattice, like = reduced(cell), total.new_zeros((), dtype=torch.float32)
         shape = [fast_size(length / BOHR / _STEP) for length in lattice.norm(dim=1).tolist()]
-        super().__init__(lattice, shape, like)
         self.width = lattice.norm(dim=1).min().to(like) / BOHR if periodic else math.inf
         # In a frame of its own, so that turning the cell changes nothing.
         frame = in_widest_float(torch.linalg.cholesky(lattice @ lattice.T) / BOHR, like.device)
-        self.cell, own = frame.to(like), wave_indices(shape, frame)
+        super().__init__(frame, shape, like)
+        self.cell, own = frame.to(like), self.indices
         inside = (2 * own.abs() < own.new_tensor(shape)).all(-1)  # an even grid's last has no slope
-        self.slopes = 1j * (inside * (own @ reciprocal(frame)).movedim(-1, 0)).to(like)
+        self.derivatives = 1j * inside * self.vectors
         if not periodic:
             self.madelung = torch.zeros_like(like)
             self.coulomb = minimum_image_kernel(frame, shape).to(like) + 0j
@@ -67,5 +68,5 @@ class SmoothGrid(Grid):
 
     def squared_slope(self, spectra: Tensor) -> Tensor:
         """|∇f|², (..., points)."""
-        x, y, z = (self.to_values(slope * spectra).square() for slope in self.slopes)
+        x, y, z = (self.to_values(slope * spectra).square() for slope in self.derivatives)
         return x + y + z

@@ -34,7 +34,7 @@ class Traits:
                 (slope + 1e-12).sqrt() / self.floored ** (4 / 3),
                 softness,
                 purity,
-                *grid.to_values(grid.slopes * near),
+                *grid.to_values(grid.derivatives * near),
             ]
         )
 

@@ -13,14 +13,15 @@ import math
 from dataclasses import replace
 
 import torch
-from pyscf.dft import libxc
 from scipy.fft import next_fast_len
 from torch import Tensor
 
 from koopnet.engine.basis.plane_waves import PlaneWaves
 from koopnet.engine.system.system import System
 from koopnet.engine.wannier.orbitals import Orbitals, in_supercell
-from koopnet.numerics.grid import coulomb_kernel, crop_spectrum, squared_wavenumbers, volume
+from koopnet.engine.xc import long_range_exchange
+from koopnet.numerics.fourier import FourierGrid
+from koopnet.numerics.grid import coulomb_kernel, crop_spectrum, volume
 from koopnet.numerics.products import gram
 from koopnet.runtime.cores import cores, in_parallel
 
@@ -42,7 +43,7 @@ def exchange_couplings(orbitals: Orbitals) -> Tensor:
     """
     system, values = _smoothed(orbitals)
     mesh, n = system.supercell, system.n_occupied
-    potential = _local_exchange(system.density(values[:n]) / system.occupation)
+    potential = long_range_exchange(system.density(values[:n]) / system.occupation, _RANGE).float()
     blocks = values.new_zeros(len(mesh), len(values), len(values), dtype=torch.float64)
     for part in (slice(n), slice(n, None)) if n else ():
         local = mesh.overlaps(values[part], potential * values[part], system.whole.shape)
@@ -56,7 +57,7 @@ def _smoothed(orbitals: Orbitals) -> tuple[System, Tensor]:
     steps = (math.ceil(_SMOOTH * a / math.pi) for a in fine.cell.norm(dim=1).tolist())
     system = replace(fine, shape=tuple(map(min, fine.shape, map(next_fast_len, steps))))
     shape = system.whole.shape
-    kept = squared_wavenumbers(system.whole.cell, shape) < _SMOOTH**2
+    kept = FourierGrid(system.whole.cell, shape).g2 < _SMOOTH**2
     spectra = (torch.fft.rfftn(row.view(fine.whole.shape)) for row in orbitals.values)
     rows = [torch.fft.irfftn(crop_spectrum(s, shape) * kept, shape).flatten() for s in spectra]
     sums = torch.stack(rows)[None]
@@ -64,14 +65,6 @@ def _smoothed(orbitals: Orbitals) -> tuple[System, Tensor]:
         sums = mesh.to_k(mesh.split(sums[0], shape))[mesh.half]
     weights, vectors = torch.linalg.eigh(sums @ sums.mH)
     return system, in_supercell(system, list(vectors / weights.sqrt()[:, None] @ vectors.mH @ sums))
-
-
-def _local_exchange(density: Tensor) -> Tensor:
-    """The LDA's potential (points,) for the interaction's long range, from one spin's density."""
-    values = (2 * density).clamp(min=1e-12).numpy()
-    whole = libxc.eval_xc("slater,", values)[1][0]
-    short = libxc.eval_xc("lda_x_erf,", values, omega=_RANGE)[1][0]
-    return torch.from_numpy(whole - short).float()
 
 
 def _fock(system: System, occupied: Tensor, orbitals: Tensor) -> Tensor:

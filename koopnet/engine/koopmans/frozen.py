@@ -7,11 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from koopnet.engine import lda
 from koopnet.engine.system.system import System
 from koopnet.engine.terms.hartree import Coulomb
+from koopnet.engine.xc import LDA, lda_kernels
 
-CHUNK = 2**14  # points at a time, so that the LDA's intermediates stay in cache
 _LINEAR = 2e-3  # of one spin's density; a smaller change needs only the kernel
 _NOTHING = 1e-9  # bohr⁻³
 
@@ -39,6 +38,12 @@ def within_reach(density: Tensor, own: Tensor) -> Tensor:
     return is_within_reach(density, own).nonzero()[:, 0]
 
 
+def _lda(up: Tensor, down: Tensor) -> list[Tensor]:
+    """The LDA's energy per volume, v↑ and v↓."""
+    energy, potentials = LDA.potentials(torch.stack([up, down])[:, None])
+    return [energy, *potentials[:, 0]]
+
+
 class FrozenOrbitals:
     """Empties or fills one orbital of either spin. ``densities`` (points,) are each channel's.
 
@@ -50,20 +55,18 @@ class FrozenOrbitals:
     ) -> None:
         self.system, self.voxel, self.spins = system, system.voxel, both_spins(densities)
         self.coulomb = Coulomb(system.whole, kernel=kernel)
-        self.energy, *self.potentials = system.pointwise(lda.energy_and_potentials, *self.spins)
+        self.energy, *self.potentials = system.pointwise(_lda, *self.spins)
 
     @cached_property
     def kernels(self) -> list[Tensor]:
-        return self.system.pointwise(lda.kernels, *self.spins)
+        return self.system.pointwise(lda_kernels, *self.spins)
 
     def finite(self, density: Tensor, occupied: bool, spin: int) -> Perturbation:
         """The whole change of occupation."""
         sign, near = -1 if occupied else 1, within_reach(density, self.spins[spin])
         spins, change = [own[near] for own in self.spins], sign * density[near]
         spins[spin] += change
-        chunks = zip(*(own.split(CHUNK) for own in spins), strict=True)
-        pieces = zip(*(lda.energy_and_potentials(*chunk) for chunk in chunks), strict=True)
-        energy, *after = map(torch.cat, pieces)
+        energy, *after = _lda(*spins)
         before, changes = [own[near] for own in self.potentials], self._linear(density, spin)
         xc = changes[spin].index_fill_(0, near, 0) @ density
         xc += 2 * ((energy - self.energy[near]).sum() - before[spin] @ change)

@@ -10,13 +10,14 @@ from torch import Tensor
 from koopnet.core.response import Response, alpha_of
 from koopnet.core.spin import SPINS
 from koopnet.engine.koopmans.frozen import FrozenOrbitals, Perturbation
-from koopnet.engine.koopmans.gradient_terms import GradientTerms, Slopes
+from koopnet.engine.koopmans.gradient_terms import GradientTerms
 from koopnet.engine.response.low_rank import low_rank_response
 from koopnet.engine.response.medium import Medium
 from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.system import System
 from koopnet.engine.wannier.orbitals import Orbitals
+from koopnet.numerics.fourier import FourierGrid
 from koopnet.numerics.grid import madelung
 from koopnet.runtime.cores import cores, in_parallel
 from koopnet.runtime.errors import KoopnetError, warn
@@ -72,7 +73,8 @@ class Screening:
         self.madelung = madelung(system.cell) if system.periodic else 0.0
         with timed(seconds, "hamiltonian"):
             self.frozen = FrozenOrbitals(cell, [own.density for own in channels])
-            self.slopes, self.gradient_terms = Slopes(system), None
+            self.grid = FourierGrid(system.cell, system.shape, self.orbitals[0])
+            self.gradient_terms = None
             if self.finite and settings.functional != "lda":
                 densities = list(map(self._with_gradient, channels))
                 self.gradient_terms = GradientTerms(cell, settings.xc, densities)
@@ -163,20 +165,26 @@ class Screening:
             return self.frozen.second_order(density, spin)
         curvature, up, down = self.frozen.finite(density, occupied, spin)
         if self.gradient_terms:
-            slopes = self.slopes.of_square(orbital)
+            slopes = self._density_with_gradient(orbital)
             curvature += self.gradient_terms.curvature(slopes, occupied, spin)
             if self.settings.screening == "gradient":
                 terms = self.gradient_terms.potentials(slopes, occupied, spin)
-                up, down = up + self.slopes.adjoint(terms[0]), down + self.slopes.adjoint(terms[1])
+                more = terms[:, 0] - self.grid.divergence(terms[:, 1:].float())
+                up, down = up + more[0], down + more[1]
         return Perturbation(curvature, up, down)
 
+    def _density_with_gradient(self, orbital: Tensor) -> Tensor:
+        """An orbital's density (4, points), of which the grid need not hold all waves."""
+        factors = torch.tensor([[1], [2], [2], [2]]) / self.system.voxel
+        return self.grid.with_gradient(orbital).mul_(orbital).mul_(factors)
+
     def _with_gradient(self, channel: Orbitals) -> Tensor:
-        """Its density, (4, points)."""
+        """A channel's density with its gradient, (4, points)."""
         mesh, shape = self.supercell, self.system.shape
         total = torch.zeros(4, math.prod(shape) // len(mesh), dtype=torch.float64)
 
         def in_cell(orbital: Tensor) -> Tensor:
-            return mesh.split(self.slopes.of_square(orbital), shape).sum(0)
+            return mesh.split(self._density_with_gradient(orbital), shape).sum(0)
 
         for orbitals in channel.values[: channel.n_occupied].split(cores()):
             total += sum(in_parallel(in_cell, orbitals))

@@ -5,23 +5,22 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
-from pyscf.dft import libxc
-from pyscf.dft.numint import NumInt
 from torch import Tensor
 
 from koopnet.core.plane_wave_run import PlaneWaveRun
 from koopnet.engine.other_codes.tabulated import Tabulated
-from koopnet.engine.terms.local import for_libxc
-from koopnet.numerics.grid import AXES, coulomb_kernel, reciprocal, volume
-from koopnet.numerics.supercell import Supercell
+from koopnet.engine.xc import Functional
+from koopnet.numerics.fourier import FourierGrid
+from koopnet.numerics.grid import coulomb_kernel, reciprocal, volume
 from koopnet.numerics.units import BOHR
 from koopnet.runtime.errors import KoopnetError
 
 _VACUUM = 1e-6  # bohr⁻³, below which pw.x has no gradient terms
 
 
-class TheirCell:
-    """Spectra are whole ones, since a wave q makes the densities complex.
+class PlaneWaveCell:
+    """The ground state of a plane-wave run. Its spectra are whole ones, since
+    a wave q makes the densities complex.
 
     Attributes:
         vectors: (n1, n2, n3, 3), the G of each point of a spectrum.
@@ -33,33 +32,32 @@ class TheirCell:
             raise KoopnetError("the engine lacks its functional")
         if not run.atoms.pbc.all():
             raise KoopnetError("it is a molecule, and kcw.x's kernel is erratic in vacuum")
-        self.run, self.xc, self.volume = run, run.xc, float(volume(run.cell))
-        steps = Supercell(run.shape).k_points * torch.tensor(run.shape)
-        self.vectors = (steps @ reciprocal(run.cell)).view(*run.shape, 3)
-        self.g2, self.densities = self.vectors.square().sum(-1), run.densities()
+        self.run, self.xc, self.volume = run, Functional(run.xc), float(volume(run.cell))
+        self.grid = FourierGrid(run.cell, run.shape, real=False)
+        self.vectors, self.g2 = self.grid.vectors.movedim(0, -1), self.grid.g2
+        self.densities = run.densities()
         largest = math.sqrt(self.g2.max())
         self.tables = {s: Tabulated(own, largest) for s, own in (run.pseudos or {}).items()}
         self.sphere = self.g2 < 8 * run.cutoff
 
         core = self._on_atoms(Tabulated.core) / 2 if self.tables else 0
-        spectra = _spectrum(self.densities) + core * self.sphere
-        rho = _values(spectra[:, None] * self.slopes(self.vectors)).real.flatten(2)
-        rho[:, 0].clamp_(min=1e-12)
-        dense = rho[:, 0].sum(0) > _VACUUM
-        _, first, second, _ = NumInt().eval_xc_eff(self.xc, for_libxc(rho), 2, spin=1)
-        self._xc = (torch.from_numpy(first) * dense).unflatten(-1, run.shape)
-        self._kernel = (torch.from_numpy(second) * dense).unflatten(-1, run.shape).float()
+        spectra = self.grid.to_spectrum(self.densities.flatten(1)) + core * self.sphere
+        rho = self.grid.to_values(spectra[:, None] * self.slopes(self.vectors)).real
+        dense = rho[:, 0].clamp(min=0).sum(0) > _VACUUM
+        _, first, second = self.xc.kernels(rho)
+        self._xc, self._kernel = first * dense, (second * dense).float()
 
     def slopes(self, vectors: Tensor) -> Tensor:
         """(d, n1, n2, n3), what gives a spectrum's values and, for a GGA, their gradient."""
         one = torch.ones(1, *self.run.shape, dtype=torch.cdouble)
-        return torch.cat([one, 1j * vectors.movedim(-1, 0)]) if libxc.is_gga(self.xc) else one
+        return torch.cat([one, 1j * vectors.movedim(-1, 0)]) if self.xc.is_gga else one
 
     def potentials(self) -> Tensor:
         """(2, n1, n2, n3), the local one of each spin, but for a constant."""
-        hartree = coulomb_kernel(self.g2) * _spectrum(self.densities.sum(0))
-        xc = (_spectrum(self._xc) * self.slopes(self.vectors).conj()).sum(1)
-        return _values((self._on_atoms(Tabulated.local) + hartree + xc) * self.sphere).real
+        hartree = self.grid.coulomb * self.grid.to_spectrum(self.densities.sum(0).flatten())
+        xc = (self.grid.to_spectrum(self._xc) * self.slopes(self.vectors).conj()).sum(1)
+        spectra = (self._on_atoms(Tabulated.local) + hartree + xc) * self.sphere
+        return self.grid.to_values(spectra).real.unflatten(1, self.run.shape)
 
     def kernel(self, q: Tensor, ignored: Tensor | None = None) -> "Kernel":
         """Between the two spins, at a wave q in units of the reciprocal lattice vectors.
@@ -70,7 +68,7 @@ class TheirCell:
         inside = (g2 := vectors.square().sum(-1)) < 8 * run.cutoff
         vectors = vectors if ignored is None else vectors - ignored @ reciprocal(run.cell)
         slopes = (self.slopes(vectors) * inside).to(torch.cfloat)
-        return Kernel((coulomb_kernel(g2) * inside).float(), slopes, self._kernel)
+        return Kernel(self.grid, (coulomb_kernel(g2) * inside).float(), slopes, self._kernel)
 
     def _on_atoms(self, transform: Callable[[Tabulated, Tensor], Tensor]) -> Tensor:
         atoms, total = self.run.atoms, torch.zeros(self.run.shape, dtype=torch.cdouble)
@@ -87,10 +85,11 @@ class Kernel:
 
     Attributes:
         coulomb: (n1, n2, n3), which acts between all c components.
-        slopes: (d, n1, n2, n3), as :meth:`TheirCell.slopes`.
-        local: (c, d, c, d, n1, n2, n3), exchange and correlation.
+        slopes: (d, n1, n2, n3), as :meth:`PlaneWaveCell.slopes`.
+        local: (c, d, c, d, points), exchange and correlation.
     """
 
+    grid: FourierGrid
     coulomb: Tensor
     slopes: Tensor
     local: Tensor
@@ -99,20 +98,14 @@ class Kernel:
         return self.xc(spectra) + self.coulomb * spectra.sum(1, keepdim=True)
 
     def xc(self, spectra: Tensor) -> Tensor:
-        changes = _values(spectra[:, :, None] * self.slopes).flatten(1, 2)
+        changes = self.grid.to_values(spectra[:, :, None] * self.slopes).flatten(1, 2)
         rows = self.local.flatten(0, 1).flatten(1, 2)
         terms = torch.stack([(row * changes).sum(1) for row in rows], dim=1)
-        return (_spectrum(terms).unflatten(1, self.local.shape[:2]) * self.slopes.conj()).sum(2)
+        return (
+            self.grid.to_spectrum(terms).unflatten(1, self.local.shape[:2]) * self.slopes.conj()
+        ).sum(2)
 
     def channel(self, sign: int) -> "Kernel":
         """A closed shell's, where the other spin follows as ``sign`` times the first."""
         local = self.local[:1, :, :1] + sign * self.local[:1, :, 1:]
         return replace(self, coulomb=(1 + sign) * self.coulomb, local=local)
-
-
-def _spectrum(values: Tensor) -> Tensor:
-    return torch.fft.fftn(values, dim=AXES, norm="forward")
-
-
-def _values(spectra: Tensor) -> Tensor:
-    return torch.fft.ifftn(spectra, dim=AXES, norm="forward")

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from koopnet.core.plane_wave_run import PlaneWaveRun, Waves
 from koopnet.engine.basis.plane_waves import PlaneWaves
-from koopnet.engine.other_codes.cell import TheirCell
+from koopnet.engine.other_codes.cell import PlaneWaveCell
 from koopnet.engine.other_codes.spin import spin_density, with_spin
 from koopnet.engine.other_codes.tabulated import all_couplings
 from koopnet.engine.preparation import prepare
@@ -27,7 +27,7 @@ _GRID = 1.4  # of the orbitals' own; with 2, products have no aliasing at all
 _SAME_LEVELS = 0.05 / HARTREE
 
 
-def own_electrons(cell: TheirCell) -> list[Electrons]:
+def own_electrons(cell: PlaneWaveCell) -> list[Electrons]:
     """Each spin's, from the run's pseudopotentials, density and occupied functions."""
     run, spins = cell.run, []
     couplings = all_couplings([cell.tables[symbol] for symbol in run.atoms.symbols])
@@ -54,7 +54,7 @@ def own_electrons(cell: TheirCell) -> list[Electrons]:
     return spins
 
 
-def engine_electrons(run: PlaneWaveRun, functional: str) -> tuple[list[Electrons], TheirCell]:
+def engine_electrons(run: PlaneWaveRun, functional: str) -> tuple[list[Electrons], PlaneWaveCell]:
     """Each spin's in the engine's pseudopotentials, and the cell whose kernel they feel."""
     settings = with_spin(EngineSettings(functional, periodic=True), run.atoms, spin_density(run))
     system = replace(prepare(run.atoms, settings), supercell=run.supercell, crystal=True)
@@ -73,7 +73,7 @@ def engine_electrons(run: PlaneWaveRun, functional: str) -> tuple[list[Electrons
     # Either density has hollows at the nuclei, in which a GGA would make the other one unstable.
     ours = torch.fft.ifftn(torch.stack(spectra), dim=(1, 2, 3), norm="forward").real.double()
     densities = run.densities().hypot(ours) / math.sqrt(2)
-    cell = TheirCell(replace(run, densities=lambda: densities))
+    cell = PlaneWaveCell(replace(run, densities=lambda: densities))
     return spins, cell
 
 

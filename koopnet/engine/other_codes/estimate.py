@@ -16,7 +16,7 @@ from koopnet.core.snapshot import Snapshot
 from koopnet.core.spin import SPINS
 from koopnet.engine.cost import check_limits
 from koopnet.engine.koopmans.frozen import FrozenOrbitals
-from koopnet.engine.other_codes.cell import TheirCell
+from koopnet.engine.other_codes.cell import PlaneWaveCell
 from koopnet.engine.other_codes.electrons import engine_electrons, own_electrons
 from koopnet.engine.other_codes.frozen_terms import FrozenTerms
 from koopnet.engine.other_codes.second_order import bare_image, curvatures, ki_potentials
@@ -152,7 +152,7 @@ def _ground_states(
 
 def _of_second_order(snapshot: Snapshot, run: PlaneWaveRun) -> Estimate:
     """kcw.x's, on the CPU. Its ``local`` term is all of exchange and correlation."""
-    cell, convention = TheirCell(run), snapshot.convention
+    cell, convention = PlaneWaveCell(run), snapshot.convention
     if (cell.densities.sum(0) < _VACUUM).double().mean() > 0.01:
         warn(
             "the cell holds vacuum, in which kcw.x's kernel is erratic. The levels of empty "
@@ -184,7 +184,7 @@ def _screened_image(run: PlaneWaveRun, convention: Convention) -> float:
     return screened_madelung(run.whole_cell, dielectric_on_a_mesh(grounds))
 
 
-def _missing_cores(snapshot: Snapshot, cell: TheirCell) -> Tensor | float:
+def _missing_cores(snapshot: Snapshot, cell: PlaneWaveCell) -> Tensor | float:
     """What they add to one cell's U, as kcw.x's shifts show. It is too local to be screened."""
     if cell.tables or not snapshot.hamiltonian:
         return 0.0

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from koopnet.core.plane_wave_run import PlaneWaveRun
-from koopnet.engine.other_codes.cell import Kernel, TheirCell
+from koopnet.engine.other_codes.cell import Kernel, PlaneWaveCell
 from koopnet.engine.response.sternheimer import Electrons, relaxation_at
 from koopnet.numerics.grid import AXES, madelung
 from koopnet.numerics.supercell import Supercell
@@ -41,7 +41,9 @@ def bare_image(run: PlaneWaveRun) -> float:
     return madelung(run.whole_cell) if run.regularized else 0.0
 
 
-def curvatures(cell: TheirCell, spins: Sequence[Electrons], medium: TheirCell) -> Curvatures:
+def curvatures(
+    cell: PlaneWaveCell, spins: Sequence[Electrons], medium: PlaneWaveCell
+) -> Curvatures:
     """Of one cell's functions, spin by spin. Of equivalent functions and waves, one is screened.
 
     The ``spins`` respond with the kernel of the ``medium``, and the functions have the ``cell``'s.
@@ -85,7 +87,7 @@ def curvatures(cell: TheirCell, spins: Sequence[Electrons], medium: TheirCell) -
     )
 
 
-def ki_potentials(cell: TheirCell, spin: int) -> list[Tensor]:
+def ki_potentials(cell: PlaneWaveCell, spin: int) -> list[Tensor]:
     """⟨i|v_j|j⟩ of the occupied and the empty functions, unscreened, (N, n, n) at each k in eV.
 
     They are those of kcw.x's ``ham`` step. In the constant term −U/2, that leaves q out of the
@@ -121,7 +123,7 @@ def _first_alike(marks: Tensor, mark: Tensor) -> Tensor:
 
 
 def _relaxations(
-    q: int, spins: Sequence[Electrons], kernel: Kernel, potentials: Tensor, cell: TheirCell
+    q: int, spins: Sequence[Electrons], kernel: Kernel, potentials: Tensor, cell: PlaneWaveCell
 ) -> Tensor:
     """(b, 2), in the charge and in the spin channel."""
     volume, restricted = cell.volume, cell.run.restricted

@@ -12,8 +12,8 @@ from pyscf import gto
 from scipy.integrate import cumulative_trapezoid
 from torch import Tensor
 
-from koopnet.engine import lda
 from koopnet.engine.pseudo.gth import Array, Pseudopotential, gaussian_moment, load_pseudo
+from koopnet.engine.xc import LDA
 
 RADII = np.geomspace(2e-3, 25, 500)  # bohr
 WEIGHTS = RADII**3 * math.log(RADII[1] / RADII[0])  # r² dr
@@ -159,5 +159,4 @@ def _hartree(density: Array) -> Array:
 
 
 def _xc(density: Array) -> Array:
-    half = torch.from_numpy(density / 2)
-    return lda.energy_and_potentials(half, half.clone())[1].numpy()
+    return LDA.potentials(torch.from_numpy(density)[None, None])[1].flatten().numpy()

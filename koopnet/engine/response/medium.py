@@ -12,7 +12,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from koopnet.engine import lda
 from koopnet.engine.cost import GRIDS_PER_ORBITAL, MOST_VALUES
 from koopnet.engine.response.bloch import BlochSusceptibility
 from koopnet.engine.response.direct import DirectSusceptibility
@@ -23,6 +22,7 @@ from koopnet.engine.scf.checks import spin_advice
 from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.system.system import System
 from koopnet.engine.terms.hartree import Coulomb
+from koopnet.engine.xc import lda_kernels
 from koopnet.numerics.units import HARTREE
 
 _NOTHING = 1e-12  # bohr⁻³
@@ -142,7 +142,7 @@ class Medium:
 
     def _prepare(self, chis: Sequence[Susceptibility], densities: Sequence[Tensor]) -> None:
         self.chi, half = chis[0], densities[0] / 2
-        same, opposite, _ = self.system.pointwise(lda.kernels, half, half)
+        same, opposite, _ = self.system.pointwise(lda_kernels, half, half)
         self.local = (torch.stack([same + opposite, same - opposite]) / 2).float().to(self.device)
 
     def _of_the_spin(self, potentials: Tensor, by_spin: Solution, by_charge: Solution) -> Tensor:
@@ -197,7 +197,7 @@ class PolarizedMedium(Medium):
     def _prepare(self, chis: Sequence[Susceptibility], densities: Sequence[Tensor]) -> None:
         self.chi = SpinSusceptibility(chis)
         self._spins = [spin for spin, density in enumerate(densities) if density.any()]
-        kernels = self.system.pointwise(lda.kernels, *densities)
+        kernels = self.system.pointwise(lda_kernels, *densities)
         local = torch.stack(kernels)[torch.tensor([[0, 1], [1, 2]])]
         self.local = local[self._spins][:, self._spins].float().to(self.device)
         weights = torch.stack([densities[spin] + _NOTHING for spin in self._spins])

@@ -15,8 +15,9 @@ from koopnet.engine.basis.gaussians import to_pyscf
 from koopnet.engine.basis.real_space import sample
 from koopnet.engine.scf.checks import check_levels, check_size
 from koopnet.engine.scf.ground_state import GridStates, GroundState
-from koopnet.engine.settings import LDA, EngineSettings
+from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.system import System
+from koopnet.engine.xc import LDA
 from koopnet.numerics.units import HARTREE
 from koopnet.runtime.errors import KoopnetError, warn
 
@@ -92,7 +93,7 @@ def _by_channel(system: System, solver: Any) -> list[tuple[System, Tensor, Tenso
 
 def _without_electrons(solver: Any, channel: System, span: Tensor) -> tuple[Tensor, Tensor]:
     """The LDA's levels and orbitals, since a GGA's potential is infinite for such a spin."""
-    fock = copy.copy(solver).set(xc=LDA).get_fock(dm=solver.make_rdm1())[channel.spin]
+    fock = copy.copy(solver).set(xc=LDA.name).get_fock(dm=solver.make_rdm1())[channel.spin]
     energies, vectors = torch.linalg.eigh(span.T @ torch.tensor(fock) @ span)
     return energies, span @ vectors
 

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from koopnet.engine.pseudo.gth import load_pseudo
 from koopnet.engine.scf.eigensolver import Levels
-from koopnet.engine.settings import LDA
 from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.system.system import System
 from koopnet.engine.terms.local import LocalPotential
+from koopnet.engine.xc import LDA
 from koopnet.numerics.grid import resampled
 from koopnet.numerics.units import HARTREE
 from koopnet.runtime.cores import in_parallel
@@ -95,7 +95,7 @@ class PeriodicSCF:
 
     Args:
         system: It must have a plane-wave cutoff.
-        xc: The functional's name in libxc.
+        xc: The functional's name.
         ke_cutoff: The density's cutoff in hartree.
         k_points: (K, 3), for a crystal that is not to use its own mesh.
     """
@@ -241,8 +241,8 @@ class _Mixer:
         self.local, self.diis = local, DIIS(incore=True)
         self.diis.space, self.diis.verbose = 10, 0
         self.errors: list[float] = []
-        self.step = 0.8 * (local.g2 + 0.2) / (local.g2 + 0.6)
-        self.metric = (local.coulomb * local.volume * local.sphere).sqrt()
+        self.step = 0.8 * (local.grid.g2 + 0.2) / (local.grid.g2 + 0.6)
+        self.metric = (local.grid.coulomb.real * local.volume * local.sphere).sqrt()
 
     def __call__(self, given: Tensor, found: Tensor) -> tuple[Tensor, float]:
         """The channels' next densities, and about the Hartree energy of the difference."""

@@ -2,8 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import spglib
@@ -14,10 +12,9 @@ from ase.geometry import minkowski_reduce
 from koopnet.engine.system.symmetry import Symmetry, call_spglib, species_of
 from koopnet.numerics.grid import shortest_vector
 from koopnet.numerics.supercell import Supercell
-from koopnet.runtime.errors import KoopnetError, check_number
+from koopnet.runtime.errors import check_number
 
 _SKEWED = 1.3  # the product of a cell's lengths over the least possible
-_MOST_REPEATS = 16
 
 
 def primitive_cell(atoms: Atoms, symprec: float) -> Atoms:
@@ -56,13 +53,3 @@ def supercell_of_width(symmetry: Symmetry, width: float) -> Supercell:
         if symmetric and shortest_vector(cell) > width - 1e-4:
             return supercell
     return Supercell((math.ceil(width / shortest_vector(symmetry.cell)),) * 3)
-
-
-def given_supercell(value: Any) -> Supercell:
-    """From one whole number or three."""
-    repeats = list(value) if isinstance(value, Sequence | np.ndarray) else [value] * 3
-    if isinstance(value, str) or len(repeats) != 3:
-        raise KoopnetError(f"supercell={value} must be a whole number or three, as in [4,4,2]")
-    for n in repeats:
-        check_number("supercell", n, 1, _MOST_REPEATS, whole=True)
-    return Supercell(tuple(map(int, repeats)))

@@ -10,7 +10,8 @@ from torch import Tensor
 from koopnet.engine.pseudo.free_atom import solve_atom
 from koopnet.engine.system.spin import ALIKE
 from koopnet.engine.system.system import System
-from koopnet.numerics.grid import reduced, short_distances, squared_wavenumbers, wave_indices
+from koopnet.numerics.fourier import FourierGrid
+from koopnet.numerics.grid import reduced, short_distances
 from koopnet.numerics.units import BOHR
 from koopnet.runtime.errors import warn
 
@@ -54,8 +55,8 @@ def check_moments(system: System, moments: Moments) -> None:
 def _hirshfeld(system: System, spins: Tensor) -> Tensor:
     """(atoms,). The ``spins`` (points,) are shared out as the free atoms' densities are there."""
     waves, g2 = (
-        wave_indices(system.shape, system.cell),
-        squared_wavenumbers(system.cell, system.shape),
+        FourierGrid(system.cell, system.shape).indices,
+        FourierGrid(system.cell, system.shape).g2,
     )
     # The ripples of a spectrum that is cut off would outweigh the atoms' tails.
     fading = torch.exp(-g2 * system.voxel ** (2 / 3))

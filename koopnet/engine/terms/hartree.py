@@ -7,7 +7,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from koopnet.engine.system.system import System
-from koopnet.numerics.grid import coulomb_kernel, squared_wavenumbers
+from koopnet.numerics.fourier import FourierGrid
 from koopnet.numerics.minimum_image import near_part
 
 _SPLIT = 0.14  # β times the grid step, where erf(βr)/r is the far part of 1/r
@@ -32,7 +32,7 @@ class Coulomb:
         self.shape = self.padded = system.shape
         self.far: list[Tensor] = []
         if kernel is None and system.periodic:
-            kernel = coulomb_kernel(squared_wavenumbers(system.cell, system.shape))
+            kernel = FourierGrid(system.cell, system.shape).coulomb.real
         if kernel is None:
             steps = (system.cell.diag() / torch.tensor(system.shape)).tolist()
             beta = _SPLIT / max(steps)

@@ -3,43 +3,23 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from ase import Atoms
-from pyscf.dft import libxc
-from pyscf.dft.numint import NumInt
 from torch import Tensor
 
 from koopnet.engine.pseudo.free_atom import FreeAtom, solve_atom
 from koopnet.engine.system.symmetry import Symmetry, commensurate
 from koopnet.engine.system.system import System
+from koopnet.engine.xc import Functional
+from koopnet.numerics.fourier import FourierGrid
 from koopnet.numerics.grid import (
-    coulomb_kernel,
-    crop_spectrum,
-    frequencies,
     pad_spectrum,
-    reciprocal,
-    volume,
-    wave_indices,
 )
 from koopnet.numerics.supercell import Supercell
 from koopnet.runtime.limits import check_grid
 
 _VACUUM = 1e-9  # bohr⁻³, below which gradients are rounding errors
 _NEAR = 0.02  # bohr
-_CANCELLED = 1e-6  # of one spin's gradient
-
-
-def for_libxc(spins: Tensor) -> np.ndarray:
-    """Two spins' densities (2, 1 or 4, points), with any gradients that cancel moved a little.
-
-    They do so at an antiferromagnet's centres of inversion. Rounding can then make the square of
-    their sum negative, and libxc's potential NaN.
-    """
-    up, down = spins[:, 1:]
-    cancel = (up + down).square().sum(0) < _CANCELLED**2 * up.square().sum(0)
-    down[:, cancel] *= 1 + 3 * _CANCELLED
-    return spins.squeeze(1).numpy()
 
 
 def _grid_for(system: System, ke_cutoff: float) -> tuple[int, ...]:
@@ -74,37 +54,33 @@ class LocalPotential:
     """
 
     def __init__(self, system: System, xc: str, ke_cutoff: float) -> None:
-        self.system, self.xc, self.volume = system, xc, float(volume(system.cell))
-        self.shape = _grid_for(system, ke_cutoff)
-        self.xc_shape = _grid_for(system, system.xc_refinement * ke_cutoff)
-        check_grid(self.xc_shape)
-        self.axes = frequencies(self.shape, system.cell)
-        indices = wave_indices(self.shape, system.cell)
-        self.vectors = (indices @ reciprocal(system.cell)).movedim(-1, 0)
-        self.g2 = self.vectors.square().sum(0)
-        self.coulomb = coulomb_kernel(self.g2)
+        self.system, self.xc = system, Functional(xc)
+        self.grid = FourierGrid(system.cell, _grid_for(system, ke_cutoff))
+        self.xc_grid = FourierGrid(system.cell, _grid_for(system, system.xc_refinement * ke_cutoff))
+        check_grid(self.xc_grid.shape)
+        self.shape, self.volume = self.grid.shape, float(self.grid.volume)
         # A sphere, so that the result does not depend on the cell's axes.
-        self.sphere = self.g2 < 2 * ke_cutoff
+        self.sphere = self.grid.g2 < 2 * ke_cutoff
         self._fractions = torch.tensor(system.atoms.get_scaled_positions())
         self.ions = self._ions_at(self._fractions)
         self._to_xc_grid = None
-        if (offset := _xc_offset(system, self.xc_shape)).any():
-            self._to_xc_grid = torch.exp(2j * math.pi * (indices @ offset))
+        if (offset := _xc_offset(system, self.xc_grid.shape)).any():
+            self._to_xc_grid = self.grid.phases(-offset[None])[0]
 
-    def __call__(self, density: Tensor, functional: str | None = None) -> Tensor:
+    def __call__(self, density: Tensor, functional: Functional | None = None) -> Tensor:
         spectrum = self.to_spectrum(density)
         terms = self._exchange_correlation(functional or self.xc, density, spectrum)[1]
-        terms = crop_spectrum(self.to_spectrum(terms), self.shape)
+        terms = self.grid.crop(self.xc_grid.to_spectrum(terms))
         xc, *slopes = (terms if self._to_xc_grid is None else terms / self._to_xc_grid).unbind(-4)
-        for vector, slope in zip(self.vectors, slopes, strict=False):
+        for vector, slope in zip(self.grid.vectors, slopes, strict=False):
             xc = xc - 1j * vector * slope
         total = spectrum if density.ndim == 3 else spectrum.sum(0)
-        return self.to_values(self.ions + self.coulomb * total + xc)
+        return self.to_values(self.ions + self.grid.coulomb * total + xc)
 
     def energy(self, density: Tensor) -> float:
         """That of which a closed shell's potential is the slope."""
         spectrum = self.to_spectrum(density)
-        potential = self.to_values(self.ions + self.coulomb * spectrum / 2)
+        potential = self.to_values(self.ions + self.grid.coulomb * spectrum / 2)
         xc = self._exchange_correlation(self.xc, density, spectrum)[0]
         return self.volume * float((potential * density).mean() + xc)
 
@@ -118,38 +94,36 @@ class LocalPotential:
     def free_atoms(self, shares: Tensor | None = None) -> Tensor:
         """The sum of their densities, or of some ``shares`` (atoms,) of those."""
         return self.to_values(
-            self._superpose(lambda atom: atom.density_transform(self.g2), self._fractions, shares)
+            self._superpose(
+                lambda atom: atom.density_transform(self.grid.g2), self._fractions, shares
+            )
         )
 
     def to_spectrum(self, values: Tensor) -> Tensor:
-        return torch.fft.rfftn(values, dim=(-3, -2, -1), norm="forward")
+        return self.grid.to_spectrum(values.flatten(-3))
 
     def to_values(self, spectrum: Tensor) -> Tensor:
-        return torch.fft.irfftn(spectrum * self.sphere, self.shape, norm="forward")
+        """The values (..., n1, n2, n3) of the waves within the cutoff."""
+        return self.grid.to_values(spectrum * self.sphere).unflatten(-1, self.shape)
 
     def _exchange_correlation(
-        self, xc: str, density: Tensor, spectrum: Tensor
+        self, xc: Functional, density: Tensor, spectrum: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The mean energy density, and its slopes (..., 1 or 4, xc grid) in ρ and its gradient."""
-        if self.xc_shape != self.shape or self._to_xc_grid is not None:
-            density = self._on_xc_grid(spectrum)
-        rho = density.clamp(min=0).unsqueeze(-4)
-        if libxc.is_gga(xc):
-            gradient = self._on_xc_grid(1j * self.vectors * spectrum.unsqueeze(-4))
-            rho = torch.cat([rho, gradient * (rho > _VACUUM)], dim=-4)
-        points = rho.flatten(-3)
-        values = for_libxc(points) if density.ndim > 3 else points.squeeze(0).numpy()
-        energy, slopes, *_ = NumInt().eval_xc_eff(xc, values, spin=density.ndim - 3)
-        mean = (torch.from_numpy(energy) * points[..., 0, :]).sum() / len(energy)
-        return mean, torch.from_numpy(slopes).view(rho.shape)
+        """The mean energy density, and its slopes (..., 1 or 4, points) in ρ and its gradient."""
+        moved = self.xc_grid.shape != self.shape or self._to_xc_grid is not None
+        rho = (self._on_xc_grid(spectrum) if moved else density.flatten(-3)).unsqueeze(-2)
+        if xc.is_gga:
+            gradient = self._on_xc_grid(1j * self.grid.vectors * spectrum.unsqueeze(-4))
+            rho = torch.cat([rho, gradient * (rho > _VACUUM)], dim=-2)
+        energy, slopes = xc.potentials(rho.view(-1, *rho.shape[-2:]))
+        return energy.mean(), slopes.view(rho.shape)
 
     def _on_xc_grid(self, spectrum: Tensor) -> Tensor:
         spectrum = spectrum if self._to_xc_grid is None else spectrum * self._to_xc_grid
-        padded = pad_spectrum(spectrum * self.sphere, self.xc_shape)
-        return torch.fft.irfftn(padded, self.xc_shape, norm="forward")
+        return self.xc_grid.to_values(pad_spectrum(spectrum * self.sphere, self.xc_grid.shape))
 
     def _ions_at(self, fractions: Tensor) -> Tensor:
-        return self._superpose(lambda atom: atom.pseudo.local_transform(self.g2), fractions)
+        return self._superpose(lambda atom: atom.pseudo.local_transform(self.grid.g2), fractions)
 
     def _superpose(
         self,
@@ -158,11 +132,11 @@ class LocalPotential:
         shares: Tensor | None = None,
     ) -> Tensor:
         atoms = self.system.atoms
-        total = torch.zeros_like(self.g2, dtype=torch.complex128)
+        total = torch.zeros_like(self.grid.g2, dtype=torch.complex128)
         for symbol, members in atoms.symbols.indices().items():
             x, y, z = (
                 torch.exp(-2j * math.pi * m[:, None] * f)
-                for m, f in zip(self.axes, fractions[members].T, strict=True)
+                for m, f in zip(self.grid.axes, fractions[members].T, strict=True)
             )
             z = z if shares is None else z * shares[members]
             total += (x[:, None] * y) @ z.T * transform(solve_atom(self.system.pseudo, symbol))

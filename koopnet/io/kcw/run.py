@@ -18,7 +18,8 @@ from koopnet.core.hamiltonian import KIHamiltonian
 from koopnet.core.origin import Origin
 from koopnet.core.plane_wave_run import PlaneWaveRun
 from koopnet.core.snapshot import Snapshot, Unfinished, Unusable
-from koopnet.engine.settings import FUNCTIONALS, LDA
+from koopnet.engine.settings import FUNCTIONALS
+from koopnet.engine.xc import LDA
 from koopnet.io.folders import hash_files
 from koopnet.io.kcw.binaries import read_states
 from koopnet.io.kcw.hamiltonian import by_later_function, dft_blocks, printed_potentials, seed_of
@@ -189,11 +190,11 @@ class KcwRun:
         save, pseudos, xc = self.save, None, FUNCTIONALS.get(functional_name(self._functional()))
         with suppress(KoopnetError):  # which whoever needs them will say
             pseudos = save.pseudos()
-        libxc = xc and xc[0]
-        if libxc == LDA and re.search(r"\bPZ\b|^LDA$", self._functional().upper()):
-            libxc = "slater,pz"
+        name = xc and xc[0]
+        if name == LDA.name and re.search(r"\bPZ\b|^LDA$", self._functional().upper()):
+            name = "slater,pz"
         return PlaneWaveRun(
-            *(self.atoms, self.mesh, save.shape, save.cutoffs[0], libxc),
+            *(self.atoms, self.mesh, save.shape, save.cutoffs[0], name),
             regularized=self.settings.flag("l_vcut"),
             points=save.points,
             levels=self.levels,
@@ -323,10 +324,10 @@ class KcwRun:
 
 
 def _computed_potentials(run: PlaneWaveRun, spin: int) -> list[Tensor]:
-    from koopnet.engine.other_codes.cell import TheirCell
+    from koopnet.engine.other_codes.cell import PlaneWaveCell
     from koopnet.engine.other_codes.second_order import ki_potentials  # PySCF is slow to import
 
-    return list(map(by_later_function, ki_potentials(TheirCell(run), spin)))
+    return list(map(by_later_function, ki_potentials(PlaneWaveCell(run), spin)))
 
 
 def _eps_inf_of(content: Input) -> float | None:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from koopnet.engine.system.symmetry import Symmetry
-from koopnet.numerics.tiling import Tiling
+from koopnet.numerics.supercell import Tiling
 from koopnet.numerics.units import BOHR, DALTON
 from koopnet.thermal.phonons.modes import Phonons, occupations
 

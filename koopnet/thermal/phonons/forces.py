@@ -19,8 +19,7 @@ from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.system.system import System
 from koopnet.engine.terms.position import spread_wavevectors
 from koopnet.numerics.grid import reciprocal, reduced, shortest_vector
-from koopnet.numerics.supercell import Supercell
-from koopnet.numerics.tiling import Tiling
+from koopnet.numerics.supercell import Supercell, Tiling
 from koopnet.runtime.errors import KoopnetError
 from koopnet.runtime.progress import note
 from koopnet.storage.tensor_files import digest

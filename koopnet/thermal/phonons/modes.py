@@ -13,7 +13,7 @@ from phonopy import Phonopy
 from phonopy.structure.atoms import PhonopyAtoms
 from torch import Tensor
 
-from koopnet.numerics.tiling import Tiling
+from koopnet.numerics.supercell import Tiling
 from koopnet.numerics.units import BOHR, BOLTZMANN, DALTON, HARTREE, TERAHERTZ
 from koopnet.runtime.errors import KoopnetError, KoopnetWarning, warn
 

@@ -88,7 +88,7 @@ def run(job: Job, settings: Settings) -> None:
         log.plots([item for items in sections.values() for item in items if isinstance(item, Plot)])
         for one in sorted(result.temperatures, key=lambda one: one.kelvin or 0):
             for name in ("gap_eV", "shift_eV", "shift_std_eV", "dft_shift_eV"):
-                log.scalar(f"thermal/{name}", getattr(one, name), round(one.kelvin or 0))
+                log.add_scalar(f"thermal/{name}", getattr(one, name), round(one.kelvin or 0))
     gaps.print()
     answer = shown.sentences(result, functional, expands=settings.lattice_constants is not None)
     answer += [f"Warning: {doubt}" for doubt in doubts]

@@ -50,7 +50,7 @@ def run(job: Job, settings: Settings) -> float:
         # The HParams tab shows the first few tags of the alphabet.
         for tag, errors in (("cross_validation", validation), ("test", metrics)):
             if "alpha" in errors:
-                log.scalar(f"error/{tag}", objective(errors), size)
+                log.add_scalar(f"error/{tag}", objective(errors), size)
         log.curves("loss", model.learner.loss_curves())
         log.plots(parity(predictions or model.estimate(training)))
     rows = [("validation", size, validation), (f"test ({len(predictions)})", size, metrics)]
