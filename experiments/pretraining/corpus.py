@@ -78,16 +78,18 @@ def main() -> None:
         write_atomically(claim, "Delete this if no copy of corpus.py is running.\n")
         start = time.perf_counter()
         try:
-            with collected_warnings() as doubts:
+            with collected_warnings() as warnings:
                 result = label(form)
-            save_record(rounded(result).with_doubts(doubts), path)
+            save_record(rounded(result).with_warnings(warnings), path)
         except KoopnetError as error:
             write_atomically(refusal, f"{error}\n")
-            doubts = [str(error)]
+            warnings = [str(error)]
         finally:
             claim.unlink()
             gc.collect()  # the calculation and its callback hold each other
-        print(form.material, form.name, f"{time.perf_counter() - start:.0f} s", *doubts, flush=True)
+        print(
+            form.material, form.name, f"{time.perf_counter() - start:.0f} s", *warnings, flush=True
+        )
 
 
 if __name__ == "__main__":

@@ -17,8 +17,8 @@ from koopnet.evaluation.metrics import dataset_errors, summarize
 from koopnet.models.base import standardize, standardizer
 from koopnet.models.learners.process import rows_of
 from koopnet.models.pretrained.ensemble import train
-from koopnet.models.pretrained.matched import Matched
-from koopnet.models.pretrained.shift import Orbitals
+from koopnet.models.pretrained.matched import ResponseInputs
+from koopnet.models.pretrained.shift import DensityInputs
 from koopnet.runtime.progress import progress
 
 
@@ -44,7 +44,11 @@ def held_out_alphas(data: OrbitalDataset, design: Callable) -> Tensor:
 
 def main() -> None:
     data, rows = koopnet.load_dataset("corpus"), []
-    designs = {"densities": Orbitals.of, "messages": with_messages, "response": Matched.of}
+    designs = {
+        "densities": DensityInputs.of,
+        "messages": with_messages,
+        "response": ResponseInputs.of,
+    }
     for name, design in designs.items():
         errors = summarize(dataset_errors(data, held_out_alphas(data, design)))
         rows.append(

@@ -16,7 +16,7 @@ from koopnet.descriptors.base import Kernel
 from koopnet.descriptors.polarization.surroundings import OWN
 from koopnet.models.base import standardize, standardizer
 from koopnet.models.learners import perceptrons
-from koopnet.models.pretrained.shift import Orbitals
+from koopnet.models.pretrained.shift import DensityInputs
 
 _NEIGHBOURS, _REACH = 16, 4.0  # Å
 _MESSAGE = 16  # numbers
@@ -52,7 +52,7 @@ def neighbours(snapshot: koopnet.Snapshot) -> tuple[Tensor, Tensor]:
 
 
 class Messages(NamedTuple):
-    """As `Orbitals`, with what each pair of neighbours knows of the two and of their distance."""
+    """As `DensityInputs`, with what each pair of neighbours knows of the two and of their distance."""
 
     features: Tensor
     media: Tensor
@@ -67,7 +67,7 @@ class Messages(NamedTuple):
 
     @classmethod
     def of(cls, data: OrbitalDataset, which: Tensor, far: Tensor) -> "Messages":
-        plain = Orbitals.of(data)
+        plain = DensityInputs.of(data)
         sent = torch.column_stack([plain.features[:, _SENT], data.occupied])
         sent = standardize(sent, standardizer(sent))
         rings = torch.exp(-(((far[..., None] - torch.linspace(0, _REACH, 8)) / 0.6) ** 2))
@@ -77,8 +77,8 @@ class Messages(NamedTuple):
         return cls(*plain, pairs, (far / far[:, -1:] * torch.pi / 2).cos().square())
 
     @property
-    def plain(self) -> Orbitals:
-        return Orbitals(*self[:-2])
+    def plain(self) -> DensityInputs:
+        return DensityInputs(*self[:-2])
 
     def sizes(self, width: int) -> dict[str, list[int]]:
         sizes = self.plain.sizes(width)

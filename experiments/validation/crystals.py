@@ -57,7 +57,7 @@ SIZES = {"Si": [2, 3, 4, 5], "C": [2, 3, 4, 5], "LiCl": [2, 3, 4, 5]}
 
 
 def row(atoms: Atoms, supercell: int | list[int] | None = None, **settings: object) -> dict:
-    with collected_warnings() as doubts:
+    with collected_warnings() as warnings:
         bands = koopnet.calculate_bands(atoms, supercell, spin_orbit=False, **settings)
     snapshot, response = bands.snapshot, bands.record.response
     n, alphas = int(snapshot.occupied.sum()), snapshot.alphas
@@ -74,7 +74,7 @@ def row(atoms: Atoms, supercell: int | list[int] | None = None, **settings: obje
         "eps_inf": bands.eps_inf,
         "image_eV": 27.2114 * response.image,
         "top_splitting": splitting(bands),
-        "warning": " ".join(doubts),
+        "warning": " ".join(warnings),
     }
 
 

@@ -32,13 +32,13 @@ molecules = {
 
 def ionize(cas: str) -> dict:
     row, ground = {"formula": molecules[cas].get_chemical_formula()}, None
-    with collected_warnings() as doubts:
+    with collected_warnings() as warnings:
         for orbitals in ("kohn_sham", "localized"):
             settings = EngineSettings(orbitals=orbitals, spin_orbit=False)
             calculation = Calculation(molecules[cas], settings, ground=ground)
             ground, record = calculation.ground, calculation.run()
             row |= {"pbe": -edges(record, 0)[0], orbitals: -edges(record)[0]}
-    return row | {"warning": "; ".join(doubts)}
+    return row | {"warning": "; ".join(warnings)}
 
 
 chosen = [cas for cas, atoms in molecules.items() if len(atoms) <= most_atoms]

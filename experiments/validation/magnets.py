@@ -27,7 +27,7 @@ MESHES = ["NiO 2", "NiO 4"]
 
 def compute(name: str) -> dict:
     name, *mesh = name.split()
-    with collected_warnings() as doubts:
+    with collected_warnings() as warnings:
         bands = koopnet.calculate_bands(MAGNETS[name].atoms, *map(int, mesh))
     moments, (up, down) = bands.record.moments, bands.spins
     learning = {f"learned_{key}": value for key, value in replayed(bands.record).items()}
@@ -43,7 +43,7 @@ def compute(name: str) -> dict:
         "absolute": float(moments.absolute),
         "eps_inf": bands.eps_inf,
         "dft_edges": json.dumps(bands.edge_points[0].round(decimals=4).tolist()),
-        "warning": " ".join(doubts),
+        "warning": " ".join(warnings),
         "peak_GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
     }
 

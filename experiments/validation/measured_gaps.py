@@ -86,7 +86,7 @@ def depths(bands: koopnet.BandStructure) -> str:
 
 
 def compute(name: str) -> dict:
-    with collected_warnings() as doubts:
+    with collected_warnings() as warnings:
         bands = koopnet.calculate_bands(structure(name))
     gamma = bands.dft[bands.labels.index("Γ"), : bands.n_occupied]
     return {
@@ -99,7 +99,7 @@ def compute(name: str) -> dict:
         "dft_split_off": float(gamma[-1] - gamma[-6]) if bands.spin_orbit else math.nan,
         "eps_inf": bands.eps_inf,
         **({"depths": depths(bands)} if name in LEVELS.name.array else {}),
-        "warning": " ".join(doubts),
+        "warning": " ".join(warnings),
         "threads": torch.get_num_threads(),
         "peak_GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
     }

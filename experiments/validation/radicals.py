@@ -32,14 +32,14 @@ def ionize(name: str) -> dict:
         atoms, reference = Atoms(name, RADICALS[name][0]), RADICALS[name][1]
     else:
         atoms, reference = molecule(name), IP[name][1] or IP[name][0]
-    with collected_warnings() as doubts:
+    with collected_warnings() as warnings:
         snapshot = koopnet.calculate(atoms)
     levels = snapshot.hamiltonian.eigenvalues(snapshot.alphas)
     return {
         "set": next(key for key, members in SETS.items() if name in members),
         "ki": -float(levels[snapshot.occupied].max()),
         "reference": reference,
-        "warning": " ".join(doubts),
+        "warning": " ".join(warnings),
     }
 
 

@@ -17,7 +17,7 @@ cells = {atoms.info["name"]: atoms for atoms in [*textbook, *others]}
 
 
 def solve(name: str) -> dict:
-    with collected_warnings() as doubts:
+    with collected_warnings() as warnings:
         record = Calculation(cells[name], EngineSettings(couplings="ki", spin_orbit=False)).run()
     (top, bottom), (dft_top, dft_bottom) = edges(record), edges(record, 0)
     response = record.response
@@ -33,7 +33,7 @@ def solve(name: str) -> dict:
         # An orbital that fails to localize stands out by a low unscreened shift.
         "empty_shift_min": empty.min().item(),
         "empty_shift_median": empty.median().item(),
-        "warning": "; ".join(doubts),
+        "warning": "; ".join(warnings),
     }
 
 

@@ -74,7 +74,7 @@ def options(name: str) -> tuple[str, dict]:
 
 
 def solved(formula: str, **settings: object) -> dict:
-    with collected_warnings() as doubts:
+    with collected_warnings() as warnings:
         result = koopnet.calculate_thermal(CRYSTALS[formula], output=RUNS / formula, **settings)
     cold, table = result.temperatures[0], result.snapshots
     row = {"atoms": len(Tiling(result.supercell.double())) * len(result.static.record.system.atoms)}
@@ -85,7 +85,7 @@ def solved(formula: str, **settings: object) -> dict:
         row["born_charge"] = float(studied(formula, Request())[2].born[0].abs().max())
     for warm in result.temperatures[1:]:
         row[f"to_{warm.kelvin:g}K_eV"] = warm.shift_eV - cold.shift_eV
-    return row | {"labels": int(table.labels.sum()), "warnings": " ".join(doubts)}
+    return row | {"labels": int(table.labels.sum()), "warnings": " ".join(warnings)}
 
 
 def size_row(name: str) -> dict:

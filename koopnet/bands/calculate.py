@@ -1,4 +1,4 @@
-"""From a structure to its band structure, with the doubts that go with it."""
+"""From a structure to its band structure, with the warnings that go with it."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +9,7 @@ from ase import Atoms
 from ase.data import atomic_numbers
 
 from koopnet.bands.solve import BandSolver
-from koopnet.core.material import is_settled, narrowness
+from koopnet.core.material import is_wide_enough, narrowness
 from koopnet.data import Resources
 from koopnet.descriptors import Descriptor
 from koopnet.engine.bands.band_structure import BandStructure
@@ -72,23 +72,23 @@ def calculate_bands(
     surrogate = Surrogate.chosen(RelaxationProcess(), resources, model, descriptor, checkpoint)
     solver = BandSolver(engine, surrogate, tolerance_meV)
     crystal = prepare_crystal(atoms, engine, supercell, symprec)
-    for doubt in limits_of(crystal):
-        warn(doubt)
+    for warning in limits_of(crystal):
+        warn(warning)
     bands = solver(crystal)
-    for doubt in bands.record.doubts:
-        warn(doubt)
+    for warning in bands.record.warnings:
+        warn(warning)
     return bands
 
 
 def limits_of(crystal: System, setting: str = "supercell") -> list[str]:
     """What keeps this gap from being the material's. The ``setting`` chose the k-points."""
-    atoms, doubts = crystal.atoms, []
-    if not is_settled(whole := crystal.whole.atoms):
-        doubts.append(f"{narrowness('supercell', whole)} Leave {setting} unset.")
+    atoms, warnings = crystal.atoms, []
+    if not is_wide_enough(whole := crystal.whole.atoms):
+        warnings.append(f"{narrowness('supercell', whole)} Leave {setting} unset.")
     heavy = sorted({s for s in atoms.symbols if atomic_numbers[s] > 48 and group(s) > 5})
     if heavy and not crystal.spin_orbit:
         reason = ", since it cannot go with spin polarization" * crystal.polarized
-        doubts.append(
+        warnings.append(
             f"spin-orbit coupling is off{reason}. With {' and '.join(heavy)}, that can narrow "
             "the gap by some tenths of an eV, and with Tl, Pb or Bi by over 1 eV."
         )
@@ -96,8 +96,8 @@ def limits_of(crystal: System, setting: str = "supercell") -> list[str]:
     heights = np.sort(atoms.positions @ normals.T % 1, axis=0)
     spaces = np.diff(heights, axis=0, append=heights[:1] + 1) / np.linalg.norm(normals, axis=1)
     if spaces.max() > _VACUUM:
-        doubts.append(
+        warnings.append(
             f"the cell holds {spaces.max():.0f} Å of vacuum. The gap is that of this periodic "
             "stack, and a lone layer's or wire's is wider."
         )
-    return doubts
+    return warnings

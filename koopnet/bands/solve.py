@@ -74,19 +74,19 @@ class BandSolver:
         self, crystal: System, earlier: Record | None, save: Callable[[Record], None]
     ) -> BandStructure:
         earlier = earlier and replace(earlier, alphas=earlier.labels, errors=None)
-        doubts = list[str]()
+        warnings = list[str]()
 
         def step(compute: Callable[..., Record], *orbitals: Sequence[int]) -> Record:
             with collected_warnings() as found:
                 record = compute(*orbitals)
-            doubts.extend(found)
-            save(record := record.with_doubts(doubts))
+            warnings.extend(found)
+            save(record := record.with_warnings(warnings))
             return record
 
         with collected_warnings() as found:
             device = pick_device(self.surrogate.resources.device)
             calculation = Calculation(crystal, self.settings, device, earlier)
-        doubts += found
+        warnings += found
         record = step(calculation.result)
         if tolerance := self._tolerance(record):
             lacking = ~record.response.uncoupled.flatten(1).any(1) & bool(self.surrogate.uncoupled)
@@ -97,7 +97,7 @@ class BandSolver:
             record = step(calculation.label, orbitals)
         with timed(calculation.seconds, "bands"), collected_warnings() as found:
             bands = scan_spins(calculation.grounds, calculation.channels, record)
-        return bands.with_record(replace(record.with_doubts(found), seconds=calculation.seconds))
+        return bands.with_record(replace(record.with_warnings(found), seconds=calculation.seconds))
 
     def learned(
         self, record: Record, label: Callable[[Sequence[int]], Record], tolerance_meV: float

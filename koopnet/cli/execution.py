@@ -15,7 +15,7 @@ from koopnet.cli.builders import build_resources, build_settings, import_allowed
 from koopnet.cli.messages import plain_warnings, short_message
 from koopnet.runtime.errors import check_flag, check_number
 from koopnet.storage.files import as_path, write_atomically
-from koopnet.storage.resuming import Occupied
+from koopnet.storage.resuming import OccupiedOutputError
 from koopnet.workflows.commands import COMMANDS
 from koopnet.workflows.job import Job
 from koopnet.workflows.output import FAILURE_FILE, in_place, locked, staged
@@ -44,7 +44,9 @@ def execute(command: str, config: DictConfig) -> float | None:
     except Exception as error:
         message = short_message(error) or f"{type(error).__name__}: {error}"
         print(f"error: {message}", file=sys.stderr)
-        if not isinstance(error, Occupied):  # the results there keep the settings that made them
+        if not isinstance(
+            error, OccupiedOutputError
+        ):  # the results there keep the settings that made them
             Job(folder, folder, settings=values).save_settings()
         write_atomically(folder / FAILURE_FILE, message + "\n")
         return float("inf")

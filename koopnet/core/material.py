@@ -61,20 +61,20 @@ def spacing_of(atoms: Atoms) -> float:
     return float(atoms.get_volume() / len(atoms)) ** (1 / 3)
 
 
-def settled_width(atoms: Atoms) -> float:
+def converged_width(atoms: Atoms) -> float:
     """In Å, the shortest lattice vector that a cell of it needs for its gap to settle."""
     width = min(max(_SPACINGS * spacing_of(atoms), _WIDTHS[0]), _WIDTHS[1])
     return _MAGNET * width if atoms.get_initial_magnetic_moments().any() else width
 
 
-def is_settled(atoms: Atoms) -> bool:
-    """Whether the cell is about as wide as :func:`settled_width`, or wider."""
-    return shortest_vector(torch.tensor(atoms.cell.array)) >= _NEARLY * settled_width(atoms)
+def is_wide_enough(atoms: Atoms) -> bool:
+    """Whether the cell is about as wide as :func:`converged_width`, or wider."""
+    return shortest_vector(torch.tensor(atoms.cell.array)) >= _NEARLY * converged_width(atoms)
 
 
 def narrowness(subject: str, atoms: Atoms) -> str:
     """The sentence for a cell that is too narrow, with digits enough to tell the two apart."""
-    width, needed = shortest_vector(torch.tensor(atoms.cell.array)), settled_width(atoms)
+    width, needed = shortest_vector(torch.tensor(atoms.cell.array)), converged_width(atoms)
     digits = next((n for n in range(1, 4) if round(width, n) < round(needed, n)), 4)
     return (
         f"the {subject} is {width:.{digits}f} Å across, and the gap needs "
@@ -82,12 +82,12 @@ def narrowness(subject: str, atoms: Atoms) -> str:
     )
 
 
-def small_cell_doubts(materials: Iterable[Material]) -> list[str]:
+def small_cell_warnings(materials: Iterable[Material]) -> list[str]:
     """A warning if any cell is too small for its gap to be the material's."""
     for formula, cell, density in materials:
         if cell is None or not density:
             continue
-        if not is_settled(atoms := Atoms(formula, cell=cell)):
+        if not is_wide_enough(atoms := Atoms(formula, cell=cell)):
             return [
                 f"{narrowness('cell', atoms)} This is the gap of this cell at Γ, which can be eV "
                 "from the material's. Use a larger cell or, for a perfect crystal, koopnet bands."

@@ -41,12 +41,12 @@ class CacheEntry:
         """The features, and the warnings that came with them. Nothing if missing or damaged."""
         with contextlib.suppress(KoopnetError), reading(self.path, _KIND):
             header, tensors = load_tensors(self.path, _KIND)
-            return tensors["features"], list(header.get("doubts", []))
+            return tensors["features"], list(header["warnings"])
         return None
 
-    def save(self, features: Tensor, doubts: list[str]) -> None:
+    def save(self, features: Tensor, warnings: list[str]) -> None:
         try:
-            save_tensors(self.path, _KIND, {"doubts": doubts}, {"features": features})
+            save_tensors(self.path, _KIND, {"warnings": warnings}, {"features": features})
         except KoopnetError as error:
             cause = str(error).rpartition(": ")[2]
             warn(

@@ -174,9 +174,9 @@ def _info(s: Snapshot) -> SnapshotInfo:
 def _describe(
     descriptor: Composite, resources: Resources, cache: Path | None, snapshot: Snapshot
 ) -> Tensor:
-    features, doubts = _cached(descriptor, resources, cache, snapshot)
-    for doubt in doubts:
-        warn(doubt)
+    features, warnings = _cached(descriptor, resources, cache, snapshot)
+    for warning in warnings:
+        warn(warning)
     return features
 
 
@@ -194,7 +194,7 @@ def _cached(
     if entry and (stored := entry.load()) is not None:
         return stored
     with torch.set_grad_enabled(snapshot.requires_grad), blame(snapshot.name):
-        with collected_warnings() as doubts:
+        with collected_warnings() as warnings:
             features = descriptor.describe(snapshot, device, dtype, batch_bytes, mixed)
         features = features.cpu().double()
         if features.shape != (len(snapshot.occupied), len(descriptor.features)):
@@ -205,5 +205,5 @@ def _cached(
         if not features.isfinite().all():
             raise KoopnetError("its descriptors are not finite. Check its densities.")
     if entry:
-        entry.save(features, doubts)
-    return features, doubts
+        entry.save(features, warnings)
+    return features, warnings

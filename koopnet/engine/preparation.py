@@ -7,7 +7,7 @@ from dataclasses import replace
 from ase import Atoms
 from scipy.fft import next_fast_len
 
-from koopnet.core.material import settled_width
+from koopnet.core.material import converged_width
 from koopnet.engine.basis.expansion import tail_of_crystal, with_plane_waves
 from koopnet.engine.basis.gaussians import choose_gaussians, default_vacuum
 from koopnet.engine.pseudo.cutoff import default_spacing
@@ -65,7 +65,7 @@ def prepare_crystal(
         raise KoopnetError("one spin has no electron, and bands need a valence band of each")
     symmetry = Symmetry.of(system.atoms)
     if supercell is None:
-        mesh = supercell_of_width(symmetry, settled_width(system.atoms))
+        mesh = supercell_of_width(symmetry, converged_width(system.atoms))
     else:
         mesh = given_supercell(supercell)
     system = replace(system, shape=symmetry.fitted(system.shape), supercell=mesh, crystal=True)

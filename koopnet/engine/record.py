@@ -81,7 +81,7 @@ class Record:
         n_down: How many of the orbitals are of a second channel, that of spin down.
         moments: Those of a spin-polarized system.
         seconds: The time of each step.
-        doubts: The warnings that the calculation gave.
+        warnings: The warnings that the calculation gave.
         algorithm: The number of the one that made its orbitals.
     """
 
@@ -100,7 +100,7 @@ class Record:
     n_down: int = 0
     moments: Moments | None = None
     seconds: dict[str, float]
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     algorithm: int = ALGORITHM
 
     @property
@@ -204,8 +204,8 @@ class Record:
         shared = alpha_of(frozen, relaxation, response.image, response.unscreened)
         return replace(self, alphas=alphas[chosen].where(frozen == frozen[chosen], shared))
 
-    def with_doubts(self, doubts: Iterable[str]) -> "Record":
-        return replace(self, doubts=tuple(dict.fromkeys([*self.doubts, *doubts])))
+    def with_warnings(self, warnings: Iterable[str]) -> "Record":
+        return replace(self, warnings=tuple(dict.fromkeys([*self.warnings, *warnings])))
 
     def corrections(self) -> list[Tensor]:
         """The :func:`ki_potentials` within each of the :attr:`blocks`."""

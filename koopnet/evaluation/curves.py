@@ -1,7 +1,7 @@
 """Learning curves."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
@@ -24,15 +24,25 @@ def learning_curve(
     Each row is one size, ``n_train``. Each quantity has the columns ``_mae``, ``_max`` and
     ``_spread``: the standard deviation of the mean absolute error over the test snapshots.
     """
+    return pd.DataFrame(row for row, _ in curve_fits(learner, training, test, sizes, device))
+
+
+def curve_fits(
+    learner: Learner,
+    training: OrbitalDataset,
+    test: OrbitalDataset,
+    sizes: Iterable[int] | None,
+    device: str,
+) -> Iterator[tuple[dict[str, float], Learner]]:
+    """Each row of the :func:`learning_curve`, with the fitted learner behind it."""
     test = leave_out(with_any_label(test), {info.placement for info in training.snapshots})
     if len(test) == 0:
         raise KoopnetError("a learning curve needs labelled test snapshots")
-    where, rows = device_for(learner, device), []
+    where = device_for(learner, device)
     training, local = training.detach().to(where), test.to(where)
     for size in default_sizes(len(training.snapshots)) if sizes is None else sizes:
         fitted = copy.deepcopy(learner).fit(training.split(size)[0])
-        rows.append(curve_row(size, dataset_errors(test, fitted.predict(local))))
-    return pd.DataFrame(rows)
+        yield curve_row(size, dataset_errors(test, fitted.predict(local))), fitted
 
 
 def default_sizes(largest: int) -> list[int]:

@@ -15,7 +15,7 @@ from torch import Tensor
 from koopnet.core.geometry_match import same_geometry
 from koopnet.core.hamiltonian import KIHamiltonian
 from koopnet.core.snapshot import Snapshot
-from koopnet.io.kcw.layout import Layout, find_runs
+from koopnet.io.kcw.layout import KcwLayout, find_runs
 from koopnet.io.kcw.run import KcwRun
 from koopnet.io.koopmans.alpha_files import read_alphas
 from koopnet.io.koopmans.kcp import KcpCalculation
@@ -50,7 +50,7 @@ class FinalRun:
             finals = sorted(find_layout(inner).finals.items())
             if finals and has_ended(path := finals[-1][1]):
                 return [cls._of_kcp(folder, KcpCalculation(path))]
-        runs = (KcwRun(found) for found in find_runs(folder) if isinstance(found, Layout))
+        runs = (KcwRun(found) for found in find_runs(folder) if isinstance(found, KcwLayout))
         return [cls._of_kcw(folder, run, a) for run in runs if (a := run.used_alphas()) is not None]
 
     @classmethod

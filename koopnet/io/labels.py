@@ -107,7 +107,7 @@ def _element(label: str, stem: str, alone: bool, residue: str, letters: int) -> 
         return first
     if first and whole and letters:
         return first if letters == 1 else whole
-    doubt = f"could be {first} or {whole}" if whole else "is no element"
+    warning = f"could be {first} or {whole}" if whole else "is no element"
     raise KoopnetError(
-        f"the atom name '{label}' {doubt}. Say which it is with elements='{{{label}: SYMBOL}}'."
+        f"the atom name '{label}' {warning}. Say which it is with elements='{{{label}: SYMBOL}}'."
     )

@@ -54,6 +54,13 @@ class Learner(Plugin):
         """Those whose features it needs, whichever descriptor the user chose."""
         return []
 
+    def groups_seen(self, data: OrbitalDataset) -> list[str]:
+        """The groups of that data's features that it learns from."""
+        own = self.descriptor()
+        return (
+            list(dict.fromkeys(feature.group for feature in own.features)) if own else data.groups
+        )
+
     def needs_labels(self, data: OrbitalDataset) -> bool:
         """Whether it cannot predict this data from no label."""
         return not self.is_pretrained
@@ -88,6 +95,9 @@ class Wrapper(Learner):
 
     def extra_descriptors(self) -> list[Descriptor]:
         return self.learner.extra_descriptors()
+
+    def groups_seen(self, data: OrbitalDataset) -> list[str]:
+        return self.learner.groups_seen(data)
 
 
 def labelled(data: OrbitalDataset) -> OrbitalDataset:

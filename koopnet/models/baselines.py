@@ -12,7 +12,12 @@ from koopnet.models.base import Learner, labelled
 from koopnet.runtime.errors import KoopnetError
 
 
-class OneShot(Learner):
+class _Featureless(Learner):
+    def groups_seen(self, data: OrbitalDataset) -> list[str]:
+        return []
+
+
+class OneShot(_Featureless):
     """Gives every snapshot the α of the first training snapshot, orbital by orbital."""
 
     def fit(self, data: OrbitalDataset) -> Self:
@@ -35,7 +40,7 @@ def _blocks(data: OrbitalDataset) -> Tensor:
     return torch.stack([data.spin, data.occupied.long()])
 
 
-class Average(Learner):
+class Average(_Featureless):
     """Predicts the mean of the training α. The paper splits it by filling."""
 
     def fit(self, data: OrbitalDataset) -> Self:
@@ -57,6 +62,9 @@ class SelfHartreeLine(Learner):
         slope = x @ (data.alphas - data.alphas.mean()) / (x @ x + 1e-12)
         self.state = {"slope": slope, "intercept": data.alphas.mean() - slope * energies.mean()}
         return self
+
+    def groups_seen(self, data: OrbitalDataset) -> list[str]:
+        return ["self_hartree"]
 
     def extra_descriptors(self) -> list[Descriptor]:
         return [SelfHartree()]

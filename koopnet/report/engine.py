@@ -1,4 +1,4 @@
-"""What a report says about the engine's own choices and doubts."""
+"""What a report says about the engine's own choices and warnings."""
 
 import re
 import statistics
@@ -33,10 +33,10 @@ def dielectric_sentences(summary: Mapping[str, Any]) -> list[str]:
     return [f"{_USES} {value}, computed for each snapshot's own cell."]
 
 
-def doubt_sentences(doubts: Mapping[str, Sequence[str]]) -> list[str]:
+def warning_sentences(warnings: Mapping[str, Sequence[str]]) -> list[str]:
     """One for each kind of warning, with the numbers of the first snapshot that gave it."""
     kinds: dict[str, list[tuple[str, str]]] = {}
-    for name, messages in doubts.items():
+    for name, messages in warnings.items():
         for message in messages:
             kinds.setdefault(re.sub(r"[\d.]+", "", message), []).append((name, message))
     return [

@@ -1,6 +1,7 @@
 """A figure together with its caption and its numbers."""
 
 import io
+from colorsys import hsv_to_rgb
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 
 import matplotlib.figure
 import pandas as pd
+from matplotlib.colors import to_hex
 
 from koopnet.report.tables import write_csv
 from koopnet.storage.files import write_atomically
@@ -56,8 +58,10 @@ def canvas(
 
 
 def style(index: int) -> dict[str, Any]:
+    """A colour and a marker. Beyond the palette, each colour is a golden angle from the last."""
+    more = to_hex(hsv_to_rgb((0.75 + 0.382 * (index - len(COLORS))) % 1, 0.9, 0.75))
     return {
-        "color": COLORS[index % len(COLORS)],
+        "color": COLORS[index] if index < len(COLORS) else more,
         "marker": MARKERS[index % len(MARKERS)],
         "markersize": 4,
     }

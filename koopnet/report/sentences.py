@@ -5,7 +5,7 @@ import statistics
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from koopnet.core.material import small_cell_doubts
+from koopnet.core.material import small_cell_warnings
 from koopnet.models import Model, Prediction
 from koopnet.models.uncertainty.suspects import Suspect
 from koopnet.numerics.statistics import correlation_factor
@@ -108,4 +108,4 @@ def gap_sentence(predictions: Sequence[Prediction], method_error: float | None =
 def cell_sentences(predictions: Sequence[Prediction]) -> list[str]:
     """One if a gap was given for a cell that is too small."""
     materials = (p.info.material for p in predictions if p.info.hamiltonian)
-    return [f"Note that {doubt}" for doubt in small_cell_doubts(filter(None, materials))]
+    return [f"Note that {warning}" for warning in small_cell_warnings(filter(None, materials))]

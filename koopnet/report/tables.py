@@ -40,8 +40,10 @@ class Table:
         (console if console.is_terminal else Console(width=200)).print(table)
 
 
-def error_table(rows: Sequence[tuple[str, int, Mapping[str, Any]]], where: str) -> Table:
-    """The layout of the paper's Table 1, from (model, training snapshots, metrics)."""
+def error_table(
+    rows: Sequence[tuple[str, int, Mapping[str, Any]]], where: str, features: Sequence[str] = ()
+) -> Table:
+    """The paper's Table 1, from (model, training snapshots, metrics) and each row's features."""
     names = [name for name in _HEADINGS if any(name in metrics for *_, metrics in rows)]
     energies = (f"{_HEADINGS[n]}\n{s}" for n in names for s in ("mean", "max"))
     header = ["model", "n", "α\nmean", *energies]
@@ -50,6 +52,8 @@ def error_table(rows: Sequence[tuple[str, int, Mapping[str, Any]]], where: str) 
         + [f"{metrics[n][s]:.1f}" if n in metrics else "" for n in names for s in ("mae", "max")]
         for model, size, metrics in rows
     ]
+    if features:
+        header, body = [*header, "features"], [[*a, b] for a, b in zip(body, features, strict=True)]
     return Table(
         f"Absolute errors {where} after n training snapshots (energies in meV)", header, body
     )

@@ -18,7 +18,7 @@ from koopnet.storage.formats import check_stamp, migrate, stamp
 LOCK = ".koopnet-lock"
 
 
-class Occupied(KoopnetError):
+class OccupiedOutputError(KoopnetError):
     """An output folder holds something else, and has been left as it was."""
 
 
@@ -36,7 +36,7 @@ def exclusive(folder: Path) -> Iterator[Path]:
         try:
             lock.acquire()
         except Timeout:
-            raise Occupied(
+            raise OccupiedOutputError(
                 f"{folder} is in use by another koopnet command. Wait for that, or choose another "
                 "output."
             ) from None
@@ -87,13 +87,13 @@ class Terms:
         advice = "choose another output, or set overwrite=true."
         for key, value in json.loads(json.dumps(wanted.settings)).items():
             if self.settings.get(key, value) != value:
-                raise Occupied(
+                raise OccupiedOutputError(
                     f"{folder} was run with {key}={self.settings[key]}, not {value}. "
                     f"Resume with the same settings, {advice}"
                 )
         for name, geometry in self.geometries.items():
             if wanted.geometries.get(name) != geometry:
-                raise Occupied(
+                raise OccupiedOutputError(
                     f"{folder} holds a {name} that this {wanted.input} does not have, so it was "
                     f"made from another {wanted.input}. Resume with that one, {advice}"
                 )

@@ -20,7 +20,7 @@ from koopnet.thermal.spectral import spectral_function
 _BLURRED = 0.4  # of a band edge's weight; with less in its peak, it is no sharp level
 
 
-class Average:
+class ThermalAverage:
     """The mean over an ensemble, all of whose snapshots are in the folder.
 
     Args:
@@ -86,9 +86,9 @@ class Average:
                 "geometry": geometry_id(record.system.atoms),
             } | {f"{step}_s": time for step, time in record.seconds.items()}
 
-    def doubts(self) -> Iterator[str]:
+    def warnings(self) -> Iterator[str]:
         for record in self.records.values():
-            yield from record.doubts
+            yield from record.warnings
         weights = _table(self.peaks, "weight").mean(0).tolist()
         for band, weight in zip(("valence", "conduction"), weights, strict=True):
             if weight < _BLURRED:

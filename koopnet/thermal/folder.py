@@ -19,7 +19,12 @@ from koopnet.engine.storage.record_file import load_record, save_record
 from koopnet.engine.system.system import System
 from koopnet.runtime.progress import note
 from koopnet.storage.files import reading
-from koopnet.storage.resuming import Occupied, ResumableFolder, holds_anything, keep_aside
+from koopnet.storage.resuming import (
+    OccupiedOutputError,
+    ResumableFolder,
+    holds_anything,
+    keep_aside,
+)
 from koopnet.storage.tensor_files import load_tensors, save_tensors
 
 _STEP = "thermal step"
@@ -46,7 +51,7 @@ class ThermalFolder(ResumableFolder):
                     f"atoms. They are computed anew, and the old ones are now in {kept}."
                 )
         elif holds_anything(self.path):
-            raise Occupied(f"{self.path} holds something else. Choose another output.")
+            raise OccupiedOutputError(f"{self.path} holds something else. Choose another output.")
         self._write_manifest({"algorithm": ALGORITHM})
         self.static.begin(crystal, settings)
         # The snapshots are written in the Wannier functions of the perfect crystal.
@@ -69,7 +74,9 @@ class ThermalFolder(ResumableFolder):
     def load(self, atoms: Atoms) -> Record:
         record = load_record(file := self._file(atoms))
         if not record.is_of(atoms):
-            raise Occupied(f"{file} holds another geometry than its name says. Delete that file.")
+            raise OccupiedOutputError(
+                f"{file} holds another geometry than its name says. Delete that file."
+            )
         return record
 
     def save(self, atoms: Atoms, record: Record) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from koopnet.core.snapshot import geometry_id
 from koopnet.data import Cluster
 from koopnet.runtime.progress import duration, note
-from koopnet.thermal.averages import Average
+from koopnet.thermal.averages import ThermalAverage
 from koopnet.thermal.ensembles import Ensemble, Sample
 from koopnet.thermal.snapshots import SnapshotSolver
 
@@ -19,11 +19,11 @@ def sample(
     ensembles: Sequence[Ensemble],
     polar: Sequence[Tensor | None],
     cluster: Cluster,
-) -> list[Average]:
+) -> list[ThermalAverage]:
     """Within a round, no snapshot depends on another. So workers give what one process gives.
 
     Args:
-        polar: For each ensemble, as :class:`Average` takes it.
+        polar: For each ensemble, as :class:`ThermalAverage` takes it.
     """
     folder, reference = solver.folder, solver.reference
     # One local worker would have a single thread, where this process has them all.
@@ -50,7 +50,9 @@ def sample(
         labelled = (atoms for atoms in distorted if folder.load(atoms).alphas.isfinite().any())
         solver = replace(solver, teachers=tuple(labelled))
         loop = solver.learning()
-        averages = [Average(e, solver, loop, p) for e, p in zip(ensembles, polar, strict=True)]
+        averages = [
+            ThermalAverage(e, solver, loop, p) for e, p in zip(ensembles, polar, strict=True)
+        ]
         unmet = [
             a.ensemble for a in averages if math.hypot(*a.errors) > solver.tolerance_meV / 1000
         ]

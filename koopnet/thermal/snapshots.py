@@ -56,7 +56,7 @@ class SnapshotSolver:
         if stored and self._suffices(stored):
             return
         labels = stored.alphas.isfinite().nonzero()[:, 0].tolist() if stored else []
-        with blame(name), collected_warnings() as doubts:
+        with blame(name), collected_warnings() as warnings:
             calculation = self.calculation(atoms)
             if self.is_perfect(atoms):
                 record = calculation.run(
@@ -66,7 +66,7 @@ class SnapshotSolver:
                 record = calculation.run(labels, self.surrogate.uncoupled)
                 self._loop(record).refine(-1, lambda rows: calculation.label(rows).alphas)
                 record = calculation.result()
-        self.folder.save(atoms, record.with_doubts(doubts))
+        self.folder.save(atoms, record.with_warnings(warnings))
 
     def ground_state(self, atoms: Atoms) -> GroundState:
         """The ground state in the crystal's own basis, whose error is alike in every snapshot."""

@@ -1,4 +1,4 @@
-"""The steps from a perfect crystal to its bands at some temperatures, and the doubts about them."""
+"""The steps from a perfect crystal to its bands at some temperatures, and their warnings."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -89,8 +89,8 @@ class Study:
         note(
             f"The snapshots have {len(reference.atoms)} atoms, in the supercell {reference.tiling}."
         )
-        for doubt in _limits(reference):
-            warn(doubt)
+        for warning in _limits(reference):
+            warn(warning)
         solver, bands = self.solver(folder, reference, surrogate), reference.bands
         if not folder.has(reference.atoms):
             announce(self._check_cost(len(reference.tiling), cluster))
@@ -98,9 +98,12 @@ class Study:
             ensembles = self.trajectories or self.harmonic(solver, cluster)
             averages = sample(solver, ensembles, self._polar(reference), cluster)
         temperatures = [average.temperature() for average in averages]
-        doubts = [*folder.load(reference.atoms).doubts, *(d for a in averages for d in a.doubts())]
-        for doubt in dict.fromkeys([*doubts, *self._unmet(temperatures)]):
-            warn(doubt)
+        warnings = [
+            *folder.load(reference.atoms).warnings,
+            *(d for a in averages for d in a.warnings()),
+        ]
+        for warning in dict.fromkeys([*warnings, *self._unmet(temperatures)]):
+            warn(warning)
         return ThermalBands(
             bands,
             temperatures,
@@ -203,7 +206,7 @@ class Study:
 def _limits(reference: Reference) -> Iterator[str]:
     bands = reference.bands
     yield from limits_of(reference.crystal, "static_supercell")
-    yield from (doubt for doubt in bands.record.doubts if doubt != AT_REST)
+    yield from (warning for warning in bands.record.warnings if warning != AT_REST)
     if len(reference.atoms) < FEW_ATOMS:
         yield (
             f"the snapshots have only {len(reference.atoms)} atoms. Their shift can be off by "

@@ -53,7 +53,7 @@ class FrameSolver:
         earlier = self.folder.load(name) if self.folder.has(name) else None
         try:
             # A worker's warnings would reach nobody, so they are stored for the report.
-            with collected_warnings() as doubts:
+            with collected_warnings() as warnings:
                 system = earlier.system if earlier else prepare(atoms, self.settings)
                 check_fits(system, cost_of(system, self.settings, labelled), advice_for(system))
                 with lack_of_memory(f"Lower engine.memory_gb. {advice_for(system)}"):
@@ -62,7 +62,7 @@ class FrameSolver:
         except (KoopnetError, np.linalg.LinAlgError, RuntimeError) as error:
             self.folder.fail(name, str(error))
             return False
-        self.folder.save(name, record.with_doubts(doubts))
+        self.folder.save(name, record.with_warnings(warnings))
         return True
 
 

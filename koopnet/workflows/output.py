@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 from koopnet.runtime.errors import KoopnetError, blame
-from koopnet.storage.resuming import Occupied, exclusive, holds_anything, unused
+from koopnet.storage.resuming import OccupiedOutputError, exclusive, holds_anything, unused
 
 SETTINGS_FILE = "config.yaml"
 FAILURE_FILE = "failed.txt"
@@ -48,11 +48,11 @@ def check_output(destination: Path, overwrite: bool, inputs: Iterable[Path]) -> 
         if not target.exists() or (target.is_dir() and not holds_anything(target)):
             return
         if not overwrite:
-            raise Occupied(
+            raise OccupiedOutputError(
                 f"{destination} already exists. Choose another output, or set overwrite=true."
             )
         if not any((target / name).exists() for name in (SETTINGS_FILE, "multirun.yaml")):
-            raise Occupied(
+            raise OccupiedOutputError(
                 f"{destination} is not a koopnet output, so overwrite=true will not replace it"
             )
 

@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from koopnet import KoopnetError, PowerSpectrum
 from koopnet.descriptors import Composite, FieldFeatures, MediumFeatures, Monopoles, SelfHartree
+from koopnet.descriptors.power_spectrum import reference
 from koopnet.numerics.units import BOHR, HARTREE
 
 SITES = np.array([[0.0, 0, 0], [0.5, 0.3, 0], [-0.2, 0.4, 0.5], [0.3, -0.5, 0.2]])
@@ -65,6 +66,14 @@ def test_windows_and_the_coarse_grid_keep_it_exact(cell):
     )
     reference = oracles.coefficients(density, cell, center, 6, 2, 0.5, 4)
     assert_close(found[0], np.stack([reference, reference]), 1e-6)
+
+
+@pytest.mark.parametrize("name", ["fcc", next(iter(CELLS))])
+def test_the_fast_power_spectrum_is_the_reference_one(name):
+    orbitals, total, cell = molecule(CELLS[name], (24, 25, 24))
+    fast, center = PowerSpectrum(3, 2, r_min=1.4, r_max=3), torch.tensor(SITES[1])
+    plain = reference.power_spectrum(orbitals[0], total, cell, center, fast.basis)
+    assert_close(fast(orbitals[:1], total, cell, center[None])[0], plain, 1e-6)
 
 
 def test_the_power_spectrum_is_the_papers():

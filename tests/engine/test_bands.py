@@ -189,8 +189,8 @@ def test_translated_copies_need_no_features_of_their_own():
 
 def test_a_supercell_that_is_too_small_is_a_warning_in_python_too(monkeypatch, bands):
 
-    doubtful = replace(bands, record=replace(bands.record, doubts=("stored",)))
-    monkeypatch.setattr("koopnet.bands.calculate.solve_bands", lambda *_, **__: doubtful)
+    doubtful = replace(bands, record=replace(bands.record, warnings=("stored",)))
+    monkeypatch.setattr("koopnet.bands.solve.BandSolver.__call__", lambda *_, **__: doubtful)
     with pytest.warns(KoopnetWarning) as caught:
         koopnet.calculate_bands(bulk("PbTe", "rocksalt", 6.46), 2, spin_orbit=False)
     text = " ".join(str(item.message) for item in caught)

@@ -23,6 +23,7 @@ from koopnet.descriptors import FrozenShifts, Polarization, pretrained_descripto
 from koopnet.evaluation.metrics import score
 from koopnet.models.folds import family
 from koopnet.models.model import PRETRAINED
+from koopnet.models.pretrained.held_out import held_out_alphas
 from koopnet.numerics.units import BOHR
 
 OTHER_METHOD = pytest.mark.filterwarnings("ignore:the model was trained on")
@@ -292,7 +293,20 @@ def test_compare_ranks_learners_on_the_benchmarks_own_split(cli, benchmark):
         "self_hartree",
         "ridge",
         "network",
+        "pretrained",
     }
+
+
+def test_each_held_out_prediction_is_from_the_fold_that_errs_most_on_that_material(benchmark):
+    """The shipped networks fit what they saw better than what they did not."""
+    model = koopnet.load_model("pretrained")
+    data = benchmark.labelled().with_parts(model.parts)
+    held, seen = (
+        (own - data.alphas).abs().mean() for own in (held_out_alphas(data), model.predict(data))
+    )
+    each = model.learner.ensembles["response."].by_fold(data) / data.column("shifts", "unscreened")
+    assert held > 1.3 * seen
+    assert held > 1.1 * (each - data.alphas).abs().mean(1).max()
 
 
 def test_error_bars_are_wider_for_a_material_that_was_not_seen():

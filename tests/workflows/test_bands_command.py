@@ -10,7 +10,7 @@ from cases import SOLIDS
 
 import koopnet
 from koopnet import KoopnetError
-from koopnet.core.material import Material, small_cell_doubts
+from koopnet.core.material import Material, small_cell_warnings
 from koopnet.engine.calculation import Calculation
 
 BANDS = ["bands", "structure=LiH.cif", "supercell=2", "output=out"]
@@ -64,7 +64,7 @@ def test_run_says_when_its_cell_is_too_small(cli):
         assert "the cell is 4.0 Å across" in text
     water = koopnet.read("water8")[0].atoms
     cells = [water, water.repeat((2, 2, 1)), water.repeat(2), molecule("H2O")]
-    assert [len(small_cell_doubts([Material.of(atoms)])) for atoms in cells] == [1, 1, 0, 0]
+    assert [len(small_cell_warnings([Material.of(atoms)])) for atoms in cells] == [1, 1, 0, 0]
 
 
 def test_a_run_keeps_the_files_charge_and_reports_the_dielectric_constant(cli):

@@ -20,6 +20,7 @@ from koopnet.cli.help import CONF
 from koopnet.data import save_dataset
 from koopnet.engine.settings import EngineSettings
 from koopnet.io.folders import hash_files
+from koopnet.report.figure import style
 from koopnet.workflows.commands import COMMANDS
 
 KCP = "data.path=h2o-kcp"
@@ -84,7 +85,16 @@ def test_compare_writes_a_self_contained_report(cli):
     assert "Try next" in out
     assert set(pd.read_csv("out/table.csv").model) == {
         path.stem for path in CONF.glob("model/*")
-    } - {"sklearn", "network", "pretrained"}  # the last two are for many materials
+    } - {"sklearn", "network", "relaxation", "distortion"}  # the last three are for other data
+    seen = pd.read_csv("out/table.csv").groupby("model").features.first()
+    assert seen[["ridge", "average", "self_hartree"]].tolist() == [
+        "power_spectrum",
+        "none",
+        "self_hartree",
+    ]
+    assert seen.bayesian == " ".join(koopnet.load_dataset("h2o-kcp").groups)
+    assert len(EventAccumulator("out/tensorboard").Reload().Scalars("mlp/loss/validation")) == 5
+    assert len({style(index)["color"] for index in range(30)}) == 30
     page = Path("out/report.html").read_text()
     assert not re.search(r"<script|https?://", page)
     pdfs, tables = (

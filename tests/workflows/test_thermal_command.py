@@ -55,7 +55,7 @@ def test_a_stored_calculation_opens_and_takes_another_temperature(cli, computed,
     assert cold["gap_eV"] == pytest.approx(static + cold["shift_eV"])
     assert "The zero-point shift is" in outcome.out
     assert "only 16 atoms" in outcome.err
-    assert any("only 16 atoms" in doubt for doubt in summary()["warnings"])
+    assert any("only 16 atoms" in warning for warning in summary()["warnings"])
     with h5py.File("out/spectral_function.h5") as file:
         assert file["kelvin"][:].tolist() == [0, 900]
         sums = np.trapezoid(file["spectral_function"][:], file["energies_eV"][:])

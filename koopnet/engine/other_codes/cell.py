@@ -59,7 +59,7 @@ class PlaneWaveCell:
         spectra = (self._on_atoms(Tabulated.local) + hartree + xc) * self.sphere
         return self.grid.to_values(spectra).real.unflatten(1, self.run.shape)
 
-    def kernel(self, q: Tensor, ignored: Tensor | None = None) -> "Kernel":
+    def kernel(self, q: Tensor, ignored: Tensor | None = None) -> "SpinKernel":
         """Between the two spins, at a wave q in units of the reciprocal lattice vectors.
 
         The gradients can leave out an ``ignored`` part of the wave.
@@ -68,7 +68,7 @@ class PlaneWaveCell:
         inside = (g2 := vectors.square().sum(-1)) < 8 * run.cutoff
         vectors = vectors if ignored is None else vectors - ignored @ reciprocal(run.cell)
         slopes = (self.slopes(vectors) * inside).to(torch.cfloat)
-        return Kernel(self.grid, (coulomb_kernel(g2) * inside).float(), slopes, self._kernel)
+        return SpinKernel(self.grid, (coulomb_kernel(g2) * inside).float(), slopes, self._kernel)
 
     def _on_atoms(self, transform: Callable[[Tabulated, Tensor], Tensor]) -> Tensor:
         atoms, total = self.run.atoms, torch.zeros(self.run.shape, dtype=torch.cdouble)
@@ -80,7 +80,7 @@ class PlaneWaveCell:
 
 
 @dataclass(frozen=True, eq=False)
-class Kernel:
+class SpinKernel:
     """Maps the spectra of densities (b, c, n1, n2, n3) to those of their potentials.
 
     Attributes:
@@ -105,7 +105,7 @@ class Kernel:
             self.grid.to_spectrum(terms).unflatten(1, self.local.shape[:2]) * self.slopes.conj()
         ).sum(2)
 
-    def channel(self, sign: int) -> "Kernel":
+    def channel(self, sign: int) -> "SpinKernel":
         """A closed shell's, where the other spin follows as ``sign`` times the first."""
         local = self.local[:1, :, :1] + sign * self.local[:1, :, 1:]
         return replace(self, coulomb=(1 + sign) * self.coulomb, local=local)

@@ -13,7 +13,7 @@ from koopnet.engine.other_codes.cell import PlaneWaveCell
 from koopnet.engine.other_codes.spin import spin_density, with_spin
 from koopnet.engine.other_codes.tabulated import all_couplings
 from koopnet.engine.preparation import prepare
-from koopnet.engine.response.sternheimer import Electrons, Occupied
+from koopnet.engine.response.sternheimer import Electrons, OccupiedStates
 from koopnet.engine.scf.cell import converge
 from koopnet.engine.scf.eigensolver import Levels
 from koopnet.engine.settings import EngineSettings
@@ -43,7 +43,7 @@ def own_electrons(cell: PlaneWaveCell) -> list[Electrons]:
         for hamiltonian, sums in zip(hamiltonians, run.sums(spin), strict=True):
             rows = _as_rows(sums, hamiltonian.waves)[: levels.shape[1]]
             energies, vectors = torch.linalg.eigh(rows.conj() @ hamiltonian(rows, potential).T)
-            states.append(Occupied(hamiltonian, vectors.T @ rows, energies))
+            states.append(OccupiedStates(hamiltonian, vectors.T @ rows, energies))
         misses = torch.stack([own.energies for own in states]) - levels
         if (worst := float((misses - misses.mean()).abs().max())) > _SAME_LEVELS:
             raise KoopnetError(
@@ -65,7 +65,7 @@ def engine_electrons(run: PlaneWaveRun, functional: str) -> tuple[list[Electrons
         potential, n, states = scf.potential, scf.n_occupied, []
         for k in progress(run.supercell.k_points, "Bloch states"):
             levels = Levels(system, shape := tuple(potential.shape), k).solve(potential)
-            states.append(Occupied(levels.hamiltonian, levels.lowest(n), levels.energies[:n]))
+            states.append(OccupiedStates(levels.hamiltonian, levels.lowest(n), levels.energies[:n]))
         squares = (s.hamiltonian.waves.to_grid(s.rows, shape).abs().square().sum(0) for s in states)
         density = reduce(torch.add, squares).view(shape) / len(states) / volume(run.cell)
         spectra.append(resized(torch.fft.fftn(density), run.shape))
@@ -78,7 +78,7 @@ def engine_electrons(run: PlaneWaveRun, functional: str) -> tuple[list[Electrons
 
 
 def _electrons(
-    run: PlaneWaveRun, cutoff: float, states: list[Occupied], potential: Tensor
+    run: PlaneWaveRun, cutoff: float, states: list[OccupiedStates], potential: Tensor
 ) -> Electrons:
     points = _GRID * math.sqrt(2 * cutoff) * run.cell.norm(dim=1) / math.pi
     shape = [math.ceil(n) for n in points.tolist()]

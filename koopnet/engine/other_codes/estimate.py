@@ -43,7 +43,7 @@ _OWN_EPS = (
 )
 
 
-class Estimate(NamedTuple):
+class ScreeningTerms(NamedTuple):
     """Each is (n,), a part of the shift of an orbital's own level, in eV.
 
     Attributes:
@@ -75,7 +75,7 @@ class Estimate(NamedTuple):
 
 
 @torch.no_grad()
-def estimate_screening(snapshot: Snapshot, device: torch.device | str = "cpu") -> Estimate:
+def estimate_screening(snapshot: Snapshot, device: torch.device | str = "cpu") -> ScreeningTerms:
     """From densities alone, the medium is the engine's ground state. A kcw.x run has its own."""
     if snapshot.plane_waves:
         return _of_second_order(snapshot, snapshot.plane_waves)
@@ -150,7 +150,7 @@ def _ground_states(
     return solve_cell(system, settings, start=start)
 
 
-def _of_second_order(snapshot: Snapshot, run: PlaneWaveRun) -> Estimate:
+def _of_second_order(snapshot: Snapshot, run: PlaneWaveRun) -> ScreeningTerms:
     """kcw.x's, on the CPU. Its ``local`` term is all of exchange and correlation."""
     cell, convention = PlaneWaveCell(run), snapshot.convention
     if (cell.densities.sum(0) < _VACUUM).double().mean() > 0.01:
@@ -195,9 +195,9 @@ def _missing_cores(snapshot: Snapshot, cell: PlaneWaveCell) -> Tensor | float:
     return 2 / HARTREE * torch.where(snapshot.occupied[own], -1, 1) * (theirs[own] - ours)
 
 
-def _as_shifts(terms: Tensor) -> Estimate:
+def _as_shifts(terms: Tensor) -> ScreeningTerms:
     table = HARTREE / 2 * terms
-    return Estimate(*table[:, :8].T, table[:, 8:])  # type: ignore[call-arg]
+    return ScreeningTerms(*table[:, :8].T, table[:, 8:])  # type: ignore[call-arg]
 
 
 def _check_alike(ours: Tensor, theirs: Tensor, system: System) -> None:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from koopnet.core.plane_wave_run import PlaneWaveRun
-from koopnet.engine.other_codes.cell import Kernel, PlaneWaveCell
+from koopnet.engine.other_codes.cell import PlaneWaveCell, SpinKernel
 from koopnet.engine.response.sternheimer import Electrons, relaxation_at
 from koopnet.numerics.grid import AXES, madelung
 from koopnet.numerics.supercell import Supercell
@@ -23,7 +23,7 @@ _TOLERANCE = 2e-5  # hartree, of a step's gain
 _BATCH_BYTES = 5e8
 
 
-class Curvatures(NamedTuple):
+class SecondOrderTerms(NamedTuple):
     """Each is (n,), in hartree and without the terms at q = 0.
 
     ``hartree`` and ``xc`` make up the unscreened one, and the other two its relaxation. With two
@@ -43,7 +43,7 @@ def bare_image(run: PlaneWaveRun) -> float:
 
 def curvatures(
     cell: PlaneWaveCell, spins: Sequence[Electrons], medium: PlaneWaveCell
-) -> Curvatures:
+) -> SecondOrderTerms:
     """Of one cell's functions, spin by spin. Of equivalent functions and waves, one is screened.
 
     The ``spins`` respond with the kernel of the ``medium``, and the functions have the ``cell``'s.
@@ -82,7 +82,7 @@ def curvatures(
         relaxations[index, chosen] = _relaxations(q, spins, kernel, potentials, cell)
     relaxations = relaxations.flatten(0, 1)[firsts].view_as(relaxations)
     weights = (1 + (run.supercell.opposite[half] != half)).double() / len(run.supercell)
-    return Curvatures(
+    return SecondOrderTerms(
         *torch.einsum("q,qnx->xn", weights, torch.cat([energies[..., :2], relaxations], 2))
     )
 
@@ -123,7 +123,7 @@ def _first_alike(marks: Tensor, mark: Tensor) -> Tensor:
 
 
 def _relaxations(
-    q: int, spins: Sequence[Electrons], kernel: Kernel, potentials: Tensor, cell: PlaneWaveCell
+    q: int, spins: Sequence[Electrons], kernel: SpinKernel, potentials: Tensor, cell: PlaneWaveCell
 ) -> Tensor:
     """(b, 2), in the charge and in the spin channel."""
     volume, restricted = cell.volume, cell.run.restricted

@@ -11,7 +11,12 @@ from torch import Tensor
 
 from koopnet.engine.response.dyson import integrals
 from koopnet.engine.response.medium import Medium, medium_of
-from koopnet.engine.response.uniform_field import Mesh, Transitions, UniformSusceptibility, meshes
+from koopnet.engine.response.uniform_field import (
+    DipoleTransitions,
+    Mesh,
+    UniformSusceptibility,
+    meshes,
+)
 from koopnet.engine.scf.ground_state import GroundState, PlaneWaveStates
 from koopnet.engine.system.system import GAMMA, System
 from koopnet.engine.terms.velocity import velocities
@@ -29,7 +34,7 @@ _SHARE = 0.27
 _UNLIKE = 1.5  # their ratio, below which that share is right enough in any cell
 _LOWEST = 2.0 / HARTREE
 _MADELUNG = 2.837  # of a unit cube
-_FAR_APART, _SETTLED = 0.6 / HARTREE, 0.03 / HARTREE  # two estimates of the image correction
+_FAR_APART, _CONVERGED = 0.6 / HARTREE, 0.03 / HARTREE  # two estimates of the image correction
 _ROUGH = 0.6  # of the usual mesh's width
 _MOST_POINTS = 20  # of a snapshot's mesh
 _MOST_VALUES = 3e8  # of all states at all k-points on the grid
@@ -95,7 +100,7 @@ def dielectric_on_a_mesh(grounds: Sequence[GroundState]) -> Tensor:
     local_fields = (tensor.trace() - 3) / usual.trace()
 
     def at(point: tuple[Tensor, float]) -> Tensor:
-        found = (Transitions.at(ground, *point) for ground in _distinct(grounds))
+        found = (DipoleTransitions.at(ground, *point) for ground in _distinct(grounds))
         return reduce(torch.add, (_uncoupled(system, own.gaps, own.dipoles) for own in found))
 
     def on(points: Mesh) -> Tensor:
@@ -106,8 +111,8 @@ def dielectric_on_a_mesh(grounds: Sequence[GroundState]) -> Tensor:
     _, *coarser = islice(meshes(grounds, 0.8), 2)
     before, now = on(coarser[0]) if coarser else tensor, tensor
     for points in finer:
-        settled = abs(_image(system, now) - _image(system, before)) < _SETTLED
-        if settled or (not system.crystal and len(points) > _MOST_POINTS):
+        converged = abs(_image(system, now) - _image(system, before)) < _CONVERGED
+        if converged or (not system.crystal and len(points) > _MOST_POINTS):
             break
         before, now = now, on(points)
     return now

@@ -27,7 +27,7 @@ _MAX_STEPS = 200
 _SHIFT = 0.4  # hartree, the least transition energy in the preconditioner
 
 
-class Occupied(NamedTuple):
+class OccupiedStates(NamedTuple):
     """The states at one k-point: their ``rows`` (n, waves), and ``energies`` (n,)."""
 
     hamiltonian: KohnSham
@@ -43,7 +43,9 @@ class Electrons:
         potential: The local one, on the grid that products are to be taken on.
     """
 
-    def __init__(self, states: Sequence[Occupied], potential: Tensor, mesh: Supercell) -> None:
+    def __init__(
+        self, states: Sequence[OccupiedStates], potential: Tensor, mesh: Supercell
+    ) -> None:
         self.states, self.mesh, self.shape = states, mesh, tuple(potential.shape)
         self.potential = potential.flatten().float()
         self.values = [s.hamiltonian.waves.to_grid(s.rows, self.shape) for s in states]

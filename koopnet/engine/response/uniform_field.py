@@ -27,7 +27,7 @@ _STEPS = 5
 Mesh = list[tuple[Tensor, float]]  # k-points with their weights
 
 
-class Transitions(NamedTuple):
+class DipoleTransitions(NamedTuple):
     """Those at one k-point. No state is kept on the grid, where those of a mesh take gigabytes.
 
     Attributes:
@@ -45,7 +45,7 @@ class Transitions(NamedTuple):
     dipoles: Tensor
 
     @classmethod
-    def at(cls, ground: GroundState, k: Tensor, weight: float) -> "Transitions":
+    def at(cls, ground: GroundState, k: Tensor, weight: float) -> "DipoleTransitions":
         """The occupied states, and so the dipoles, carry the root of the k-point's ``weight``."""
         system, n, levels = ground.system, ground.n_occupied, ground.at(k)
         rows, energies = weight**0.5 * levels.lowest(n), levels.energies.float()
@@ -94,7 +94,7 @@ class UniformSusceptibility(Susceptibility):
         system = ground.system
         self.symmetry, self.shape, self.voxel = system.symmetry, system.shape, system.voxel
         self.occupation = system.occupation
-        self.points = in_parallel(lambda point: Transitions.at(ground, *point), points, "ε∞")
+        self.points = in_parallel(lambda point: DipoleTransitions.at(ground, *point), points, "ε∞")
         total = reduce(torch.add, in_parallel(lambda at: at.density(self.shape), self.points))
         total = self.symmetry.scalar(self.occupation * total.view(self.shape))
         self.density = total.flatten().double() / self.voxel

@@ -108,8 +108,8 @@ def check_levels(
     elif needs_gap or not converged:
         check_gap(system, gap)
     if not converged:
-        doubt = "has no partly filled degenerate level" if system.polarized else "no open shell"
+        warning = "has no partly filled degenerate level" if system.polarized else "no open shell"
         raise KoopnetError(
             f"the SCF did not converge in {settings.max_cycles} cycles (gap {gap:.2f} eV). "
-            f"Raise engine.max_cycles, or check that the system is no metal and {doubt}."
+            f"Raise engine.max_cycles, or check that the system is no metal and {warning}."
         )

@@ -9,13 +9,13 @@ from koopnet.engine.record import Record
 from koopnet.engine.settings import BESIDE_ENGINE, ENGINE, EngineSettings
 from koopnet.engine.system.system import GAMMA
 from koopnet.numerics.supercell import Supercell
-from koopnet.storage.resuming import Occupied
+from koopnet.storage.resuming import OccupiedOutputError
 
 
 def check_engine(folder: Path, record: Record) -> None:
     """Refuse to go on from the ``record`` of an earlier engine."""
     if ENGINE not in record.source:
-        raise Occupied(
+        raise OccupiedOutputError(
             f"{folder} was made by an earlier engine ({record.source}), and cannot be resumed. It "
             "still opens as data.path. To compute it anew, choose another output, or set "
             "overwrite=true. For KI as it is published, add engine.couplings=ki."
@@ -28,7 +28,7 @@ def check_belongs(
     """Check what was stored, since a manifest only says what was asked for."""
     if not record.is_of(atoms) or (record.source, record.supercell) != (settings.source, mesh):
         held = record.system.atoms.get_chemical_formula()
-        raise Occupied(
+        raise OccupiedOutputError(
             f"{file} holds another calculation ({held}, {record.source}) than this output is "
             "for. Delete that file, or choose another output."
         )

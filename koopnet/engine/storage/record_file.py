@@ -22,7 +22,7 @@ from koopnet.storage.files import reading
 from koopnet.storage.tensor_files import load_tensors, save_tensors
 
 _OF_THE_SYSTEM = ("periodic", "basis", "pseudo", "charge", "cutoff", "free", "tail")
-_OF_THE_RECORD = ("source", "numerics", "exchange", "doubts", "algorithm")
+_OF_THE_RECORD = ("source", "numerics", "exchange", "algorithm")
 _OF_THE_IMAGES = ("madelung", "eps_inf", "screened_madelung")
 _OF_THE_MOMENTS = ("shares", "in_spheres", "absolute")
 _KINDS = {False: "engine snapshot", True: "crystal snapshot"}
@@ -34,7 +34,11 @@ def save_record(record: Record, path: Path) -> None:
     header = {name: getattr(system, name) for name in _OF_THE_SYSTEM}
     header |= {name: getattr(response, name) for name in _OF_THE_IMAGES}
     header |= {name: getattr(record, name) for name in _OF_THE_RECORD}
-    header |= {"symbols": list(system.atoms.symbols), "grid": system.shape}
+    header |= {
+        "doubts": record.warnings,
+        "symbols": list(system.atoms.symbols),
+        "grid": system.shape,
+    }
     header["seconds"] = {step: round(value, 2) for step, value in record.seconds.items()}
     tensors = {
         "positions": torch.tensor(system.atoms.positions),
@@ -112,7 +116,7 @@ def load_record(path: Path, crystal: bool = False) -> Record:
             alphas=tensors["alphas"],
             seconds=header["seconds"],
             algorithm=int(header["algorithm"]),
-            doubts=tuple(map(str, header["doubts"])),
+            warnings=tuple(map(str, header["doubts"])),
             **fields,
         )
 

@@ -7,7 +7,7 @@ import torch
 from ase import Atoms
 from torch import Tensor
 
-from koopnet.core.material import is_settled
+from koopnet.core.material import is_wide_enough
 from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.system.system import System
 from koopnet.engine.wannier.spread import Overlaps
@@ -74,15 +74,15 @@ class Soundness(NamedTuple):
 
     def faults(self, filling: str, whole: Atoms) -> Iterator[Fault]:
         """Of the functions of that ``filling``, in the ``whole`` cell or supercell."""
-        settled = is_settled(whole)  # or else they fill it, which has a warning of its own
-        if self.smoothness < (ROUGH if settled else _WRONG_SIGN):
+        wide = is_wide_enough(whole)  # or else they fill it, which has a warning of its own
+        if self.smoothness < (ROUGH if wide else _WRONG_SIGN):
             limit = _WRONG_SIGN if is_dilute(whole) else _TAILED
             yield Fault(
                 f"the {filling} Wannier functions have tails through the whole supercell (their "
                 f"smoothness is {self.smoothness:.2f}, and good ones have over {ROUGH})",
                 self.smoothness < limit,
             )
-        if settled and self.mismatch > _UNLIKE:
+        if wide and self.mismatch > _UNLIKE:
             yield Fault(
                 f"{filling} Wannier functions in equivalent places differ in spread by "
                 f"{self.mismatch:.0%}"
@@ -104,7 +104,7 @@ def coupling_faults(system: System, blocks: Tensor) -> Iterator[Fault]:
     """``blocks`` (N, n, n) are those of the empty functions' unscreened KI potential."""
     potential = system.supercell.to_k(blocks.double())
     scale = potential.diagonal(dim1=1, dim2=2).mean(0).real.rsqrt()
-    if is_settled(system.whole.atoms) and scale.isfinite().all():
+    if is_wide_enough(system.whole.atoms) and scale.isfinite().all():
         relative = scale[:, None] * (potential + potential.mH) / 2 * scale
         if (share := (torch.linalg.eigvalsh(relative) - 1).abs().max()) > _COUPLED:
             yield Fault(

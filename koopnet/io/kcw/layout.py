@@ -18,7 +18,7 @@ Member = tuple[Step, Path]  # with the folder of pw.x's that it read
 
 
 @dataclass(frozen=True)
-class Layout:
+class KcwLayout:
     """All that was made of one run of pw.x.
 
     Attributes:
@@ -39,7 +39,7 @@ class Layout:
         return [step for steps in self.steps.values() for step in steps if step.kind == kind]
 
 
-def find_runs(path: Path) -> list[Layout | Unfinished | Unusable]:
+def find_runs(path: Path) -> list[KcwLayout | Unfinished | Unusable]:
     """At or below ``path``. A run's steps read the same file of pw.x's, in the same workflow."""
     groups: dict[tuple[str, Path | None], list[Member]] = {}
     lost: dict[Path, Step] = {}
@@ -77,7 +77,7 @@ def _apart(members: list[Member]) -> list[list[Member]]:
     return [part for own in branches.values() for part in _apart(own)]
 
 
-def _layout(path: Path, members: list[Member]) -> Layout | Unfinished | Unusable:
+def _layout(path: Path, members: list[Member]) -> KcwLayout | Unfinished | Unusable:
     outputs = [step.path for step, _ in members]
     folder = _workflow(outputs[0]) or Path(commonpath([output.parent for output in outputs]))
     name = _name(path, folder)
@@ -103,7 +103,7 @@ def _layout(path: Path, members: list[Member]) -> Layout | Unfinished | Unusable
         steps.setdefault(step.spin, []).append(step)
         if not sum_file(outdirs.setdefault(step.spin, save.parent), step.spin).exists():
             outdirs[step.spin] = save.parent
-    return Layout(name, folder, members[0][1], steps, outdirs)
+    return KcwLayout(name, folder, members[0][1], steps, outdirs)
 
 
 def _save_of(step: Step) -> Path | None:

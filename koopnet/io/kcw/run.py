@@ -23,7 +23,7 @@ from koopnet.engine.xc import LDA
 from koopnet.io.folders import hash_files
 from koopnet.io.kcw.binaries import read_states
 from koopnet.io.kcw.hamiltonian import by_later_function, dft_blocks, printed_potentials, seed_of
-from koopnet.io.kcw.layout import Layout, find_runs
+from koopnet.io.kcw.layout import KcwLayout, find_runs
 from koopnet.io.kcw.pw_save import PwSave
 from koopnet.io.kcw.steps import Label, Step
 from koopnet.io.koopmans.origin import InputFinder, Method
@@ -52,7 +52,7 @@ def read_run(path: Path, labels_only: bool = False) -> list[Snapshot | Unfinishe
     """
     inputs, found = InputFinder(), list[Snapshot | Unfinished | Unusable]()
     for layout in progress(find_runs(path), "Reading"):
-        if not isinstance(layout, Layout):
+        if not isinstance(layout, KcwLayout):
             found.append(layout)
         elif (run := KcwRun(layout)).save.magnetic and len(run.spins) < 2 and not labels_only:
             found.append(Unfinished(layout.name, "kcw.x has run for only one of its two spins"))
@@ -66,7 +66,9 @@ def run_behind(snapshot: Snapshot) -> "KcwRun | None":
     if not (snapshot.plane_waves and snapshot.folder):
         return None
     with collected_warnings():  # which reading it has given
-        runs = [KcwRun(found) for found in find_runs(snapshot.folder) if isinstance(found, Layout)]
+        runs = [
+            KcwRun(found) for found in find_runs(snapshot.folder) if isinstance(found, KcwLayout)
+        ]
     return next(run for run in runs if torch.equal(run.levels[0], snapshot.plane_waves.levels[0]))
 
 
@@ -79,7 +81,7 @@ class KcwRun:
         settings: A step whose settings count.
     """
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: KcwLayout) -> None:
         self.layout, self.spins = layout, list(layout.steps)
         later = layout.of_kind("screen") + layout.of_kind("ham")
         self.settings = step = (later or layout.of_kind("wann2kcw"))[0]

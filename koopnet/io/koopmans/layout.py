@@ -15,7 +15,7 @@ _FINAL = r"(.*-)?p?ki(pz)?_final(_ml)?|final"
 
 
 @dataclass(frozen=True)
-class Layout:
+class KcpLayout:
     """The calculations of one snapshot.
 
     Attributes:
@@ -46,7 +46,7 @@ def snapshot_folders(path: Path, depth: int = 3) -> list[Path]:
     return [path] if re.fullmatch(_SNAPSHOT, path.name) else []
 
 
-def find_layout(folder: Path) -> Layout:
+def find_layout(folder: Path) -> KcpLayout:
     screening = subfolders(folder, _SCREENING)
     old = bool(screening) and screening[-1].name == "calc_alpha"
     iterations = subfolders(screening[-1], _ITERATION) if screening else []
@@ -65,7 +65,7 @@ def find_layout(folder: Path) -> Layout:
                 # Version 1.0 makes the folder for a predicted orbital too.
                 if not old or any(found.glob("dft_n[-+]1*.cpo")) or any(found.glob("kipz_n*.cpo")):
                     orbitals[int(spin[1]) - 1 if spin else 0, int(index) - 1] = found
-    return Layout(trials[-1] if trials else None, finals, orbitals, bool(screening), old)
+    return KcpLayout(trials[-1] if trials else None, finals, orbitals, bool(screening), old)
 
 
 def has_ended(input_file: Path) -> bool:

@@ -19,7 +19,7 @@ from koopnet.io.koopmans.alpha_files import read_alphas
 from koopnet.io.koopmans.input import single_point
 from koopnet.io.koopmans.kcp import KcpCalculation
 from koopnet.io.koopmans.kcp_output import delta_scf_fault
-from koopnet.io.koopmans.layout import Layout, find_layout, has_ended, snapshot_folders
+from koopnet.io.koopmans.layout import KcpLayout, find_layout, has_ended, snapshot_folders
 from koopnet.io.koopmans.origin import InputFinder, Method
 from koopnet.io.koopmans_settings import Input
 from koopnet.numerics.units import BOHR
@@ -127,7 +127,7 @@ def _meaning_of_alpha(content: Input) -> list[object]:
     return [content["workflow"].get(key) for key in ("eps_inf", "mp_correction", "functional")]
 
 
-def _labels(layout: Layout, kcp: KcpCalculation, alphas: Tensor) -> tuple[Tensor, Tensor]:
+def _labels(layout: KcpLayout, kcp: KcpCalculation, alphas: Tensor) -> tuple[Tensor, Tensor]:
     """α, and which of them had a calculation of their own."""
     bands, same = len(kcp.spin) // 2, alphas[:, None] == alphas
     if not layout.orbitals:
@@ -141,7 +141,7 @@ def _labels(layout: Layout, kcp: KcpCalculation, alphas: Tensor) -> tuple[Tensor
     return alphas.where(same[computed].any(0), torch.nan), computed
 
 
-def _origins(layout: Layout, bands: int) -> dict[int, Origin]:
+def _origins(layout: KcpLayout, bands: int) -> dict[int, Origin]:
     return {
         spin * bands + index: Origin(str(folder), delta_scf_fault(folder))
         for (spin, index), folder in layout.orbitals.items()
@@ -149,7 +149,7 @@ def _origins(layout: Layout, bands: int) -> dict[int, Origin]:
 
 
 def _hamiltonian(
-    folder: Path, layout: Layout, trial: KcpCalculation, workflow: dict[str, object], count: int
+    folder: Path, layout: KcpLayout, trial: KcpCalculation, workflow: dict[str, object], count: int
 ) -> KIHamiltonian | None:
     """pKIPZ takes KI's α and orbitals, but has its own potentials, in its final calculation."""
     calculation = trial
@@ -185,7 +185,7 @@ def _convention(
     )
 
 
-def _is_polarized(kcp: KcpCalculation, layout: Layout, alphas: Tensor | None) -> bool:
+def _is_polarized(kcp: KcpCalculation, layout: KcpLayout, alphas: Tensor | None) -> bool:
     """kcp.x always writes two channels. They are copies unless something tells them apart."""
     moments = [value for key, value in kcp.settings.items() if key.startswith("starting_magnet")]
     return bool(

@@ -14,12 +14,12 @@ _UNITS = {"": BOHR, "atomic_unit": BOHR, "automatic": BOHR, "angstrom": 1.0, "na
 _CELL = re.compile(r"(?i)CELL[(\[{](abcABC|H|GENH)[)\]}]:?((?:\s+[-+.\d][-+.\deEdD]*)+)")
 
 
-class Header(NamedTuple):
+class CommentLine(NamedTuple):
     unit: float  # of the positions, in Å
     cell: np.ndarray  # (3, 3) in Å
 
 
-def parse_header(comment: str) -> Header | None:
+def parse_header(comment: str) -> CommentLine | None:
     if not (match := _CELL.search(comment)):
         return None
     positions, lengths = units(comment) or (BOHR, BOHR)
@@ -27,9 +27,9 @@ def parse_header(comment: str) -> Header | None:
     if len(values) != (6 if kind == "ABCABC" else 9):
         raise KoopnetError(f"i-PI's CELL({match[1]}) is followed by {len(values)} numbers")
     if kind == "ABCABC":
-        return Header(positions, lengths * Cell.fromcellpar(values).array)
+        return CommentLine(positions, lengths * Cell.fromcellpar(values).array)
     matrix = values.reshape(3, 3)
-    return Header(positions, lengths * (matrix.T if kind == "H" else matrix))
+    return CommentLine(positions, lengths * (matrix.T if kind == "H" else matrix))
 
 
 def units(comment: str) -> tuple[float, float] | None:

@@ -33,7 +33,7 @@ _MAX_LABELS, _MAX_TUNING = 4000, 400
 
 
 class _Points(NamedTuple):
-    terms: Tensor  # (n, terms), each times its doubt
+    terms: Tensor  # (n, terms), each times its relative error
     features: Tensor  # (n, d), standardized
     amplitude: Tensor  # (n,), about the part of α that is relaxation
     filling: Tensor  # (n,)
@@ -43,7 +43,7 @@ class _Points(NamedTuple):
 class GaussianProcess(Learner):
     """Corrects the engine's estimate of α: each of its terms, and a smooth function beside them.
 
-    The doubt grows with an orbital's relaxation, so error bars from no label suit the material.
+    The error grows with an orbital's relaxation, so error bars from no label suit the material.
     Labels then set the scales by the marginal likelihood. Data without the engine's response can
     be learned too, but not from no label.
     """
@@ -134,12 +134,12 @@ def _kernel(left: _Points, right: _Points, scales: Tensor) -> Tensor:
         # Not a diagonal, so that equivalent orbitals share their error, and a label is met exactly.
         + noise**2 * torch.exp(-((distance / 0.02) ** 2))
     )
-    # Bonds and lone pairs are off to opposite sides, so most of the doubt is each kind's own.
+    # Bonds and lone pairs are off to opposite sides, so most of the error is each kind's own.
     # A kind is a mixture of terms: the features' scales would tell even equivalent orbitals apart.
     mixtures = (torch.nn.functional.normalize(points.terms, dim=1) for points in (left, right))
     kind = same * torch.exp(-((distances(*mixtures) / kind_length) ** 2) / 2)
-    doubts = (terms**2 + kind * own_terms**2) * (left.terms @ right.terms.T)
-    return doubts + same * rest * left.amplitude[:, None] * right.amplitude
+    of_terms = (terms**2 + kind * own_terms**2) * (left.terms @ right.terms.T)
+    return of_terms + same * rest * left.amplitude[:, None] * right.amplitude
 
 
 def _tune(points: _Points, targets: Tensor) -> Tensor:

@@ -32,6 +32,9 @@ class FeatureGroups(Wrapper):
     def covariance(self, data: OrbitalDataset) -> Tensor | None:
         return self.learner.covariance(data.with_groups(self.groups))
 
+    def groups_seen(self, data: OrbitalDataset) -> list[str]:
+        return self.learner.groups_seen(data.with_groups(self.groups))
+
     def needs_labels(self, data: OrbitalDataset) -> bool:
         return self.learner.needs_labels(data.with_groups(self.groups))
 

@@ -29,7 +29,7 @@ _WEAK = 0.5  # eV, below which the relative change of a coupling means little
 _MAX_LABELS = 4000
 
 
-class Points(NamedTuple):
+class _Points(NamedTuple):
     features: Tensor  # (n, 8), centred
     block: Tensor  # (n,), a number for each spin and filling
     identity: Tensor  # (n,), a number for each orbital
@@ -66,9 +66,9 @@ class RelaxationProcess(Learner):
         shares = self._shares(data)
         return PROCESS.covariance(self.state, self.points(data)) * shares.outer(shares)
 
-    def points(self, data: OrbitalDataset) -> Points:
+    def points(self, data: OrbitalDataset) -> _Points:
         centred = _features(data) - self.state["mean"]
-        return Points(centred, 2 * data.spin + data.occupied, identities(data))
+        return _Points(centred, 2 * data.spin + data.occupied, identities(data))
 
     def _shares(self, data: OrbitalDataset) -> Tensor:
         """The relaxation over the unscreened shift, (n,)."""
@@ -103,7 +103,7 @@ def _features(data: OrbitalDataset) -> Tensor:
     return torch.column_stack([traits(data)[:, :3], charge[:, 0].log(), *shares])
 
 
-def _kernel_of(left: Points, right: Points) -> Callable[[Tensor], Tensor]:
+def _kernel_of(left: _Points, right: _Points) -> Callable[[Tensor], Tensor]:
     def covariance(scales: Tensor) -> Tensor:
         slopes, rates, widths = scales.split(len(SLOPES))
         offset, share, smooth, noise, overall = widths.square()

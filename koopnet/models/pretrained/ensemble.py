@@ -14,13 +14,13 @@ from koopnet.models.folds import family_folds
 from koopnet.models.learners import perceptrons
 from koopnet.models.learners.process import rows_of
 from koopnet.models.pretrained import residuals
-from koopnet.models.pretrained.matched import Matched
-from koopnet.models.pretrained.shift import Orbitals, open_shell_of
+from koopnet.models.pretrained.matched import ResponseInputs
+from koopnet.models.pretrained.shift import DensityInputs, open_shell_of
 from koopnet.models.uncertainty.novelty import distances_from, fit_references
 from koopnet.runtime.errors import KoopnetError
 from koopnet.runtime.progress import progress
 
-_FOLDS = 5
+FOLDS = 5
 _BATCH, _LEARNING_RATE = 256, 5e-3
 # On the standardized inputs. Those of the bulk single a material out, and so invite rote learning.
 _NOISE, _BULK_NOISE = 0.05, 1.0
@@ -30,7 +30,7 @@ _DIELECTRIC = 0.3  # the weight of the image correction's error in the loss
 _OPEN_SHELL, _POLARIZED = 0.5, 0.02  # the second is the spin polarization from which that holds
 _SMALL = 0.02  # eV; the loss is the absolute error beyond it
 
-Inputs = Orbitals | Matched
+Inputs = DensityInputs | ResponseInputs
 
 
 class Training(NamedTuple):
@@ -44,15 +44,17 @@ class Training(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Ensemble:
+class NetworkEnsemble:
     """Each network leaves a fifth of the materials out, and its errors on those set the scales."""
 
     kind: type[Inputs]
     state: dict[str, Tensor]
 
     @classmethod
-    def fitted(cls, kind: type[Inputs], data: OrbitalDataset, training: Training) -> "Ensemble":
-        inputs, held = kind.of(data), family_folds(data, _FOLDS)
+    def fitted(
+        cls, kind: type[Inputs], data: OrbitalDataset, training: Training
+    ) -> "NetworkEnsemble":
+        inputs, held = kind.of(data), family_folds(data, FOLDS)
         state = standardizer(inputs.features) | {"open_shells": data.spin.any()}
         seen = ~held.repeat_interleave(training.repeats, 0)
         with torch.enable_grad():
@@ -72,7 +74,11 @@ class Ensemble:
 
     def predict(self, data: OrbitalDataset) -> Tensor:
         """(n,), the screened shifts."""
-        return self._members(self._inputs(data)).mean((0, 1))
+        return self.by_fold(data).mean(0)
+
+    def by_fold(self, data: OrbitalDataset) -> Tensor:
+        """The screened shifts (folds, n), from the networks that left each fold out."""
+        return self._members(self._inputs(data)).mean(1)
 
     def covariance(self, data: OrbitalDataset) -> Tensor:
         """(n, n), of the errors in those."""
@@ -110,7 +116,7 @@ class Ensemble:
     def _members(self, inputs: Inputs) -> Tensor:
         """(folds, repeats, n), each one's screened shifts."""
         x = standardize(inputs.features, self.state).to(inputs.features)
-        return inputs.shifts(self.state, x)[0].unflatten(0, (_FOLDS, -1))
+        return inputs.shifts(self.state, x)[0].unflatten(0, (FOLDS, -1))
 
     def _points(
         self, data: OrbitalDataset, inputs: Inputs, mean: Tensor, variance: Tensor

@@ -11,8 +11,8 @@ from koopnet.descriptors import Composite, pretrained_descriptor
 from koopnet.models.base import Learner, shuffled
 from koopnet.models.learners.process import State
 from koopnet.models.model import load_model
-from koopnet.models.pretrained.ensemble import Ensemble
-from koopnet.models.pretrained.matched import Matched
+from koopnet.models.pretrained.ensemble import NetworkEnsemble
+from koopnet.models.pretrained.matched import ResponseInputs
 from koopnet.models.pretrained.network import (
     RESPONSE,
     RelaxationNetwork,
@@ -56,7 +56,7 @@ class Pretrained(Learner):
         )
         self.state = {f"network.{key}": value for key, value in network.state.items()}
         for prefix, ensemble in network.ensembles.items():
-            if prefix == RESPONSE and not Matched.serves(known).all():
+            if prefix == RESPONSE and not ResponseInputs.serves(known).all():
                 continue
             points = ensemble.points(known)
             errors = known.alphas * known.column("shifts", "unscreened") - ensemble.predict(known)
@@ -66,19 +66,19 @@ class Pretrained(Learner):
         return self
 
     def predict(self, data: OrbitalDataset) -> Tensor:
-        def shifts(ensemble: Ensemble, process: State, own: OrbitalDataset) -> Tensor:
+        def shifts(ensemble: NetworkEnsemble, process: State, own: OrbitalDataset) -> Tensor:
             return ensemble.predict(own) + PROCESS.mean(process, ensemble.points(own))
 
         return in_alpha(self._each(shifts, data), data)
 
     def covariance(self, data: OrbitalDataset) -> Tensor:
-        def covariance(ensemble: Ensemble, process: State, own: OrbitalDataset) -> Tensor:
+        def covariance(ensemble: NetworkEnsemble, process: State, own: OrbitalDataset) -> Tensor:
             return PROCESS.covariance(process, ensemble.points(own))
 
         return in_alpha(self._each(covariance, data), data)
 
     def novelty(self, data: OrbitalDataset) -> Tensor:
-        def novelty(ensemble: Ensemble, process: State, own: OrbitalDataset) -> Tensor:
+        def novelty(ensemble: NetworkEnsemble, process: State, own: OrbitalDataset) -> Tensor:
             return ensemble.novelty(own, process["known.features"])
 
         return self._each(novelty, data)
@@ -87,7 +87,9 @@ class Pretrained(Learner):
         self.state, self._network.state = state, part_of(state, "network.")
 
     def _each(
-        self, compute: Callable[[Ensemble, State, OrbitalDataset], Tensor], data: OrbitalDataset
+        self,
+        compute: Callable[[NetworkEnsemble, State, OrbitalDataset], Tensor],
+        data: OrbitalDataset,
     ) -> Tensor:
         ensembles = self._network.ensembles
         refined = [prefix for prefix in ensembles if f"{prefix}factor" in self.state]

@@ -13,15 +13,15 @@ from torch import Tensor
 from koopnet.data import OrbitalDataset
 from koopnet.descriptors.polarization.lanczos import STRENGTHS
 from koopnet.models.learners import perceptrons
-from koopnet.models.pretrained.shift import Orbitals, at_strength, of_media
+from koopnet.models.pretrained.shift import DensityInputs, at_strength, of_media
 
 _MEDIA = ("compact", "whole", "continuum")
 _LEAST = 1e-4  # eV
 _OWN_SHELL = 0.04  # eV⁻¹; at most this times the square of an orbital's unscreened shift
 
 
-class Matched(NamedTuple):
-    """What a network needs of n orbitals that have that response. Energies are as in `Orbitals`."""
+class ResponseInputs(NamedTuple):
+    """What a network needs of n orbitals that have that response. Energies are as in `DensityInputs`."""
 
     features: Tensor  # (n, d)
     media: Tensor  # (n, 3), the logarithm of the relaxation in the cell, in each matched medium
@@ -40,8 +40,8 @@ class Matched(NamedTuple):
         return data.with_groups(["transitions"]).features.any(1)
 
     @classmethod
-    def of(cls, data: OrbitalDataset, open_shells: bool = True) -> "Matched":
-        plain = Orbitals.of(data, open_shells)
+    def of(cls, data: OrbitalDataset, open_shells: bool = True) -> "ResponseInputs":
+        plain = DensityInputs.of(data, open_shells)
         response = data.with_groups(["transitions"]).features.clamp(min=_LEAST).log()
         charge, spin = response.chunk(2, dim=1)
         susceptibility = of_media(data, "bulk", "log(eps-1)", _MEDIA)
@@ -64,7 +64,7 @@ class Matched(NamedTuple):
         return {"own": [self.features.shape[1], width, width, 6]}
 
     def shifts(self, layers: Mapping[str, Tensor], x: Tensor) -> tuple[Tensor, Tensor | float]:
-        """As :meth:`Orbitals.shifts`.
+        """As :meth:`DensityInputs.shifts`.
 
         The outputs set the media's shares, a common factor, the spin channel's enhancement, and a
         term for the orbital's own shell.

@@ -11,14 +11,14 @@ from koopnet.data.dataset import parts_of
 from koopnet.descriptors import Composite, pretrained_descriptor
 from koopnet.models.base import Learner, labelled
 from koopnet.models.folds import MANY_MATERIALS, has_many_materials
-from koopnet.models.pretrained.ensemble import Ensemble, Inputs, Training
-from koopnet.models.pretrained.matched import Matched
-from koopnet.models.pretrained.shift import Orbitals
+from koopnet.models.pretrained.ensemble import Inputs, NetworkEnsemble, Training
+from koopnet.models.pretrained.matched import ResponseInputs
+from koopnet.models.pretrained.shift import DensityInputs
 from koopnet.runtime.errors import KoopnetError, check_number
 
 # The prefix of each ensemble's part of a state.
 DENSITIES, RESPONSE = "", "response."
-_KINDS: dict[str, type[Inputs]] = {DENSITIES: Orbitals, RESPONSE: Matched}
+_KINDS: dict[str, type[Inputs]] = {DENSITIES: DensityInputs, RESPONSE: ResponseInputs}
 
 
 def part_of(state: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
@@ -33,7 +33,7 @@ def by_input(
     compute: Callable[[str, OrbitalDataset], Tensor],
 ) -> Tensor:
     """A vector or a matrix over the orbitals, each from the best ensemble that suits it."""
-    served = Matched.serves(data) & (RESPONSE in prefixes)
+    served = ResponseInputs.serves(data) & (RESPONSE in prefixes)
     if served.all() or not served.any():
         return compute(RESPONSE if served.any() else DENSITIES, data)
     parts = compute(DENSITIES, data.rows(~served)), compute(RESPONSE, data.rows(served))
@@ -91,9 +91,11 @@ class RelaxationNetwork(Learner):
         return Training(self.width, self.repeats, self.epochs, self.weight_decay, self.seed)
 
     @property
-    def ensembles(self) -> dict[str, Ensemble]:
+    def ensembles(self) -> dict[str, NetworkEnsemble]:
         kinds = ((prefix, kind) for prefix, kind in _KINDS.items() if f"{prefix}mean" in self.state)
-        return {prefix: Ensemble(kind, part_of(self.state, prefix)) for prefix, kind in kinds}
+        return {
+            prefix: NetworkEnsemble(kind, part_of(self.state, prefix)) for prefix, kind in kinds
+        }
 
     def fit(self, data: OrbitalDataset) -> Self:
         if not has_many_materials(data := labelled(data)):
@@ -102,23 +104,26 @@ class RelaxationNetwork(Learner):
                 "For fewer, use model=pretrained."
             )
         data, self.state = data.with_parts(parts_of(self.descriptor().parts)), {}
-        for prefix, own in {DENSITIES: data, RESPONSE: data.rows(Matched.serves(data))}.items():
+        for prefix, own in {
+            DENSITIES: data,
+            RESPONSE: data.rows(ResponseInputs.serves(data)),
+        }.items():
             if has_many_materials(own):
-                ensemble = Ensemble.fitted(_KINDS[prefix], own, self.training)
+                ensemble = NetworkEnsemble.fitted(_KINDS[prefix], own, self.training)
                 self.state |= {prefix + key: value for key, value in ensemble.state.items()}
         return self
 
     def predict(self, data: OrbitalDataset) -> Tensor:
-        return in_alpha(self._each(Ensemble.predict, data), data)
+        return in_alpha(self._each(NetworkEnsemble.predict, data), data)
 
     def covariance(self, data: OrbitalDataset) -> Tensor:
-        return in_alpha(self._each(Ensemble.covariance, data), data)
+        return in_alpha(self._each(NetworkEnsemble.covariance, data), data)
 
     def novelty(self, data: OrbitalDataset) -> Tensor:
-        return self._each(Ensemble.novelty, data)
+        return self._each(NetworkEnsemble.novelty, data)
 
     def _each(
-        self, method: Callable[[Ensemble, OrbitalDataset], Tensor], data: OrbitalDataset
+        self, method: Callable[[NetworkEnsemble, OrbitalDataset], Tensor], data: OrbitalDataset
     ) -> Tensor:
         ensembles = self.ensembles
         return by_input(data, ensembles, lambda prefix, own: method(ensembles[prefix], own))

@@ -36,7 +36,7 @@ def at_strength(values: Tensor, doublings: Tensor, reach: float = 3) -> Tensor:
     return middle + (doublings * (strong - weak) + bend) / 2
 
 
-class Orbitals(NamedTuple):
+class DensityInputs(NamedTuple):
     """What a network needs of n orbitals. Energies are shifts of an orbital's own level, in eV."""
 
     features: Tensor  # (n, d), of which the last describe the bulk
@@ -49,7 +49,7 @@ class Orbitals(NamedTuple):
     image_per_eps: Tensor
 
     @classmethod
-    def of(cls, data: OrbitalDataset, open_shells: bool = True) -> "Orbitals":
+    def of(cls, data: OrbitalDataset, open_shells: bool = True) -> "DensityInputs":
         if not {"polarization", "bulk", "shifts"} <= set(data.groups):
             raise KoopnetError("this learner needs the features of descriptor=pretrained")
 

@@ -61,7 +61,7 @@ class Settings(ModelChoice):
 def run(job: Job, settings: Settings) -> None:
     folder = CrystalFolder(job.folder)
     surrogate = job.surrogate(RelaxationProcess(), settings)
-    with collected_warnings() as doubts:
+    with collected_warnings() as warnings:
         options = settings.frames, settings.elements, settings.length_unit
         given = read_structure(settings.structure, *options)
         beside = {"spin_orbit": settings.spin_orbit, "split_eV": settings.split_eV}
@@ -80,16 +80,16 @@ def run(job: Job, settings: Settings) -> None:
         moments = ", ".join(f"{m:g}" for m in atoms.get_initial_magnetic_moments())
         setup += f" It is spin-polarized, and starts from the moments {moments}."
     print(setup, flush=True)
-    doubts += limits_of(crystal)
-    for doubt in doubts:
-        warn(doubt)
+    warnings += limits_of(crystal)
+    for warning in warnings:
+        warn(warning)
     folder.begin(crystal, engine)
     job.begin()
     with blame(settings.structure), collected_warnings() as of_the_model:
         bands = solver(crystal, folder)
-    for doubt in [*bands.record.doubts, *of_the_model]:
-        warn(doubt)
-        doubts.append(doubt)
+    for warning in [*bands.record.warnings, *of_the_model]:
+        warn(warning)
+        warnings.append(warning)
 
     write_csv(job.folder / "bands.csv", band_frame(bands))
     write_csv(job.folder / "wannier.csv", wannier_frame(bands))
@@ -104,7 +104,7 @@ def run(job: Job, settings: Settings) -> None:
         {material.formula: bands.record.moments} if bands.record.moments else {},
     )
     details = _details(crystal, bands) | {"tight_binding_error_eV": misfit} | magnetism.summary
-    _summary(bands).write(job.folder, doubts, **details)
+    _summary(bands).write(job.folder, warnings, **details)
     plots, edges = band_plots(bands, engine.functional), edge_table(bands, engine.functional)
     character = character_plots(bands) if bands.shells else []
     with tensorboard(job.folder, job.hyperparameters) as log:
@@ -137,7 +137,7 @@ def run(job: Job, settings: Settings) -> None:
         f"{misfit['valence']:.2f} eV, and the bottom of the conduction band within "
         f"{misfit['conduction']:.2f} eV.",
     ]
-    answer += [f"Warning: {doubt}" for doubt in doubts]
+    answer += [f"Warning: {warning}" for warning in warnings]
     job.publish(f"Band structure of {atoms.get_chemical_formula()}", answer, sections)
 
 

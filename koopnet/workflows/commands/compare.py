@@ -6,11 +6,14 @@ from typing import Any
 
 import pandas as pd
 
-from koopnet.descriptors import Descriptor
-from koopnet.evaluation.curves import default_sizes, learning_curve
-from koopnet.evaluation.metrics import QUANTITIES, score
+from koopnet.data import OrbitalDataset, load_dataset
+from koopnet.data.reading import locate, stores_features
+from koopnet.descriptors import Descriptor, pretrained_descriptor
+from koopnet.evaluation.curves import curve_fits, curve_row, default_sizes
+from koopnet.evaluation.metrics import QUANTITIES, dataset_errors, score
 from koopnet.models import Learner, train
 from koopnet.models.folds import has_many_materials
+from koopnet.models.pretrained.held_out import held_out_alphas
 from koopnet.models.uncertainty.suspects import check_labels, entries, without_suspects
 from koopnet.report.accuracy import learning_curves, parity, prediction_sections
 from koopnet.report.page import Sections
@@ -31,6 +34,11 @@ from koopnet.workflows.job import Job
 
 _BASELINES = ("oneshot", "average", "self_hartree")  # one row each in the table, as in the paper
 
+_HELD_OUT = (
+    "The row of pretrained has n = 0. It saw none of these labels, and each of its predictions is "
+    "from those of its networks that left out that family of materials."
+)
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -45,7 +53,7 @@ class Settings:
 
 
 def run(job: Job, settings: Settings) -> None:
-    source, learners = settings.data, settings.models
+    source, learners, device = settings.data, settings.models, job.resources.device
     if source.n_train == 0:
         raise KoopnetError("data.n_train=0 leaves compare nothing to train on")
     sizes = settings.sizes if isinstance(settings.sizes, list | None) else [settings.sizes]
@@ -67,10 +75,11 @@ def run(job: Job, settings: Settings) -> None:
         sizes = default_sizes(largest)
     sizes = sorted({*(sizes or []), largest})
 
-    curves = {}
+    curves, losses = {}, {}
     for name, learner in progress(learners.items(), "Models"):
         try:
-            curves[name] = learning_curve(learner, training, test, sizes, job.resources.device)
+            points, fits = zip(*curve_fits(learner, training, test, sizes, device), strict=True)
+            curves[name], losses[name] = pd.DataFrame(points), fits[-1].loss_curves()
         except KoopnetError as error:
             warn(f"leaving out {name}: {error}")
     if not curves:
@@ -85,20 +94,25 @@ def run(job: Job, settings: Settings) -> None:
     ]
     best = min(curves, key=lambda name: curves[name][f"{quantities[0]}_mae"].iloc[-1])
 
-    model = train(training, learners[best], job.resources.device, trust="all")
+    model = train(training, learners[best], device, trust="all")
     predictions = model.estimate(test)
     metrics = score(predictions)
-    shown = [
-        row for row in rows if row[1] == largest or (row[1] in (1, 3) and row[0] not in _BASELINES)
-    ]
-    table = error_table(shown, f"on {count(len(predictions), 'test snapshot')}")
-    table.print()
     everything = pd.concat(curves, names=["model"]).reset_index(level=0)
     write_csv(job.folder / "learning_curves.csv", everything)
-    write_csv(
-        job.folder / "table.csv",
-        everything[[row in shown for row in rows]].filter(regex="^(?!.*spread)"),
+    seen = {name: " ".join(learners[name].groups_seen(data)) or "none" for name in curves}
+    few = everything.n_train.isin([1, 3]) & ~everything.model.isin(_BASELINES)
+    shown = everything.assign(features=everything.model.map(seen))[
+        few | (everything.n_train == largest)
+    ]
+    records = [*shown.to_dict("records"), *(reference := _pretrained(source, test))]
+    write_csv(job.folder / "table.csv", pd.DataFrame(records).filter(regex="^(?!.*spread)"))
+    whole = " ".join(data.groups)
+    table = error_table(
+        [(row["model"], int(row["n_train"]), _metrics(row)) for row in records],
+        f"on {count(len(predictions), 'test snapshot')}",
+        [_short(row["features"], whole) for row in records],
     )
+    table.print()
     notes = {"best": best, "n_train": largest, "suspect_labels": entries([*left_out, *counted])}
     write_json(job.folder / "metrics.json", metrics | notes)
 
@@ -108,6 +122,8 @@ def run(job: Job, settings: Settings) -> None:
     with tensorboard(job.folder, job.hyperparameters) as log:
         for name, size, errors in rows:
             log.errors(name, errors, size)
+        for name, own in losses.items():
+            log.curves(f"{name}/loss", own)
         log.errors("test", metrics, largest)
         log.plots([*plots, *parities])
     answer = [
@@ -115,6 +131,8 @@ def run(job: Job, settings: Settings) -> None:
         f"its mean error is {error_phrase(metrics)}.",
         *_enough(curves[best], settings.enough_meV),
         f"{coverage_sentence(metrics)} {flag_sentence(predictions)}",
+        f"In the table, all features are the groups {', '.join(data.groups)}.",
+        *[_HELD_OUT] * bool(reference),
         *suspect_sentences(left_out, "left out"),
         *suspect_sentences(counted, "counted"),
     ]
@@ -124,6 +142,27 @@ def run(job: Job, settings: Settings) -> None:
         **prediction_sections(predictions, parities, best),
     }
     job.report(f"Models compared on {source}", answer, sections, model, data)
+
+
+def _pretrained(source: DataSource, test: OrbitalDataset) -> list[dict[str, Any]]:
+    """The shipped model's row of errors, if the data has its features stored."""
+    descriptor = pretrained_descriptor()
+    if not all(stores_features(locate(path)) for path in source.paths):
+        return []
+    try:
+        data = load_dataset(source.paths, descriptor)
+    except KoopnetError:
+        return []
+    names = {info.name for info in test.snapshots}
+    data = data.select(i for i, info in enumerate(data.snapshots) if info.name in names)
+    groups = dict.fromkeys(feature.group for feature in descriptor.features)
+    errors = curve_row(0, dataset_errors(data, held_out_alphas(data)))
+    return [{"model": "pretrained", **errors, "features": " ".join(groups)}]
+
+
+def _short(features: str, whole: str) -> str:
+    own = " ".join(dict.fromkeys(feature.group for feature in pretrained_descriptor().features))
+    return {whole: "all", own: "its own"}.get(features, features)
 
 
 def _metrics(row: Mapping[Any, float]) -> dict[str, Any]:

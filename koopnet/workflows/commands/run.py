@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 from ase import Atoms
 
-from koopnet.core.material import Material, small_cell_doubts
+from koopnet.core.material import Material, small_cell_warnings
 from koopnet.descriptors import Composite
 from koopnet.engine.preparation import check_frames
 from koopnet.engine.settings import EngineSettings
@@ -19,7 +19,7 @@ from koopnet.io.md.selection import Selection
 from koopnet.io.trajectory import read_trajectory
 from koopnet.labelling.surrogate import Surrogate
 from koopnet.models import BayesianLinear
-from koopnet.report.engine import dielectric_sentences, dielectric_summary, doubt_sentences
+from koopnet.report.engine import dielectric_sentences, dielectric_summary, warning_sentences
 from koopnet.report.page import Sections
 from koopnet.report.savings import saving_sentence, screening_sentence, seconds_saved
 from koopnet.report.sentences import count, flag_sentence, gap_sentence
@@ -59,14 +59,14 @@ class Settings(ModelChoice):
 def run(job: Job, settings: Settings) -> None:
     surrogate, tolerance_meV = job.surrogate(BayesianLinear(), settings), settings.tolerance_meV
     folder = RunFolder(job.folder.absolute())
-    with collected_warnings() as doubts:
+    with collected_warnings() as warnings:
         options = settings.elements, settings.length_unit, settings.cells, settings.topology
         images = read_trajectory(settings.trajectory, settings.frames, *options)
         chosen = {**settings.engine, "spin_orbit": settings.spin_orbit}
         engine = EngineSettings.named(chosen, images[0])
         frames, system = _checked_frames(images, settings, engine)
-    for doubt in doubts:
-        warn(doubt)
+    for warning in warnings:
+        warn(warning)
     folder.begin(engine, frames)
     predicted = (folder.load(name).alphas.isnan().any() for name in frames if folder.has(name))
     learns = tolerance_meV is not None or (settings.n_labelled == "auto" and any(predicted))
@@ -88,7 +88,7 @@ def run(job: Job, settings: Settings) -> None:
 
     failures = folder.failures(frames)
     if finished := [name for name in frames if folder.has(name)]:
-        _analyse(job, folder, finished, failures, surrogate, seconds, doubts)
+        _analyse(job, folder, finished, failures, surrogate, seconds, warnings)
     if failures:
         lines = [f"\n  {name}: {cause}" for name, cause in list(failures.items())[:10]]
         raise KoopnetError(
@@ -109,10 +109,10 @@ def _checked_frames(
             check_lost_cell(images[0])
     material = Material.of(system.atoms)
     others = images if system.periodic and engine.cell is None else []
-    for doubt in small_cell_doubts(
+    for warning in small_cell_warnings(
         [material, *(Material.of(a) for a in others if a.cell.rank == 3)]
     ):
-        warn(doubt)
+        warn(warning)
     charge = f", charge {system.charge:+d}" * bool(system.charge)
     spin = f", multiplicity {abs(system.unpaired or 0) + 1} with two spins" * system.polarized
     print(f"{count(len(frames), 'frame')} of {material}{charge}{spin}", flush=True)
@@ -126,7 +126,7 @@ def _analyse(
     failures: Mapping[str, str],
     surrogate: Surrogate,
     shared: dict[str, float],
-    doubts: list[str],
+    warnings: list[str],
 ) -> None:
     records = {name: folder.load(name) for name in names}
     with timed(shared, "descriptors"):
@@ -148,9 +148,9 @@ def _analyse(
     coupled = any(record.system.spin_orbit for record in records.values())
     saved = seconds_saved(times, [record.alphas for record in records.values()])
     dielectric = dielectric_summary([record.response for record in records.values()])
-    for doubt in doubt_sentences({name: record.doubts for name, record in records.items()}):
-        warn(doubt)
-        doubts.append(doubt)
+    for warning in warning_sentences({name: record.warnings for name, record in records.items()}):
+        warn(warning)
+        warnings.append(warning)
     summary, first = Summary.of(predictions), records[names[0]]
     if error := first.method_error:
         summary = summary._replace(gap_eV={**summary.gap_eV, "method_error": error})
@@ -158,7 +158,7 @@ def _analyse(
     magnetism = write_magnetism(job.folder, spin_gaps(predictions), moments)
     summary.write(
         job.folder,
-        doubts,
+        warnings,
         eps_inf=dielectric,
         source=first.source,
         failed=failures,
@@ -184,7 +184,7 @@ def _analyse(
         answer[-1] += f" {screening_sentence(times)}"
     answer += ["The levels include spin-orbit coupling. Each is a Kramers pair."] * coupled
     answer += ["Spin-orbit coupling does not work with spin polarization."] * bool(moments)
-    answer += [*dielectric_sentences(dielectric), *(f"Warning: {doubt}" for doubt in doubts)]
+    answer += [*dielectric_sentences(dielectric), *(f"Warning: {warning}" for warning in warnings)]
     sections: Sections = {"Snapshots": shown, **magnetism.sections, "Time": [timings]}
     if failures:
         answer.append(

@@ -50,11 +50,11 @@ def run(job: Job, settings: Settings) -> None:
     folder = ScreenFolder(job.folder)
     usual = Composite([FieldFeatures(), MediumFeatures(), EngineResponse()])
     surrogate = job.surrogate(GaussianProcess(), settings, usual)
-    with collected_warnings() as doubts:
+    with collected_warnings() as warnings:
         training, snapshots = _load(job, folder, settings, surrogate)
         codes = codes_behind(snapshots, training)
-    for doubt in doubts:
-        warn(doubt)
+    for warning in warnings:
+        warn(warning)
     training, suspects = without_suspects(training, settings.data.trust)
     data = training.split(len(snapshots))[0] if snapshots else training
     planner = Planner(data, codes, suspects)
@@ -83,7 +83,7 @@ def run(job: Job, settings: Settings) -> None:
     magnetism = write_magnetism(job.folder, spin_gaps(predictions), moments)
     Summary.of(predictions).write(
         job.folder,
-        doubts,
+        warnings,
         expected_error_meV=plan.error_meV,
         labels_needed=len(plan.choices),
         suspect_labels=entries(suspects),
@@ -95,7 +95,7 @@ def run(job: Job, settings: Settings) -> None:
     answer += [*suspect_sentences(suspects, "left out"), next_step, *final.sentences]
     if any(p.flagged for p in predictions):
         answer.append(flag_sentence(predictions))
-    answer += [*cell_sentences(predictions), *(f"Warning: {doubt}" for doubt in doubts[:5])]
+    answer += [*cell_sentences(predictions), *(f"Warning: {warning}" for warning in warnings[:5])]
     sections: Sections = {
         "Snapshots": shown,
         **magnetism.sections,

@@ -56,7 +56,7 @@ class Settings(ModelChoice):
 def run(job: Job, settings: Settings) -> None:
     folder = ThermalFolder(job.folder.absolute())
     surrogate = job.surrogate(DistortionRegression(), settings)
-    with collected_warnings(show=True) as doubts:
+    with collected_warnings(show=True) as warnings:
         request = _request(settings, job)
         given = read_structure(settings.structure, choice="structure=FILE@-1")
         engine = EngineSettings.named({**settings.engine, "spin_orbit": settings.spin_orbit}, given)
@@ -75,7 +75,7 @@ def run(job: Job, settings: Settings) -> None:
     write_csv(job.folder / "bands.csv", band_frame(result.static))
     if study.phonons:
         write_atomically(job.folder / "phonopy_params.yaml", study.phonons.as_yaml())
-    _write_summary(job.folder, result, doubts)
+    _write_summary(job.folder, result, warnings)
     functional = engine.functional.upper()
     sections: Sections = {
         "System": [shown.system_table(result, setup)],
@@ -91,7 +91,7 @@ def run(job: Job, settings: Settings) -> None:
                 log.add_scalar(f"thermal/{name}", getattr(one, name), round(one.kelvin or 0))
     gaps.print()
     answer = shown.sentences(result, functional, expands=settings.lattice_constants is not None)
-    answer += [f"Warning: {doubt}" for doubt in doubts]
+    answer += [f"Warning: {warning}" for warning in warnings]
     job.publish(f"Bands of {material.formula} with moving nuclei", answer, sections)
 
 
@@ -124,13 +124,13 @@ def _request(settings: Settings, job: Job) -> Request:
     )
 
 
-def _write_summary(folder: Path, result: ThermalBands, doubts: Sequence[str]) -> None:
+def _write_summary(folder: Path, result: ThermalBands, warnings: Sequence[str]) -> None:
     static, table = result.static, result.snapshots
     gap = {"mean": static.gap, "dft": static.dft_gap, "model_error": 0.0}
     counts = len(table), int(table.orbitals.sum()), int(table.labels.sum())
     Summary(*counts, gap | {"method_error": static.method_error}).write(
         folder,
-        doubts,
+        warnings,
         static_gap_eV=result.static_gap_eV,
         temperatures=[one._asdict() for one in result.temperatures],
         supercell=result.supercell.tolist(),
