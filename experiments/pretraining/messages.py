@@ -52,7 +52,7 @@ def neighbours(snapshot: koopnet.Snapshot) -> tuple[Tensor, Tensor]:
 
 
 class Messages(NamedTuple):
-    """As `DensityInputs`, with what each pair of neighbours knows of the two and of their distance."""
+    """`DensityInputs`, with what each pair of neighbours knows of the two and their distance."""
 
     features: Tensor
     media: Tensor

@@ -58,7 +58,10 @@ class BandSolver:
         return bands
 
     def _tolerance(self, record: Record) -> float:
-        """In meV. By default it is 0 unless the orbitals are many, or the user chose a model."""
+        """The tolerance in meV.
+
+        By default it is 0, unless the orbitals are many or the user chose a model.
+        """
         if self.tolerance_meV is not None:
             return self.tolerance_meV
         many = len(record.representatives.unique()) > MANY and not record.magnetic

@@ -87,7 +87,7 @@ def import_allowed(modules: Sequence[str] | str) -> None:
 
 
 def _chosen_descriptor(settings: Mapping[str, Any], overrides: Sequence[str]) -> Descriptor | None:
-    """Nothing if the user chose none, so that a ``features.h5`` can speak for itself."""
+    """The user's descriptor, or nothing, so that a ``features.h5`` can speak for itself."""
     descriptor = build_descriptor(settings)
     typed = any(text.lstrip("+~").startswith("descriptor") for text in overrides)
     return descriptor if typed or descriptor.settings() != default_descriptor().settings() else None

@@ -22,7 +22,7 @@ def short_message(error: BaseException) -> str | None:
 
 @contextmanager
 def plain_warnings() -> Iterator[None]:
-    """Each of koopnet's warnings once, as a line of text."""
+    """Show each of koopnet's warnings once, as a line of text."""
     seen, usual = set(), warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *where: Any, **options: Any) -> None:

@@ -47,7 +47,7 @@ def stated_unpaired(atoms: Atoms, electrons: int) -> int | None:
 
 
 def stated_moments(atoms: Atoms) -> np.ndarray:
-    """(atoms,) or (atoms, 3) in μB, and zero if there are none."""
+    """The atoms' moments, (atoms,) or (atoms, 3) in μB, and zero if there are none."""
     moments = _per_atom(atoms, "magmoms")
     if not np.isfinite(moments).all():
         raise KoopnetError("the magnetic moments are not finite")

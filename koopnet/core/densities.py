@@ -87,7 +87,10 @@ class Densities(Sequence[Tensor]):
         return Densities(self._grids, self._volume, self._name, [self._indices[i] for i in chosen])
 
     def batches(self, like: Tensor, size: int) -> Iterator[Tensor]:
-        """As :func:`batches`. All are checked at the end, so that nothing waits for the device."""
+        """The densities in :func:`batches`.
+
+        All are checked at the end, so that nothing waits for the device.
+        """
         grids: Grids = LazySequence(self._load, len(self))
         if isinstance(self._grids, Tensor) and list(self._indices) == [*range(len(self._grids))]:
             grids = self._grids

@@ -31,7 +31,7 @@ class Translations(NamedTuple):
 
     @classmethod
     def by_cells(cls, supercell: Supercell, sizes: Sequence[int]) -> "Translations":
-        """Each block of one cell's orbitals has one of these ``sizes``, and goes cell by cell."""
+        """The translations of blocks of these ``sizes``, each of which goes cell by cell."""
         blocks = torch.arange(sum(sizes)).split(list(sizes))
         kinds = torch.cat([block.repeat(len(supercell)) for block in blocks])
         cells = torch.cat([supercell.cells.repeat_interleave(size, 0) for size in sizes])
@@ -39,13 +39,13 @@ class Translations(NamedTuple):
         return cls((cells == 0).all(1).nonzero()[:, 0], kinds, shifts)
 
     def moved(self, density: Tensor, index: int) -> Tensor:
-        """That of the orbital ``index``, from the ``density`` of its original."""
+        """The density of the orbital ``index``, from the ``density`` of its original."""
         steps = (self.shifts[index] * torch.tensor(density.shape)).round().long()
         return density.roll(steps.tolist(), (0, 1, 2))
 
 
 def invariants(densities: Iterable[Tensor], total: Tensor) -> Tensor:
-    """(n, 4), numbers of each orbital that no translation or rotation of the crystal changes."""
+    """Numbers of each orbital that no translation or rotation of the crystal changes, (n, 4)."""
     surroundings = total, 1 / (total.abs() + 0.1)
 
     def of(density: Tensor) -> Tensor:
@@ -56,5 +56,5 @@ def invariants(densities: Iterable[Tensor], total: Tensor) -> Tensor:
 
 
 def look_alike(marks: Tensor, tolerance: float = _EQUIVALENT) -> Tensor:
-    """(n, n), true for orbitals whose :func:`invariants` agree, as equivalent ones do."""
+    """A mask (n, n) of the orbitals whose :func:`invariants` agree, as equivalent ones do."""
     return torch.isclose(marks[:, None], marks, rtol=tolerance, atol=0).all(2)

@@ -7,7 +7,7 @@ _SAME_PLACE = 1e-3  # Å
 
 
 def same_geometry(first: Atoms, second: Atoms) -> bool:
-    """The same cell, with the same atoms in the same order, in any of their periodic images."""
+    """Whether both have one cell, and the same atoms in the same order, in any periodic images."""
     if not len(first) or first.numbers.tolist() != second.numbers.tolist():
         return False
     if not np.allclose(first.cell, second.cell, rtol=0, atol=_SAME_PLACE):
@@ -24,7 +24,7 @@ def is_supercell(supercell: Atoms, cell: Atoms) -> bool:
 
 
 def _coincide(offsets: np.ndarray, lattice: Atoms) -> np.ndarray:
-    """(...), true where an offset, (..., 3) in Å, is a vector of the lattice."""
+    """A mask (...) that is true where an offset, (..., 3) in Å, is a vector of the lattice."""
     fractions = offsets @ np.linalg.inv(lattice.cell.array)
     near: np.ndarray = abs((fractions - fractions.round()) @ lattice.cell.array).max(-1)
     return near < _SAME_PLACE

@@ -13,7 +13,10 @@ _PAULI = torch.tensor(
 
 
 def spinor_matrix(scalar: Tensor, spin_orbit: Tensor) -> Tensor:
-    """(2n, 2n), with each orbital's two spins side by side, from (n, n) and the A (3, n, n)."""
+    """The Hamiltonian (2n, 2n) between spinors, from the scalar one (n, n) and the A (3, n, n).
+
+    Each orbital's two spins lie side by side.
+    """
     pauli = _PAULI.to(scalar.device)
     coupling = (
         torch.einsum("cij,cst->isjt", 1j * spin_orbit.to(pauli), pauli).flatten(2).flatten(0, 1)
@@ -48,7 +51,7 @@ class KIHamiltonian:
             raise KoopnetError("the Hamiltonian holds values that are not finite")
 
     def eigenvalues(self, alphas: Tensor) -> Tensor:
-        """(..., n) in eV, ascending in each block, and differentiable in ``alphas`` (..., n)."""
+        """The levels (..., n) in eV, ascending in each block, and differentiable in ``alphas``."""
         matrices = [matrix for matrix, _ in self._blocks(alphas)]
         if self.spin_orbit is None:
             return torch.cat(list(map(torch.linalg.eigvalsh, matrices)), dim=-1)

@@ -17,7 +17,7 @@ _MAGNET = 0.85  # of the width, since d and f orbitals are compact
 
 
 class Material(NamedTuple):
-    """``cell`` is three lengths in Å and three angles, and ``density`` is in g/cm³.
+    """A formula, its ``cell`` as three lengths in Å and three angles, and its density in g/cm³.
 
     A molecule has neither.
     """
@@ -57,12 +57,12 @@ class Material(NamedTuple):
 
 
 def spacing_of(atoms: Atoms) -> float:
-    """In Å, the edge of a cube that holds one atom."""
+    """The edge in Å of a cube that holds one atom."""
     return float(atoms.get_volume() / len(atoms)) ** (1 / 3)
 
 
 def converged_width(atoms: Atoms) -> float:
-    """In Å, the shortest lattice vector that a cell of it needs for its gap to settle."""
+    """The shortest lattice vector in Å that a cell of these atoms needs for its gap to converge."""
     width = min(max(_SPACINGS * spacing_of(atoms), _WIDTHS[0]), _WIDTHS[1])
     return _MAGNET * width if atoms.get_initial_magnetic_moments().any() else width
 

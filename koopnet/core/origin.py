@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Origin(NamedTuple):
-    """Of one ab initio α.
+    """The calculation behind one ab initio α.
 
     Attributes:
         folder: Where its calculation lies.

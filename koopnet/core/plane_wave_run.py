@@ -78,7 +78,7 @@ class PlaneWaveRun:
 
     @property
     def shares(self) -> Tensor:
-        """(2, 2), how a function of each spin divides its density between the two spins."""
+        """How a function of each spin divides its density between the two spins, (2, 2)."""
         return torch.full((2, 2), 0.5) if self.restricted else torch.eye(2)
 
     @property
@@ -94,7 +94,7 @@ class PlaneWaveRun:
         return tuple(n * size for n, size in zip(self.supercell.repeats, self.shape, strict=True))
 
     def places(self, k: int, waves: Waves) -> tuple[Tensor, ...]:
-        """Where the waves of a k-point lie in the spectrum of the supercell."""
+        """The places of a k-point's waves in the spectrum of the supercell."""
         steps = (self.supercell.k_points[k] + waves.indices) * torch.tensor(self.supercell.repeats)
         return steps.round().long().unbind(1)
 

@@ -25,7 +25,7 @@ def alpha_of(
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """In hartree.
+    """The curvatures, the uncoupled response and the image correction of n orbitals, in hartree.
 
     Attributes:
         curvature: (n,), the unscreened curvature U in the periodic cell.
@@ -62,11 +62,11 @@ class Response:
 
     @property
     def unscreened(self) -> Tensor:
-        """(n,), U + M: the curvature of an orbital that has no images."""
+        """The curvature U + M, (n,), of an orbital that has no images."""
         return self.curvature + self.madelung
 
     def relaxation(self, alphas: Tensor) -> Tensor:
-        """(n,), the R that gives these α."""
+        """The R that gives these α, (n,)."""
         return self.curvature + self.image - alphas * self.unscreened
 
     def unrelaxed_alphas(self) -> Tensor:
@@ -76,12 +76,12 @@ class Response:
     def completed(
         self, uncoupled: Tensor | Callable[[], Tensor], low_rank: Tensor | None = None
     ) -> "Response":
-        """The same with this uncoupled response, or with this way to compute it."""
+        """A copy with this uncoupled response, or with this way to compute it."""
         low_rank = self.low_rank if low_rank is None else low_rank
         return Response.of(self.curvature, uncoupled, *self._of_the_images, low_rank)
 
     def of_orbitals(self, chosen: Tensor | slice) -> "Response":
-        """That of some orbitals, which is as deferred as this one."""
+        """The response of some orbitals, which is as deferred as this one."""
 
         def uncoupled() -> Tensor:
             return self.uncoupled[chosen]
@@ -102,7 +102,7 @@ class Response:
 
 
 class DeferredResponse(Response):
-    """One whose ``uncoupled`` is computed when it is first read, since that is most of a label."""
+    """A response whose costly ``uncoupled`` part is computed when it is first read."""
 
     deferred = True
 

@@ -124,7 +124,7 @@ class Snapshot:
 
     @property
     def labels(self) -> Tensor:
-        """(n,), the computed α, and NaN for the rest."""
+        """The computed α, and NaN for the rest, (n,)."""
         none = torch.full((len(self.occupied),), torch.nan, dtype=torch.float64)
         return none if self.alphas is None else self.alphas.where(self.computed, none)
 
@@ -151,7 +151,7 @@ class Snapshot:
 
     @cached_property
     def exact_alphas(self) -> Tensor:
-        """(n,), the labels and those copies whose orbital is equivalent to the computed one."""
+        """The labels and those copies whose orbital is equivalent to the computed one, (n,)."""
         if self.alphas is None or self.computed.equal(self.alphas.isfinite()):
             return self.labels
         exact = self.labels
@@ -162,7 +162,7 @@ class Snapshot:
 
     @cached_property
     def _equivalent(self) -> Tensor:
-        """(n, n), true for orbitals of one spin and filling whose densities are alike."""
+        """A mask (n, n) of the orbitals of one spin and filling whose densities are alike."""
         with torch.no_grad():
             alike = look_alike(invariants(self.distinct_densities, self.total_density)).cpu()
         kinds = self.translations.kinds
@@ -171,7 +171,10 @@ class Snapshot:
 
     @property
     def total_density(self) -> Tensor:
-        """(n1, n2, n3). It is loaded on every access, so that a trajectory takes no memory."""
+        """The total density, (n1, n2, n3).
+
+        It is loaded on every access, so that a trajectory takes no memory.
+        """
         with blame(self._files[0] if self._files else f"{self.name}, total density"):
             density = as_grid(self._total() if callable(self._total) else self._total)
             if finite(float(density.detach().mean())) <= 0:
@@ -180,7 +183,7 @@ class Snapshot:
 
     @property
     def distinct_densities(self) -> Densities:
-        """Those of the orbitals that are no mere translations of others."""
+        """The densities of the orbitals that are no mere translations of others."""
         return self.orbital_densities.only(self.translations.originals.tolist())
 
     @property
@@ -192,7 +195,7 @@ class Snapshot:
 
     @property
     def spin_density(self) -> Tensor:
-        """(n1, n2, n3), that of spin up less that of spin down, from the occupied orbitals."""
+        """The spin density (n1, n2, n3), up less down, from the occupied orbitals."""
         return self.spin_density_like(self.total_density)
 
     def spin_density_like(self, total: Tensor) -> Tensor:
@@ -209,13 +212,13 @@ class Snapshot:
 
     @cached_property
     def centers(self) -> Tensor:
-        """(n, 3) in Å, inside the cell."""
+        """The orbitals' centres, (n, 3) in Å and inside the cell."""
         each = batches(self.orbital_densities, self.orbital_densities[0])
         return torch.cat([centers_of(batch, self.cell.to(batch)) for batch in each])
 
     @property
     def geometry_id(self) -> str:
-        """The same for the same atoms in the same places, whatever the snapshot is called."""
+        """A hash of the atoms and their places, whatever the snapshot is called."""
         return geometry_id(self.atoms) if len(self.atoms) else self.fingerprint()
 
     def fingerprint(self) -> str:

@@ -24,7 +24,7 @@ R = TypeVar("R")
 
 @dataclass(frozen=True)
 class Cluster:
-    """Where snapshots are processed. Workers must see the same files as this process.
+    """The workers that process snapshots. They must see the same files as this process.
 
     Attributes:
         kind: ``serial``, ``local``, ``scheduler`` or ``slurm``.

@@ -53,7 +53,7 @@ class SnapshotInfo:
 
     @property
     def placement(self) -> str:
-        """The same for the same atoms in the same places, whether or not they are periodic."""
+        """A hash of the atoms and their places, whether or not they are periodic."""
         return placement(self.geometry_id)
 
     @property
@@ -131,11 +131,11 @@ class OrbitalDataset(Dataset[dict[str, Tensor]]):
         return list(dict.fromkeys(feature.group for feature in self.columns))
 
     def column(self, group: str, name: str) -> Tensor:
-        """(n,), one feature."""
+        """The values (n,) of one feature."""
         return self.features[:, self.columns.index(Feature(name, group))]
 
     def materials(self) -> Tensor:
-        """(n,), a number for each composition, in the order of their first appearance."""
+        """A number for each composition, in the order of their first appearance, (n,)."""
         numbers: dict[str, int] = {}
         each = [numbers.setdefault(info.composition, len(numbers)) for info in self.snapshots]
         return self.snapshot.new_tensor(each)[self.snapshot]
@@ -186,12 +186,12 @@ class OrbitalDataset(Dataset[dict[str, Tensor]]):
         return replace(self, snapshots=[self.snapshots[i] for i in kept.tolist()], **values)
 
     def exact_alphas(self) -> Tensor:
-        """(n,) of one snapshot: the labels, and their copies on truly equivalent orbitals."""
+        """One snapshot's labels (n,), and their copies on truly equivalent orbitals."""
         copies = self.snapshots[0].exact_alphas
         return self.alphas if copies is None or len(copies) != len(self) else copies.to(self.alphas)
 
     def without_labels(self, dropped: Tensor) -> "OrbitalDataset":
-        """The same orbitals. Those in the mask, (n,), lose their labels, and so do their copies."""
+        """The dataset without the labels in a mask (n,), and without their copies."""
         infos = list(self.snapshots)
         for index in self.snapshot[dropped].unique().tolist():
             if (copies := infos[index].exact_alphas) is not None:
@@ -221,7 +221,7 @@ class OrbitalDataset(Dataset[dict[str, Tensor]]):
         return self.rows(slice(end)), self.rows(slice(end, None))
 
     def with_groups(self, groups: Iterable[str]) -> "OrbitalDataset":
-        """Only the features of these groups."""
+        """A copy with only the features of these groups."""
         groups = list(groups)
         for group in groups:
             check_choice("group", group, self.groups)
@@ -229,7 +229,7 @@ class OrbitalDataset(Dataset[dict[str, Tensor]]):
         return self.with_parts([part for part in parts if part.features])
 
     def with_parts(self, parts: Sequence[Part]) -> "OrbitalDataset":
-        """Only these features, in this order."""
+        """A copy with only these features, in this order."""
         if list(parts) == list(self.parts):
             return self
         position = {key: index for index, key in enumerate(_keys(self.parts))}
@@ -254,7 +254,7 @@ class OrbitalDataset(Dataset[dict[str, Tensor]]):
         return replace(self, **values)
 
     def detach(self) -> "OrbitalDataset":
-        """The same without the gradients of its features."""
+        """A copy without the gradients of its features."""
         return replace(self, features=self.features.detach())
 
     @staticmethod

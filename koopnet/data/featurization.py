@@ -35,7 +35,7 @@ from koopnet.storage.files import PathLike, as_path
 
 @dataclass(frozen=True)
 class Resources:
-    """Where and how descriptors are computed.
+    """The device, the precision, the cache and the workers with which descriptors are computed.
 
     Attributes:
         device: ``auto``, ``cpu``, ``cuda`` or ``mps``.
@@ -134,7 +134,7 @@ def load_dataset(
 
 
 def _stored(path: Path, descriptor: Descriptor | None) -> OrbitalDataset | None:
-    """Nothing if the descriptor is not among the stored features, and there are densities."""
+    """The stored dataset, or nothing if it lacks some features and there are densities."""
     file = path if path.is_file() or path in BUNDLED.values() else path / "features.h5"
     datasets = read_bundled(path) if path in BUNDLED.values() else iter([read_dataset(file)])
     data = next(datasets)

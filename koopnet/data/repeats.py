@@ -59,7 +59,7 @@ def is_repeat(first: Snapshot, second: Snapshot) -> bool:
 
 
 def _partners(first: Snapshot, second: Snapshot) -> dict[int, int] | None:
-    """For each computed orbital of the second, its index in the first. Nothing if one has none."""
+    """The index in the first of each computed orbital of the second, or nothing if one has none."""
     partners = {}
     for j in second.computed.nonzero()[:, 0].tolist():
         density = second.orbital_densities[j]

@@ -13,7 +13,10 @@ P = TypeVar("P", bound=PathLike)
 
 
 def joined(paths: Sequence[P], load: Callable[[P], OrbitalDataset]) -> OrbitalDataset:
-    """With the features that all have. Each snapshot's name begins with that of its run."""
+    """The runs as one dataset, with the features that all have.
+
+    Each snapshot's name begins with its run's.
+    """
     if not paths:
         raise KoopnetError("no data was named")
     if len(paths) == 1:
@@ -35,7 +38,7 @@ def joined(paths: Sequence[P], load: Callable[[P], OrbitalDataset]) -> OrbitalDa
 
 
 def _names(paths: Sequence[PathLike]) -> list[str]:
-    """As much of the end of each path as tells them apart."""
+    """The runs' names: as much of the end of each path as tells them apart."""
     parts = [as_path(path).absolute().parts for path in paths]
     for depth in range(1, max(map(len, parts))):
         if len(set(names := ["-".join(own[1:][-depth:]) for own in parts])) == len(parts):

@@ -63,7 +63,7 @@ def save_dataset(data: OrbitalDataset, path: PathLike, *, compress: bool = False
 
 
 def _shareable_origins(info: SnapshotInfo) -> dict[int, Origin]:
-    """With each path from the snapshot's own folder on, since people share these files."""
+    """The labels' origins, with paths from the snapshot's folder on, as people share files."""
 
     def relative(path: Path) -> Path:
         if info.folder and path.is_relative_to(info.folder):

@@ -33,12 +33,12 @@ class Batch:
 
     @property
     def densities(self) -> list[Tensor]:
-        """Each by itself, (n1, n2, n3)."""
+        """The densities as a list of grids (n1, n2, n3)."""
         return list(self.stacked)
 
     @cached_property
     def centers(self) -> Tensor:
-        """(b, 3) in Å."""
+        """The orbitals' centres, (b, 3) in Å."""
         if self._centers is not None:
             return self._centers.to(self._cell)
         return centers_of(self.stacked, self._cell)
@@ -50,7 +50,7 @@ class Batch:
 
     @cached_property
     def single(self) -> "Batch":
-        """The same in float32."""
+        """The batch in float32."""
         return Batch(self.stacked.float(), self._cell.float(), self._centers)
 
     @cached_property
@@ -62,7 +62,7 @@ class Batch:
         return torch.fft.fftn(torch.complex(even[::2], even[1::2]), dim=AXES)
 
     def cropped(self, shape: tuple[int, ...]) -> Tensor:
-        """(b, ...), the part of :attr:`spectra` that a coarser grid holds."""
+        """The part of :attr:`spectra` that a coarser grid holds, (b, ...)."""
         if shape not in self.shared:
             count, *fine = self.stacked.shape
             waves = torch.cartesian_prod(*frequencies(shape, self.stacked)).long()
@@ -115,7 +115,7 @@ class Descriptor(nn.Module, Plugin):
         cell: Tensor,
         centers: Tensor | None = None,
     ) -> Tensor:
-        """(n, features), on the device and in the dtype of ``total_density``.
+        """The features (n, features), on the device and in the dtype of ``total_density``.
 
         Args:
             orbital_densities: n grids (n1, n2, n3) in Å⁻³.
@@ -140,12 +140,12 @@ class Descriptor(nn.Module, Plugin):
         dtype: torch.dtype = torch.float64,
         batch_bytes: float | None = None,
     ) -> Tensor:
-        """(n, features), from batches of ``batch_bytes``, or of a size that suits the device."""
+        """A snapshot's features (n, features). By default, the batches suit the device."""
         return stream_snapshot([self], snapshot, device, dtype, batch_bytes)[0]
 
 
 class SnapshotDescriptor(Descriptor):
-    """One that needs more of a snapshot than its densities."""
+    """A descriptor that needs more of a snapshot than its densities."""
 
     def bind(self, total_density: Tensor, cell: Tensor) -> Kernel:
         raise KoopnetError(f"{type(self).__name__} needs a whole snapshot: use describe()")

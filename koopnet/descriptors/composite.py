@@ -43,7 +43,10 @@ class Composite(Descriptor):
         batch_bytes: float | None = None,
         mixed: bool = False,
     ) -> Tensor:
-        """With ``mixed``, the parts for which float32 suffices work in that."""
+        """A snapshot's features.
+
+        With ``mixed``, the parts for which float32 suffices work in that.
+        """
         options = snapshot, device, dtype, batch_bytes
         shared = [part for part in self.parts if type(part).describe is Descriptor.describe]
         columns = stream_snapshot(shared, *options, mixed) if shared else []

@@ -21,7 +21,7 @@ _XC_REFINEMENT = 3.0
 
 
 class EngineCalculator(Calculator):
-    """For a closed-shell cell. It also gives the :func:`berry_phases` at each k-point, if asked.
+    """The energy and forces of a closed-shell cell, and if asked its :func:`berry_phases`.
 
     Args:
         settings: The engine's.

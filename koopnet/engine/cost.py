@@ -30,7 +30,7 @@ class Cost(NamedTuple):
 
 
 def cost_of(system: System, settings: EngineSettings, labelled: bool = True) -> Cost:
-    """Of a :class:`Calculation`, with or without its screening."""
+    """The cost of a :class:`Calculation`, with or without its screening."""
     spins, cells, points = len(system.channels), len(system.supercell), math.prod(system.shape)
     occupied, waves = system.electrons / 2, _waves(system, system.cutoff or 0)
     shells = (shell for symbol in system.atoms.symbols for shell in system.basis[symbol])
@@ -74,7 +74,7 @@ def check_fits(system: System, cost: Cost, advice: str, at_once: int = 1) -> Non
 
 
 def check_limits(system: System) -> None:
-    """Those that hold on any machine."""
+    """Refuse a system beyond the limits that hold on any machine."""
     check_grid(system.whole.shape)
     check_orbital_count(system.whole.n_occupied)
 
@@ -106,7 +106,7 @@ def within_memory(
 
 @contextmanager
 def lack_of_memory(advice: str) -> Iterator[None]:
-    """For where the estimate was too low, or another program has taken the memory since."""
+    """Explain a failed allocation, which the estimate did not foresee."""
     try:
         yield
     except (MemoryError, RuntimeError, OSError) as error:

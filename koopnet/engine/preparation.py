@@ -105,7 +105,7 @@ def _system(boxed: Atoms, charge: int, spin: Spin | None, settings: EngineSettin
 
 
 def _of_primitive_cell(spin: Spin, primitive: Atoms, cells: int, settings: EngineSettings) -> Spin:
-    """From that of the given cell, which holds so many primitive ones."""
+    """The primitive cell's spin, from that of the given cell, which holds so many of them."""
     electrons, moments = (
         valence_electrons(primitive, settings.pseudo),
         primitive.get_initial_magnetic_moments(),

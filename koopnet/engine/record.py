@@ -62,7 +62,7 @@ class ModelErrors(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Record:
-    """Of the n orbitals of one cell, on a mesh of N k-points. They go by spin, then by filling.
+    """The result for the n orbitals of one cell on N k-points. They go by spin, then by filling.
 
     Attributes:
         system: The one that was solved.
@@ -109,18 +109,18 @@ class Record:
 
     @property
     def spin(self) -> Tensor:
-        """(n,), each orbital's channel."""
+        """Each orbital's channel, (n,)."""
         return (torch.arange(len(self.alphas)) >= len(self.alphas) - self.n_down).long()
 
     @property
     def occupied(self) -> Tensor:
-        """(n,)."""
+        """A mask (n,) of the occupied orbitals."""
         pairs = zip(self.spin.bincount().tolist(), self.system.channels, strict=True)
         return torch.cat([torch.arange(size) < own.n_occupied for size, own in pairs])
 
     @property
     def labels(self) -> Tensor:
-        """(n,), the α that were computed, and NaN for the others."""
+        """The α that were computed, and NaN for the others, (n,)."""
         return self.alphas.where(self.errors.alphas == 0, torch.nan) if self.errors else self.alphas
 
     @property
@@ -214,7 +214,7 @@ class Record:
 
     @property
     def hamiltonian(self) -> KIHamiltonian:
-        """That of the whole supercell. Within each filling, the orbitals go cell by cell."""
+        """The whole supercell's Hamiltonian. Within each filling, the orbitals go cell by cell."""
         dft, unfolded = [self.dft[:, part, part] for part in self.blocks], self.supercell.unfolded
         blocks = list(map(unfolded, dft)), list(map(unfolded, self.corrections()))
         if self.spin_orbit is None:
@@ -291,7 +291,10 @@ class Record:
 
 @lru_cache(maxsize=1)
 def _densities(record: Record) -> Tensor:
-    """(n, n1, n2, n3) in Å⁻³. Only the snapshot in use is kept, so memory stays flat."""
+    """The orbitals' densities (n, n1, n2, n3) in Å⁻³.
+
+    Only the snapshot in use is kept, so memory stays flat.
+    """
     system = record.system
     densities = in_supercell(system, record.bloch_sums()).square_().div_(system.voxel * BOHR**3)
     return densities.view(-1, *system.whole.shape)

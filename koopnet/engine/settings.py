@@ -53,7 +53,7 @@ _COUNTS = {
 
 @dataclass(frozen=True)
 class EngineSettings:
-    """``conf/engine/pyscf.yaml`` explains each setting."""
+    """The engine's settings, each of which ``conf/engine/pyscf.yaml`` explains."""
 
     functional: str = "pbe"
     eps_inf: float | None = None
@@ -118,7 +118,10 @@ class EngineSettings:
 
     @classmethod
     def named(cls, settings: Mapping[str, Any], atoms: Atoms | None = None) -> "EngineSettings":
-        """From a user's keyword arguments. Without a functional, that of the ``atoms`` counts."""
+        """The settings from a user's keywords.
+
+        Without a functional, that of the ``atoms`` counts.
+        """
         known = [field.name for field in fields(cls)]
         for name in settings:
             if name not in known:

@@ -103,7 +103,7 @@ def unseen(model: Model, data: OrbitalDataset) -> OrbitalDataset:
 
 
 def leave_out(test: OrbitalDataset, geometries: Set[str]) -> OrbitalDataset:
-    """Without the snapshots of a training geometry, unless that leaves none. It warns."""
+    """The data without the snapshots of a training geometry, unless that leaves none. It warns."""
     seen = [i for i, info in enumerate(test.snapshots) if info.placement in geometries]
     if not seen:
         return test
@@ -128,7 +128,7 @@ def evaluate(model: Model, data: OrbitalDataset, *, trust: Trust = None) -> dict
 def train_and_validate(
     data: OrbitalDataset, learner: Learner, device: str
 ) -> tuple[Model, dict[str, Any]]:
-    """With the errors on held-out training snapshots or materials, if there are enough."""
+    """A model, and its errors on held-out training snapshots or materials if there are enough."""
     model, validation = fit_model(data, learner, device)
     try:
         known = validation.data.to(torch.device("cpu"))

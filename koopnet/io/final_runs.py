@@ -44,7 +44,7 @@ class FinalRun:
 
     @classmethod
     def at(cls, folder: Path) -> list["FinalRun"]:
-        """The folder may hold one of kcw.x alone, beside one of ``koopmans``."""
+        """The final run in a folder, which may hold kcw.x's alone beside that of ``koopmans``."""
         for inner in snapshot_folders(folder):
             # pKIPZ's step is the last, and has the Hamiltonian that counts.
             finals = sorted(find_layout(inner).finals.items())
@@ -99,7 +99,7 @@ class FinalRun:
 
 
 def _partners(new: KIHamiltonian, old: KIHamiltonian) -> Tensor | None:
-    """(n,), the old index of each new orbital. Nothing if they are not the same orbitals."""
+    """The old index of each new orbital, (n,). Nothing if they are not the same orbitals."""
     if new.sizes != old.sizes:
         return None
     partners, start = [], 0
@@ -115,7 +115,7 @@ def _partners(new: KIHamiltonian, old: KIHamiltonian) -> Tensor | None:
 
 
 def _marks(hamiltonian: KIHamiltonian) -> list[Tensor]:
-    """For each block, (size, 3): an orbital's level, its coupling to the rest, and its shift."""
+    """Each orbital's level, its coupling to the rest and its shift, as (size, 3) for each block."""
     marks = []
     for block, correction in zip(hamiltonian.dft, hamiltonian.correction, strict=True):
         h = (block + block.mH) / 2

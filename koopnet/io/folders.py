@@ -15,7 +15,7 @@ def natural_key(path: Path) -> list[int | str]:
 
 
 def subfolders(folder: Path, pattern: str = "[^.].*") -> list[Path]:
-    """Those whose whole name matches, in natural order, less any links to the others."""
+    """The subfolders whose whole name matches, in natural order, less any links to the others."""
     with blame(folder):
         found = [p for p in folder.iterdir() if re.fullmatch(pattern, p.name) and p.is_dir()]
     real = {path.resolve() for path in found if not path.is_symlink()}

@@ -48,7 +48,10 @@ def read_matrix(path: Path) -> Tensor:
 
 
 def read_density(path: Path, scale: float = 1.0) -> Tensor:
-    """(n1, n2, n3), times ``scale``. The memory keeps the file's order, with x fastest."""
+    """The density (n1, n2, n3), times ``scale``.
+
+    The memory keeps the file's order, with x fastest.
+    """
     with reading(path, "kcp.x density"):
         with path.open("rb", buffering=0) as file:
             planes = _binary_planes(file) if file.read(4) == _MARKER.pack(4) else _xml_planes(path)

@@ -17,7 +17,7 @@ _FLAGS = {"f": False, "false": False, "t": True, "true": True}
 
 
 def load_input(path: Path) -> Input | None:
-    """Nothing if the file is no input of ``koopmans``."""
+    """The input of ``koopmans``, or nothing if the file is none."""
     try:
         content = json.loads(read_text(path)) if path.stat().st_size < _LARGEST else None
     except (OSError, ValueError):
@@ -33,7 +33,7 @@ def load_input(path: Path) -> Input | None:
 
 
 def _value(value: Any) -> Any:
-    """In those blocks, a text stands for the flag, number or list that it spells."""
+    """A block's value, where a text stands for the flag, number or list that it spells."""
     if isinstance(value, str):
         with contextlib.suppress(ValueError):
             return _FLAGS[value.lower()] if value.lower() in _FLAGS else json.loads(value)
@@ -48,7 +48,7 @@ def block_of(content: Any, *keys: str) -> dict[str, Any]:
 
 
 def kcp_settings(content: Input) -> dict[str, Any]:
-    """Each may stand by itself, in kcp.x's block, or there in that of its namelist."""
+    """kcp.x's settings, which may each stand alone, in kcp.x's block, or in its namelist's."""
     shared = block_of(content, "calculator_parameters")
     own = block_of(shared, "kcp")
     blocks = [shared, own, *(block_of(own, name) for name in own)]
@@ -56,7 +56,10 @@ def kcp_settings(content: Input) -> dict[str, Any]:
 
 
 def k_grid(content: Input, atoms: Atoms) -> list[int]:
-    """If those atoms are periodic, kcp.x works in a supercell of this many cells an axis."""
+    """The k-point grid.
+
+    If the atoms are periodic, kcp.x works in a supercell of this many cells.
+    """
     block = block_of(content, "kpoints")
     if block.get("gamma_only") or not atoms.pbc.all():
         return [1, 1, 1]

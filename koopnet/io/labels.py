@@ -39,7 +39,7 @@ def without_isotopes(nuclides: Iterable[str]) -> list[str]:
 
 
 def masses_of(nuclides: Sequence[str], stated: Iterable[float] | None) -> np.ndarray | None:
-    """In u, or nothing if all are the usual ones.
+    """The masses in u, or nothing if all are the usual ones.
 
     A ``stated`` mass counts if an isotope could have it. Inputs are full of placeholders such as 1.
     """
@@ -53,7 +53,10 @@ def masses_of(nuclides: Sequence[str], stated: Iterable[float] | None) -> np.nda
 
 
 def element_of_mass(mass: float) -> str | None:
-    """Only a close match counts, or a united atom such as CH₂ would pass for nitrogen."""
+    """The element that closely matches a mass.
+
+    A united atom such as CH₂ must not pass for nitrogen.
+    """
     masses = np.array([ISOTOPES["D"], *atomic_masses[1:84]])
     nearest = int(np.abs(masses - mass).argmin())
     close = abs(masses[nearest] - mass) < max(0.012, 2e-4 * mass)

@@ -47,7 +47,7 @@ def read_text(path: Path) -> str:
 
 
 def standard_exponents(text: str) -> str:
-    """``1.0D-3`` and ``0.33004-101`` in the form that Python reads."""
+    """The text with ``1.0D-3`` and ``0.33004-101`` in the form that Python reads."""
     return _BARE_EXPONENT.sub(r"\1e\2", _D_EXPONENT.sub("e", text))
 
 

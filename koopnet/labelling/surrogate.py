@@ -99,12 +99,12 @@ class Surrogate:
         return self.checkpoint or train(data, self.learner, self.resources.device, trust="all")
 
     def without_response(self) -> "Surrogate":
-        """The same, but that a default descriptor leaves out the costly uncoupled response."""
+        """A copy whose default descriptor leaves out the costly uncoupled response."""
         lean = Composite([part for part in default_descriptor().parts if not part.reads_response])
         return self if self.descriptor else replace(self, descriptor=lean)
 
     def in_this_process(self) -> "Surrogate":
-        """The same without workers, for single snapshots."""
+        """A copy without workers, for single snapshots."""
         return replace(self, resources=replace(self.resources, cluster=Resources().cluster))
 
     def digest(self) -> str:

@@ -43,7 +43,10 @@ class Learner(Plugin):
         raise NotImplementedError
 
     def covariance(self, data: OrbitalDataset) -> Tensor | None:
-        """That of the errors in α, (n, n). Without it, cross-validation supplies the error bars."""
+        """The covariance (n, n) of the errors in α.
+
+        Without it, cross-validation supplies the error bars.
+        """
         return None
 
     def descriptor(self) -> Composite | None:
@@ -51,7 +54,7 @@ class Learner(Plugin):
         return None
 
     def extra_descriptors(self) -> list[Descriptor]:
-        """Those whose features it needs, whichever descriptor the user chose."""
+        """The descriptors whose features it needs, whichever one the user chose."""
         return []
 
     def groups_seen(self, data: OrbitalDataset) -> list[str]:
@@ -66,7 +69,7 @@ class Learner(Plugin):
         return not self.is_pretrained
 
     def novelty(self, data: OrbitalDataset) -> Tensor | None:
-        """(n,), above 1 for an unfamiliar orbital, if it knows more than its labelled ones."""
+        """A score (n,), above 1 for an unfamiliar orbital, if it knows more than its labels."""
         return None
 
     def provenance(self) -> dict[str, Any]:
@@ -83,7 +86,7 @@ class Learner(Plugin):
 
 
 class Wrapper(Learner):
-    """One that passes a part of the data on to another ``learner``."""
+    """A learner that passes a part of the data on to another ``learner``."""
 
     def __init__(self, learner: Learner) -> None:
         self.learner = learner
@@ -128,12 +131,12 @@ def balanced_scales(data: OrbitalDataset, rows: Tensor) -> tuple[Tensor, Tensor]
 
 
 def scales_by_filling(data: OrbitalDataset) -> dict[str, Tensor]:
-    """Those as ``mean`` and ``gain``, (2, d), of the occupied and of the empty orbitals."""
+    """The :func:`balanced_scales` as ``mean`` and ``gain``, (2, d), of the two fillings."""
     scales = (balanced_scales(data, mask | ~mask.any()) for mask in (data.occupied, ~data.occupied))
     return dict(zip(("mean", "gain"), map(torch.stack, zip(*scales, strict=True)), strict=True))
 
 
 def shuffled(indices: Tensor, most: int, seed: int = 0) -> Tensor:
-    """At most that many of them."""
+    """A random choice of at most that many indices."""
     order = torch.randperm(len(indices), generator=torch.Generator().manual_seed(seed))
     return indices[order[:most].to(indices)]

@@ -26,7 +26,7 @@ def folds(data: OrbitalDataset, count: int, by_material: bool = False) -> Iterat
 
 
 def family(composition: str) -> str:
-    """The same for compounds whose elements are from the same columns, as NaCl and KI."""
+    """A name that compounds share if their elements are from the same columns, as NaCl and KI."""
     counts = Counter[int]()
     try:
         for symbol, count in Formula(composition, strict=True).count().items():
@@ -38,7 +38,7 @@ def family(composition: str) -> str:
 
 
 def family_folds(data: OrbitalDataset, count: int) -> Tensor:
-    """(count, n), masks that hold out whole families, or materials if families are too few."""
+    """Masks that hold out whole families, or materials if families are too few, (count, n)."""
     numbers: dict[str, int] = {}
     each = [numbers.setdefault(family(i.composition), len(numbers)) for i in data.snapshots]
     units = data.snapshot.new_tensor(each)[data.snapshot]
@@ -65,7 +65,7 @@ class CrossValidation:
             yield held, self._fitted[index]
 
     def alphas(self) -> Tensor:
-        """(n,), each from the fold that holds it out."""
+        """The predicted α (n,), each from the fold that holds it out."""
         alphas = torch.full_like(self.data.alphas, torch.nan)
         for held, fitted in self:
             alphas[held] = fitted.predict(self.data.rows(held)).to(alphas)

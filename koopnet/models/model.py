@@ -61,7 +61,7 @@ class Model:
         return self.learner.predict(self.prepare(source).to(self.device)).cpu().double()
 
     def estimate(self, source: Snapshot | OrbitalDataset) -> list[Prediction]:
-        """For each snapshot, α and the spectrum with their uncertainty.
+        """Each snapshot's α and spectrum, with their uncertainty.
 
         α and the eigenvalues carry gradients as in :meth:`predict`. Error bars carry none.
         """
@@ -84,7 +84,7 @@ class Model:
         return predictions
 
     def covariance(self, data: OrbitalDataset) -> Tensor:
-        """(n, n), of the errors in α of prepared data."""
+        """The covariance (n, n) of the errors in α of prepared data."""
         own = self.learner.covariance(data.to(self.device))
         own = None if own is None else own.cpu().double()
         if not (states := self.error_models):
@@ -163,7 +163,10 @@ def train(
 
 
 def fit_model(data: OrbitalDataset, learner: Learner, device: str) -> tuple[Model, CrossValidation]:
-    """With the folds behind its error bars. Those that were not needed are not fitted yet."""
+    """A model, and the folds behind its error bars.
+
+    Those that were not needed are not fitted yet.
+    """
     if (own := learner.descriptor()) is not None:
         data = data.with_parts(parts_of(own.parts))
     data = (data if learner.has_prior else labelled(data)).to(_CPU).detach()

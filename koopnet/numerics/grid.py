@@ -124,6 +124,6 @@ def screened_madelung(cell: Tensor, dielectric: Tensor) -> float:
 
 
 def short_distances(left: Tensor, right: Tensor, cell: Tensor) -> Tensor:
-    """(a, b) between fractional positions, of which only the short ones are exact."""
+    """The distances (a, b) between fractional positions, of which only the short ones are exact."""
     offsets = left[:, None] - right
     return ((offsets - offsets.round()) @ cell).norm(dim=2)

@@ -30,12 +30,15 @@ def _polynomials(l: int) -> np.ndarray:
 
 
 def polynomials(l: int) -> Tensor:
-    """(2l + 1, l + 1, l + 1), whose entry (m, a, b) multiplies xᵃ yᵇ zˡ⁻ᵃ⁻ᵇ."""
+    """The harmonics as a table (2l + 1, l + 1, l + 1).
+
+    Its entry (m, a, b) multiplies xᵃ yᵇ zˡ⁻ᵃ⁻ᵇ.
+    """
     return torch.tensor(_polynomials(l))
 
 
 def solid_harmonics(l: int, vectors: Tensor) -> Tensor:
-    """(2l + 1, p) at ``vectors`` (p, 3)."""
+    """The real solid harmonics rˡ Y_lm, (2l + 1, p), at ``vectors`` (p, 3)."""
     powers = [torch.ones_like(vectors.T)]
     for _ in range(l):
         powers.append(powers[-1] * vectors.T)

@@ -13,7 +13,7 @@ _AS_NEAR = 0.05  # bohr
 
 
 class NearestImages:
-    """Each element ⟨i in cell R|…|j⟩ goes to the nearest images of i, in equal shares.
+    """The map of each element ⟨i in cell R|…|j⟩ to the nearest images of i, in equal shares.
 
     Args:
         supercell: The repeats of the ``cell`` (3, 3), which is in bohr.
@@ -39,10 +39,10 @@ class NearestImages:
         self.shares = 1 / nearest.sum(-1).double()[self.places]
 
     def phases(self, k: Tensor) -> Tensor:
-        """(N, n, n), the factor of each element in a Bloch sum at any k."""
+        """The factor of each element in a Bloch sum at any k, (N, n, n)."""
         terms = self.shares * torch.exp(-2j * math.pi * (self.cells @ k))
         return terms.new_zeros(self._shape).index_put_(self.places, terms, accumulate=True)
 
     def at(self, k: Tensor, blocks: Tensor) -> Tensor:
-        """(n, n) between the Bloch sums at any k, from the elements (N, n, n)."""
+        """The matrix (n, n) between the Bloch sums at any k, from the elements (N, n, n)."""
         return (blocks * self.phases(k)).sum(0)

@@ -43,7 +43,9 @@ def nearest_unitary(matrix: Tensor) -> Tensor:
 
 
 def lowest_eigenpairs(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Of a complex Hermitian matrix. Single precision finds their space, in under half the time.
+    """The lowest eigenpairs of a Hermitian matrix.
+
+    Single precision finds their space, in under half the time.
 
     The eigenvalues are taken within that space, so their error is the square of its own.
     """

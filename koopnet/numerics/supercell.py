@@ -37,27 +37,27 @@ class Tiling:
 
     @cached_property
     def translations(self) -> Tensor:
-        """(N, 3), the place of each cell in units of the supercell's lattice vectors."""
+        """The place of each cell in units of the supercell's lattice vectors, (N, 3)."""
         return _points_within(self.matrix)
 
     @cached_property
     def cells(self) -> Tensor:
-        """(N, 3) whole numbers."""
+        """The cells as whole numbers, (N, 3)."""
         return (self.translations @ self.matrix).round()
 
     @cached_property
     def k_points(self) -> Tensor:
-        """(N, 3) in units of the cell's reciprocal vectors: those that fold onto Γ."""
+        """The k-points (N, 3) that fold onto Γ, in units of the cell's reciprocal vectors."""
         k = _points_within(self.matrix.T)
         return k - k.round()
 
     @cached_property
     def separations(self) -> Tensor:
-        """(N, N), the index of each cell less each other one."""
+        """The index of each cell less each other one, (N, N)."""
         return self.index(self.cells[:, None] - self.cells)
 
     def index(self, cells: Tensor) -> Tensor:
-        """(...,) of any cells (..., 3)."""
+        """The indices (...,) of any cells (..., 3)."""
         known, order = self._names(self.cells).sort()
         return order[torch.searchsorted(known, self._names(cells))]
 
@@ -96,17 +96,17 @@ class Supercell(Tiling):
 
     @cached_property
     def cells(self) -> Tensor:
-        """(N, 3) whole numbers."""
+        """The cells as whole numbers, (N, 3)."""
         return torch.cartesian_prod(*map(torch.arange, self.repeats))
 
     @cached_property
     def k_points(self) -> Tensor:
-        """(N, 3) in units of the reciprocal lattice vectors, from −1/2 to 1/2."""
+        """The k-points (N, 3) in units of the reciprocal lattice vectors, from −1/2 to 1/2."""
         return self.translations - (self.translations > 0.5).double()
 
     @cached_property
     def opposite(self) -> Tensor:
-        """(N,), the index of −k."""
+        """The index of −k, (N,)."""
         return self.index(-self.cells)
 
     @cached_property
@@ -115,12 +115,12 @@ class Supercell(Tiling):
         return (torch.arange(len(self)) <= self.opposite).nonzero()[:, 0]
 
     def index(self, cells: Tensor) -> Tensor:
-        """(...,) of any cells (..., 3)."""
+        """The indices (...,) of any cells (..., 3)."""
         i, j, l = (cells % torch.tensor(self.repeats)).unbind(-1)
         return (i * self.repeats[1] + j) * self.repeats[2] + l
 
     def whole_zone(self, half: Sequence[Tensor]) -> Tensor:
-        """(N, ...) from the values at ``half``, of something that is real in the supercell."""
+        """The values (N, ...) from those at ``half``, of something real in the supercell."""
         whole = half[0].new_zeros(
             len(self), *half[0].shape, dtype=torch.promote_types(half[0].dtype, torch.complex64)
         )
@@ -146,7 +146,7 @@ class Supercell(Tiling):
         return torch.tensordot(weights.to(parts), parts, 1)
 
     def split(self, values: Tensor, shape: Sequence[int]) -> Tensor:
-        """From (b, points) to (N, b, points of a cell)."""
+        """Rows (b, points), cell by cell as (N, b, points of a cell)."""
         sizes = [x for n, size in zip(self.repeats, shape, strict=True) for x in (n, size // n)]
         blocks = values.reshape(len(values), *sizes).permute(1, 3, 5, 0, 2, 4, 6)
         return blocks.reshape(len(self), len(values), -1)
@@ -158,7 +158,7 @@ class Supercell(Tiling):
         return blocks.flatten(1)
 
     def first_cell(self, values: Tensor, shape: Sequence[int]) -> Tensor:
-        """From (..., points) to (..., points of a cell)."""
+        """The first cell's part (..., points of a cell) of values (..., points)."""
         x, y, z = (size // n for n, size in zip(self.repeats, shape, strict=True))
         return values.unflatten(-1, shape)[..., :x, :y, :z].flatten(-3)
 
@@ -168,11 +168,11 @@ class Supercell(Tiling):
         return self.join(rows, shape).view(*values.shape[:-1], -1)
 
     def periodic_sum(self, values: Tensor, shape: Sequence[int]) -> Tensor:
-        """(b, points), each row added to all its translations."""
+        """Each row added to all its translations, (b, points)."""
         return self.repeated(self.split(values, shape).sum(0), shape)
 
     def overlaps(self, left: Tensor, right: Tensor, shape: Sequence[int]) -> Tensor:
-        """(k, N, b), of ``left`` (b, points), moved to each cell, with ``right`` (k, points)."""
+        """The overlaps (k, N, b) of ``left`` (b, points) in each cell and ``right`` (k, ...)."""
         pairs = self.split(left, shape).flatten(0, 1) @ self.split(right, shape).flatten(0, 1).T
         pairs = pairs.view(len(self), len(left), len(self), len(right))
         origins = self.separations.T

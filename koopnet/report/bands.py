@@ -132,7 +132,7 @@ def density_of_states(bands: "BandStructure") -> pd.DataFrame:
 
 
 def _counted(bands: "BandStructure", bins: np.ndarray) -> np.ndarray:
-    """(bins, 2), one channel's states in DFT and in KI."""
+    """One channel's density of states in DFT and in KI, (bins, 2)."""
     mesh, columns = bands.mesh.movedim(-1, 1).numpy(), []
     axes = ((np.arange(_SAMPLES) + 0.5) * n / _SAMPLES for n in mesh.shape[2:])
     points = np.meshgrid(*axes, indexing="ij")

@@ -23,7 +23,7 @@ _AREA = 24.0  # points², of the dot for a whole state
 
 
 def character_plots(bands: "BandStructure") -> list[Plot]:
-    """One for each element, with a colour for each of its shells."""
+    """A plot for each element, with a colour for each of its shells."""
     points = band_frame(bands).filter(["point", "distance", "band", "ki_eV", "spin"])
     character = torch.cat([own.character.flatten(0, 1) for own in bands.spins or [bands]])
     shares, plots = pd.DataFrame(character.double().numpy(), columns=[*bands.shells]), []
@@ -67,7 +67,7 @@ def mass_table(bands: "BandStructure") -> Table:
 
 
 def edge_carriers(bands: "BandStructure", edge: str) -> dict[str, Any]:
-    """For the summary. Bands of format version 1 have nothing to give."""
+    """An edge's character and masses, for the summary. Bands of format version 1 have none."""
     if not bands.shells:
         return {}
     shares = bands.edge_character[list(EDGES).index(edge)].double().round(decimals=3).tolist()

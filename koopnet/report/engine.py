@@ -34,7 +34,7 @@ def dielectric_sentences(summary: Mapping[str, Any]) -> list[str]:
 
 
 def warning_sentences(warnings: Mapping[str, Sequence[str]]) -> list[str]:
-    """One for each kind of warning, with the numbers of the first snapshot that gave it."""
+    """A sentence for each kind of warning, with the numbers of the first snapshot that gave it."""
     kinds: dict[str, list[tuple[str, str]]] = {}
     for name, messages in warnings.items():
         for message in messages:

@@ -51,7 +51,7 @@ def along(
 
 
 def interpolated_plot(bands: pd.DataFrame) -> Plot:
-    """Of the first snapshot."""
+    """The plot of the first snapshot's bands."""
     own = bands[bands.snapshot == bands.snapshot.iloc[0]]
     tops, path = own[own.occupied].max(numeric_only=True), own.drop_duplicates("point")
     x, (figure, (ax,)) = path.distance.to_numpy(), canvas(width=6, height=4.2)

@@ -44,6 +44,6 @@ def saving_sentence(saved: float | None, times: pd.DataFrame, work: str = "the r
 
 
 def screening_sentence(times: pd.DataFrame) -> str:
-    """For a run that computed every α."""
+    """The sentence on the time of a run that computed every α."""
     share = times.reindex(columns=_SCREENING).sum().sum() / times.sum().sum()
     return f"They took {share:.0%} of the time, which is the most that predicting them could save."

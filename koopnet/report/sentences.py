@@ -61,7 +61,7 @@ def suspect_sentences(suspects: Sequence[Suspect], treatment: str) -> list[str]:
 
 
 def mean_gap(predictions: Sequence[Prediction]) -> dict[str, float]:
-    """In eV. The sampling error allows for the correlation of successive snapshots."""
+    """The mean gap in eV. The sampling error allows for the correlation of successive snapshots."""
     gaps = [edges["gap"] for p in predictions if "gap" in (edges := p.edges())]
     if not gaps:
         return {}
@@ -106,6 +106,6 @@ def gap_sentence(predictions: Sequence[Prediction], method_error: float | None =
 
 
 def cell_sentences(predictions: Sequence[Prediction]) -> list[str]:
-    """One if a gap was given for a cell that is too small."""
+    """A sentence, if a gap was given for a cell that is too small."""
     materials = (p.info.material for p in predictions if p.info.hamiltonian)
     return [f"Note that {warning}" for warning in small_cell_warnings(filter(None, materials))]

@@ -93,7 +93,7 @@ def material_tables(snapshots: Sequence[SnapshotInfo]) -> list[Table]:
 
 
 def timing_table(seconds: pd.DataFrame) -> Table:
-    """From one row for each snapshot, and one column for each step."""
+    """The table of times, from one row for each snapshot and one column for each step."""
     rows = [
         [str(step).replace("_", " "), str(t.count()), f"{t.mean():.2f}", f"{t.sum():.1f}"]
         for step, t in seconds.items()

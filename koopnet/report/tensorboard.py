@@ -19,7 +19,7 @@ class Log(SummaryWriter):
     """A writer that also takes koopnet's metrics, loss curves and plots."""
 
     def errors(self, prefix: str, metrics: Mapping[str, Any], step: int) -> None:
-        """``step`` is the number of training snapshots."""
+        """Log some metrics, where ``step`` is the number of training snapshots."""
         for name in QUANTITIES:
             if name in metrics:
                 self.add_scalar(f"{prefix}/{name}", metrics[name]["mae"], step)

@@ -16,7 +16,10 @@ _DARKEST = 4.0  # eV⁻¹
 
 
 def sentences(result: ThermalBands, functional: str, expands: bool) -> list[str]:
-    """``expands`` says whether each temperature has lattice constants of its own."""
+    """The report's opening.
+
+    ``expands`` says whether each temperature has its own lattice constants.
+    """
     static, table = result.static, result.snapshots
     gaps = [f"{one.gap_eV:.3f} eV {at_kelvin(one.kelvin)}" for one in result.temperatures]
     lines = [

@@ -12,7 +12,10 @@ _SHARED_BYTES = 2**32  # what a GPU may take of the memory that it shares with t
 
 
 def pick_device(name: str | torch.device = "auto") -> torch.device:
-    """``auto`` takes CUDA where there is one. It never takes MPS, which would cost precision."""
+    """The device of that name.
+
+    ``auto`` takes CUDA if it can, but never MPS, which would cost precision.
+    """
     if name == "auto":
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
     kind, colon, index = str(name).partition(":")

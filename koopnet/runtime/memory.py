@@ -9,7 +9,10 @@ _LIMITS = {"": "memory.max", "memory": "memory.limit_in_bytes"}  # by the versio
 
 
 def usable_bytes() -> int:
-    """With what it has already. A container, a batch job or ``ulimit`` may allow less."""
+    """The memory that this process may use in all.
+
+    A container, a batch job or ``ulimit`` may limit it.
+    """
     own = (process := psutil.Process()).memory_info()
     limits = [psutil.virtual_memory().available + own.rss]
     if psutil.LINUX:
@@ -21,7 +24,7 @@ def usable_bytes() -> int:
 
 
 def _group_limits() -> list[int]:
-    """Those of its control group, and of all above that."""
+    """The limits of the process's control group, and of all above that."""
     files = []
     for line in Path("/proc/self/cgroup").read_text("utf-8").splitlines():
         _, controller, path = line.split(":", 2)

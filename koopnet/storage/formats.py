@@ -91,7 +91,7 @@ def _crystal_run(header: Header, tensors: Tensors) -> None:
 
 
 def _engine_snapshot(header: Header, tensors: Tensors) -> None:
-    """Before files stated their algorithm, each release had one, and a format, of its own."""
+    """Fill in a snapshot's header. Before that stated an algorithm, each release had its own."""
     _fill(header, charge=0, free=0, tail=0, doubts=[], exchange=False)
     _fill(header, screened_madelung=None, cutoff=None, numerics=None)
     _fill(header, algorithm=max(1, int(header["format_version"]) - 1))

@@ -109,7 +109,7 @@ class ResumableFolder:
         self.path = path
 
     def terms(self) -> Terms:
-        """Those of the results that it has. Without any, it binds to nothing."""
+        """The terms of the results that it has. Without any, it binds to nothing."""
         raise NotImplementedError
 
     def _claim(self, wanted: Terms, content: Mapping[str, Any]) -> None:

@@ -72,7 +72,7 @@ class ThermalAverage:
         return spectral_function(edges.reference, edges.perfect[True], each, self._long_range)
 
     def rows(self) -> Iterator[dict[str, Any]]:
-        """One for each snapshot. Its shifts are without the long-range term."""
+        """A row for each snapshot. Its shifts are without the long-range term."""
         ki, dft = (_table(one, "shift").diff() for one in (self.peaks, self._dft_peaks))
         for index, (name, record) in enumerate(self.records.items()):
             yield {
@@ -112,6 +112,6 @@ class ThermalAverage:
 
 
 def _table(edges: Sequence[Sequence[Peak]], field: str) -> Tensor:
-    """(snapshots, edges), from each edge's peaks."""
+    """One field of each edge's peaks, as (snapshots, edges)."""
     rows = [[getattr(peak, field) for peak in peaks] for peaks in zip(*edges, strict=True)]
     return torch.tensor(rows, dtype=torch.float64)

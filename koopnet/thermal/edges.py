@@ -37,7 +37,7 @@ class Valley(NamedTuple):
 
 
 class Peak(NamedTuple):
-    """In eV.
+    """A peak of the spectral function, in eV.
 
     Attributes:
         shift: From the perfect crystal's level.
@@ -97,7 +97,7 @@ class Edges:
         return Peak(float(mixture @ energies), gradient, float(inside.sum()))
 
     def _edge_states(self, side: int, k: Tensor) -> Tensor:
-        """(m, d), the converged crystal's degenerate set. The supercell's order may differ."""
+        """The converged crystal's degenerate set, (m, d). The supercell's order may differ."""
         levels, states = torch.linalg.eigh(self.reference.model.at(k[None])[0])
         edge = levels[self.reference.bands.n_occupied - 1 + side]
         return states[:, (levels - edge).abs() < _DEGENERATE]

@@ -21,7 +21,7 @@ _ALIKE = 0.9  # the correlation of two frames' displacements
 
 
 class Ensemble(ABC):
-    """``samples`` are those that are to be computed, as things stand."""
+    """The snapshots of one temperature. ``samples`` are those that are to be computed so far."""
 
     kelvin: float | None
     samples: list[Sample]
@@ -36,7 +36,7 @@ class Ensemble(ABC):
 
     @abstractmethod
     def sampling_std(self, shifts: Tensor) -> float:
-        """That of the mean gap, from the ``shifts`` (samples, 2) of the two edges."""
+        """The standard error of the mean gap, from the ``shifts`` (samples, 2) of the two edges."""
 
 
 class Harmonic(Ensemble):

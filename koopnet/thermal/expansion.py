@@ -16,7 +16,7 @@ _PARALLEL = 0.999  # a cosine
 
 
 def stretch(primitive: Atoms, given: Atoms, constants: Sequence[float]) -> np.ndarray:
-    """(3, 3), which gives the conventional cell these ``constants`` in Å: a alone, or a, b and c.
+    """The strain (3, 3) that gives the conventional cell these ``constants``: a, or a, b and c.
 
     The axes are in the order of the user's cell, which is ``given``. If the constants fit only the
     standard order, or keep the symmetry only in that, then they are taken in that.
@@ -38,7 +38,7 @@ def stretch(primitive: Atoms, given: Atoms, constants: Sequence[float]) -> np.nd
 
 
 def _conventional_cells(primitive: Atoms, given: Atoms) -> Iterator[np.ndarray]:
-    """Each as three rows, with the one that the user is likeliest to mean first."""
+    """The conventional cells as three rows each, with the likeliest to be meant first."""
     found = call_spglib(spglib.get_symmetry_dataset, primitive, symprec=SYMPREC)
     standard = found.std_lattice @ found.std_rotation_matrix
     # Only the two lowest crystal systems leave a choice of conventional cells.

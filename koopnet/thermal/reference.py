@@ -94,12 +94,12 @@ class Reference:
         return Unfolding(self.tiling, self.crystal.cell, self.model.centers, cells, kinds, blocks)
 
     def displacements(self, atoms: Atoms) -> Tensor:
-        """(atoms, 3) of a snapshot, in units of its lattice vectors."""
+        """A snapshot's displacements (atoms, 3), in units of its lattice vectors."""
         moves = atoms.get_scaled_positions(wrap=False) - self.atoms.get_scaled_positions(wrap=False)
         return torch.tensor(moves - moves.round())
 
     def orbitals(self, ground: GroundState) -> Orbitals:
-        """Those of a snapshot whose atoms are in the perfect supercell's order."""
+        """The orbitals of a snapshot whose atoms are in the perfect supercell's order."""
         homes, to_fractions = self.tiling.cells[self.cells], self.tiling.matrix.inverse()
         centers = self.model.centers[:: 1 + self.bands.spin_orbit][self.kinds] + homes
         points = centers.numpy() @ self.crystal.atoms.cell.array
@@ -110,7 +110,7 @@ class Reference:
 
 
 def _spectra(model: TightBinding, tiling: Tiling) -> Tensor:
-    """Those of the :class:`Template`, with each function centred in the first cell."""
+    """The spectra of the :class:`Template`, with each function centred in the first cell."""
     crystal = model.record.system
     assert crystal.cutoff is not None
     box = torch.tensor(

@@ -65,7 +65,7 @@ class Request:
 
     @property
     def constants(self) -> Sequence[list[float] | None]:
-        """For each temperature, the lattice constants that were given."""
+        """The lattice constants that were given for each temperature."""
         if self.lattice_constants is None:
             return [None] * len(self.kelvin)
         entries = [listed(entry) for entry in listed(self.lattice_constants)]
@@ -78,7 +78,7 @@ class Request:
 
 
 def listed(value: Any) -> list[Any]:
-    """From one value or several."""
+    """A list from one value or several."""
     if isinstance(value, Sequence) and not isinstance(value, str):
         return list(value)
     return listed(value.tolist()) if hasattr(value, "tolist") else [value]

@@ -20,7 +20,9 @@ def sample(
     polar: Sequence[Tensor | None],
     cluster: Cluster,
 ) -> list[ThermalAverage]:
-    """Within a round, no snapshot depends on another. So workers give what one process gives.
+    """Each ensemble's average.
+
+    No snapshot of a round depends on another, so workers change nothing.
 
     Args:
         polar: For each ensemble, as :class:`ThermalAverage` takes it.

@@ -44,7 +44,7 @@ class Match(NamedTuple):
 
 
 def match(atoms: Atoms, crystal: System, tiling: Tiling | None = None) -> Match:
-    """The best one, which must have the ``tiling`` if that is given."""
+    """The best match of a frame to the crystal, which must have the ``tiling`` if that is given."""
     primitive, count = crystal.atoms, len(atoms) // len(crystal.atoms)
     if atoms.cell.rank < 3 or not np.isfinite(atoms.positions).all():
         raise KoopnetError("it has no cell, or positions that are not finite")
@@ -70,7 +70,7 @@ def match(atoms: Atoms, crystal: System, tiling: Tiling | None = None) -> Match:
 
 
 def site_masses(given: Atoms, crystal: System) -> np.ndarray:
-    """(atoms,) of the primitive cell, each the mean over that site in the ``given`` cell."""
+    """The primitive cell's masses (atoms,), each the mean over that site in the ``given`` cell."""
     masses, numbers = given.get_masses(), given.numbers
     if all(np.ptp(masses[numbers == z]) == 0 for z in set(numbers)):
         return np.array([masses[numbers == z][0] for z in crystal.atoms.numbers])
@@ -105,7 +105,7 @@ def _matrices(
 def _placed(
     atoms: Atoms, primitive: Atoms, cell: Tensor, matrix: Tensor, tiling: Tiling
 ) -> Iterator[Match]:
-    """For each origin that puts an atom of the rarest element on a site of that element."""
+    """The placement for each origin that puts an atom of the rarest element on one of its sites."""
     ideal, lattice = tiling.of(primitive), matrix @ torch.tensor(primitive.cell.array)
     sites = torch.tensor(ideal.positions) @ lattice.inverse()
     fractions = torch.tensor(atoms.positions) @ cell.inverse()

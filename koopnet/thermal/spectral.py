@@ -18,7 +18,7 @@ _STRIDE = 8  # points of the path from one that is unfolded to the next
 
 
 def energy_grid(reference: Reference) -> Tensor:
-    """In eV from the top of the perfect crystal's valence band."""
+    """The energies in eV from the top of the perfect crystal's valence band."""
     low, high = map(float, _levels(reference).aminmax())
     first, last = round((low - _MARGIN) / _STEP), round((high + _MARGIN) / _STEP)
     return _STEP * torch.arange(first, last + 1, dtype=torch.float64)
@@ -27,7 +27,7 @@ def energy_grid(reference: Reference) -> Tensor:
 def spectral_function(
     reference: Reference, perfect: Tensor, snapshots: Sequence[Tensor], shifts: Tensor
 ) -> Tensor:
-    """(points, energies) in eV⁻¹, the mean over snapshots. Each band has a weight of 1.
+    """A(k, E) as (points, energies) in eV⁻¹, the mean over snapshots. Each band has a weight of 1.
 
     The unfolding says how each band's weight lies about that band. That is put on the bands of
     ``bands`` themselves, so that what the small cell and the interpolation get wrong drops out.
@@ -71,7 +71,7 @@ def spectral_function(
 
 
 def _levels(reference: Reference) -> Tensor:
-    """(points, m), the bands that the Wannier functions span."""
+    """The bands that the Wannier functions span, (points, m)."""
     return reference.bands.ki[:, : len(reference.model.centers)]
 
 

@@ -159,7 +159,10 @@ class Study:
         return f"{smaller}, or lower engine.memory_gb."
 
     def _check_cost(self, cells: int, cluster: Cluster) -> float:
-        """Of snapshots with so many cells. Returns the seconds that the first round ends after."""
+        """Check the cost of snapshots with so many cells.
+
+        Returns the seconds that the first round takes.
+        """
         system = replace(self.crystal, supercell=Supercell((cells, 1, 1))).whole
         plain, labelled = (cost_of(system, self.settings, labels) for labels in (False, True))
         check_fits(system, labelled, self._advice, cluster.here)

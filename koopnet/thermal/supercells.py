@@ -20,7 +20,7 @@ _DEARER = 1.8  # how many more atoms it is worth to have the band edges among th
 
 
 def default_tiling(bands: BandStructure) -> Tiling:
-    """The smallest round one with enough atoms, the full symmetry, and if it can be the edges."""
+    """The smallest round supercell with enough atoms and the full symmetry, and best the edges."""
     crystal, found = bands.record.system, list[Tiling]()
     count = math.ceil(FEW_ATOMS / len(crystal.atoms))
     while not found or count <= _DEARER * len(found[0]):
@@ -50,7 +50,7 @@ def nearby_point(tiling: Tiling, cell: Tensor, k: Tensor) -> Tensor | None:
 
 
 def _round_tilings(symmetry: Symmetry, count: int) -> list[Tiling]:
-    """Those of ``count`` cells that have its symmetry, the widest first."""
+    """The round supercells of ``count`` cells that have the symmetry, the widest first."""
     matrices = torch.tensor(list(_normal_forms(count))).double()
     for rotation in symmetry.rotations:
         turned = matrices @ rotation.T @ matrices.inverse()
@@ -65,7 +65,7 @@ def _round_tilings(symmetry: Symmetry, count: int) -> list[Tiling]:
 
 
 def _normal_forms(count: int) -> Iterator[list[list[int]]]:
-    """Hermite's, which give each supercell once."""
+    """Hermite's normal forms, which give each supercell once."""
     for a, c in itertools.product(range(1, count + 1), repeat=2):
         if count % (a * c) == 0:
             for b, d, e in itertools.product(range(a), range(a), range(c)):

@@ -37,7 +37,7 @@ class Unfolded(NamedTuple):
 
 
 def hamiltonian_of(record: Record, alphas: Tensor) -> Tensor:
-    """(M, M) between a snapshot's orbitals, or between spinors."""
+    """The KI Hamiltonian (M, M) between a snapshot's orbitals, or between spinors."""
     matrix = torch.block_diag(*record.hamiltonian.dft) + corrections_of(record) * alphas
     matrix = (matrix + matrix.T) / 2
     return matrix if record.spin_orbit is None else spinor_matrix(matrix, record.spin_orbit[0])
@@ -49,7 +49,7 @@ def corrections_of(record: Record) -> Tensor:
 
 
 class Unfolding:
-    """For the snapshots of one supercell.
+    """The unfolding of the snapshots of one supercell.
 
     Args:
         tiling: That supercell.
@@ -74,7 +74,7 @@ class Unfolding:
         self._places = tiling.separations[cells[:, None], cells], kinds[:, None], kinds
 
     def __call__(self, perfect: Tensor, snapshot: Tensor) -> Unfolded:
-        """From two Hamiltonians (M, M) at one k-point."""
+        """The unfolded levels, from two Hamiltonians (M, M) at one k-point."""
         sums = one_hot(self.kinds).to(perfect) / len(self.tiling) ** 0.5
         bands, states = torch.linalg.eigh(sums.T @ perfect @ sums)
         rows = snapshot.to(torch.cfloat).split(self.blocks)
@@ -85,11 +85,11 @@ class Unfolding:
         return Unfolded(bands, states, torch.cat(levels).double(), whole, weights)
 
     def phases(self, k: Tensor) -> Tensor:
-        """(M, M), the factors that take a matrix from the supercell's Γ to k."""
+        """The factors that take a matrix from the supercell's Γ to k, (M, M)."""
         return self._whole(self._images.phases(k))
 
     def repeated(self, model: Hoppings, k: Tensor) -> Tensor:
-        """(M, M), a crystal's Hamiltonian in the supercell, with all its reach."""
+        """A crystal's Hamiltonian in the supercell, with all its reach, (M, M)."""
         terms = model.matrices * torch.exp(2j * math.pi * (model.cells.double() @ k))[:, None, None]
         blocks = terms.new_zeros(len(self.tiling), *terms.shape[1:])
         return self._whole(blocks.index_add_(0, self.tiling.index(-model.cells), terms))

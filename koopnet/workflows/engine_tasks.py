@@ -69,7 +69,7 @@ class FrameSolver:
 def check_cost(
     solver: FrameSolver, system: System, names: Sequence[str], labels: int, cluster: Cluster
 ) -> None:
-    """Before frames like that ``system`` start, of which the first ``labels`` get those."""
+    """Check the cost of frames like that ``system``, of which the first ``labels`` get those."""
     costs = [cost_of(system, solver.settings, labelled) for labelled in (False, True)]
     left = [costs[i < labels] for i, name in enumerate(names) if not solver.folder.has(name)]
     if left and cluster.here:  # any other worker checks its own machine

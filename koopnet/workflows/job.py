@@ -28,7 +28,7 @@ class ModelChoice:
 
 @dataclass(frozen=True)
 class Job:
-    """Where a command writes, and the settings that it records.
+    """A command's folder, its resources, and the settings that it records.
 
     Attributes:
         folder: Where to write. It is moved to ``destination`` once everything is there.
@@ -62,7 +62,7 @@ class Job:
         return Surrogate.chosen(default, self.resources, *choice, usual)
 
     def begin(self) -> None:
-        """For a command that writes in place, once its folder has taken the work."""
+        """Start a command that writes in place, once its folder has taken the work."""
         clear_derived(self.folder)
         self.save_settings()
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class Magnetism(NamedTuple):
-    """All three are empty for a closed shell."""
+    """What a report says of the spins. All three parts are empty for a closed shell."""
 
     summary: dict[str, Any]
     sentences: list[str]

@@ -79,7 +79,7 @@ def staged(destination: Path, overwrite: bool, inputs: Iterable[Path]) -> Iterat
 def in_place(
     destination: Path, overwrite: bool, inputs: Iterable[Path], marker: str
 ) -> Iterator[Path]:
-    """``destination`` itself. If it holds ``marker``, the work in it goes on."""
+    """The ``destination`` itself as the output. If it holds ``marker``, the work in it goes on."""
     if (destination / marker).exists() and not overwrite:
         derived = {path.resolve() for path in _derived(destination)}
         _check_apart(destination, [path for path in inputs if path.resolve() in derived])
@@ -102,7 +102,7 @@ def _derived(folder: Path) -> list[Path]:
 
 
 def clear_derived(folder: Path) -> None:
-    """So that a command that stops half way leaves no earlier answer beside its new settings."""
+    """Delete the earlier answer, so that none is left beside the new settings."""
     for path in _derived(folder):
         with blame(path):
             path.unlink()

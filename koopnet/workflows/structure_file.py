@@ -18,7 +18,7 @@ def read_structure(
     length_unit: str | None = None,
     choice: str = "frames=-1",
 ) -> Atoms:
-    """``choice`` shows how the command takes one of several."""
+    """The one structure in a file. ``choice`` shows how the command takes one of several."""
     images = read_trajectory(path, frames, elements, length_unit)
     with blame(path):
         if len(images) > 1:

@@ -12,7 +12,10 @@ from koopnet.storage.files import write_json
 
 
 class Summary(NamedTuple):
-    """``flagged`` names the snapshots that are outside the training distribution."""
+    """The head of ``summary.json``.
+
+    ``flagged`` names the snapshots outside the training distribution.
+    """
 
     snapshots: int
     orbitals: int

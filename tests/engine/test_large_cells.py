@@ -81,6 +81,16 @@ def test_the_low_rank_response_is_near_the_exact_one(ground, labelled, monkeypat
     torch.testing.assert_close(response.available[:, 1], exact.uncoupled[:, 1], rtol=0, atol=1.5e-4)
 
 
+def test_filled_states_mix_with_an_empty_one_that_has_left_the_guess():
+    """Two filled and two spare states are followed, and a third empty one has changed places."""
+    matrix = torch.arange(600.0).double().diag()
+    matrix[0, 2] = matrix[2, 0] = 0.1
+    guess = torch.eye(600).double()[:, [0, 1, 3, 4]]
+    vectors = eigensolver._lower_states(matrix, guess, matrix @ guess, filled=2)[1]
+    exact = torch.linalg.eigh(matrix).eigenvectors[:, 0]
+    assert float((vectors[:, 0] @ exact).abs()) == pytest.approx(1, abs=1e-6)
+
+
 def test_a_predicted_snapshot_gets_the_same_dielectric_tensor(ground):
     lean, whole = (
         Calculation(WATER, EngineSettings(), ground=ground).run(False, uncoupled).response

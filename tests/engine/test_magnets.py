@@ -25,7 +25,7 @@ from koopnet.engine.settings import EngineSettings
 from koopnet.engine.storage.crystal_folder import CrystalFolder
 from koopnet.engine.system.moments import Moments
 from koopnet.engine.system.system import System
-from koopnet.engine.terms.local import for_libxc
+from koopnet.engine.xc import Functional
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:the supercell is", "ignore:this spin state is close"
@@ -73,7 +73,10 @@ def test_gradients_that_cancel_give_a_finite_potential():
     spins = torch.randn(2, 4, 1000, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     spins[:, 0], spins[1, 1:] = 0.5, -spins[0, 1:] * (1 + 2e-16)
     nearby = spins * torch.tensor([1, 1 + 1e-5])[:, None, None]
-    ours, limit = (NumInt().eval_xc_eff("pbe", x)[1] for x in (for_libxc(spins), nearby.numpy()))
+    ours, limit = (
+        Functional("pbe").potentials(spins)[1],
+        NumInt().eval_xc_eff("pbe", nearby.numpy())[1],
+    )
     np.testing.assert_allclose(ours, limit, atol=1e-4)
 
 

@@ -103,7 +103,7 @@ class _Medium:
         self.softness = [weights @ densities for weights in self.weights]
 
     def features(self, own: Tensor) -> Tensor:
-        """(b, features) for some of the densities, (b, points)."""
+        """The features (b, features) of some of the densities, (b, points)."""
         grid, columns = self.grid, []
         spectra = grid.to_spectrum(own) * grid.coulomb
         for width in _WIDTHS:

@@ -19,7 +19,10 @@ _VACUUM = 2e-4  # bohr⁻³
 
 
 class Continuum:
-    """``total`` is (points,). ``local`` holds a few traits of each point, (traits, points)."""
+    """A dielectric continuum in the ``total`` density (points,).
+
+    ``local`` holds a few traits of each point, (traits, points).
+    """
 
     def __init__(self, grid: SmoothGrid, total: Tensor) -> None:
         self.grid, spectrum, rho = grid, grid.to_spectrum(total), total.clamp(min=0)
@@ -55,7 +58,7 @@ class Continuum:
         return self._solve(induced, self._integral(induced, spectra))
 
     def dielectric(self) -> Tensor:
-        """(strengths,), its own ε∞, with local fields."""
+        """The continuum's own ε∞ with local fields, (strengths,)."""
         grid = self.grid
         induced = grid.derivatives * grid.to_spectrum(self.susceptibility)
         bare = (grid.voxel * self.susceptibility.sum()).expand(3)

@@ -41,7 +41,7 @@ class Polarization(SnapshotDescriptor):
         cell: Tensor,
         centers: Tensor | None = None,
     ) -> Tensor:
-        """(n, features) of a periodic closed shell, whose occupied orbitals come first."""
+        """The features (n, features) of a periodic closed shell, its occupied orbitals first."""
         atoms = Atoms(cell=cell.numpy(force=True), pbc=True)
         pairs = round(float(total_density.detach().mean()) * atoms.cell.volume / 2)
         occupied = torch.arange(len(orbital_densities)) < pairs

@@ -18,7 +18,7 @@ from koopnet.numerics.grid import centers_of
 
 
 class Extents(NamedTuple):
-    """Of m orbitals. Each has its own r, which jumps half a cell from its centre.
+    """The extents of m orbitals. Each has its own r, which jumps half a cell from its centre.
 
     Attributes:
         offsets: For each lattice vector, r along it in its units, (m, n_axis).
@@ -49,12 +49,12 @@ class Extents(NamedTuple):
 
     @property
     def spreads(self) -> Tensor:
-        """(m,), the variance of r."""
+        """The variance of r, (m,)."""
         return self.covariance.diagonal(dim1=1, dim2=2).sum(1)
 
     @property
     def field_weights(self) -> Tensor:
-        """(m,), w in a uniform field, on average over its directions."""
+        """The weights w, (m,), in a uniform field, on average over its directions."""
         return 1.6 * (self.spreads + 2 * self.covariance.square().sum((1, 2)) / self.spreads)
 
 
@@ -68,12 +68,12 @@ class Probe(NamedTuple):
 
     @property
     def responses(self) -> Tensor:
-        """(b, m), the terms of ∫vKv."""
+        """The terms of ∫vKv, (b, m)."""
         return self.weights * self.variances
 
 
 class KirkwoodMedium:
-    """``densities`` (m, points) integrate to 1, and hold ``pairs`` (m,) of electrons.
+    """A medium of ``densities`` (m, points) that integrate to 1, and hold ``pairs`` (m,).
 
     They come spin after spin, and ``counts`` are those of each. By default they are a closed shell.
     """
@@ -94,7 +94,7 @@ class KirkwoodMedium:
         self._largest = 16 * self.extents.spreads
 
     def without_tails(self) -> "KirkwoodMedium":
-        """The same electrons, with each point given mostly to the orbital that is densest there.
+        """The medium with each point given mostly to the orbital that is densest there.
 
         Tails on the neighbours keep the orbitals orthogonal, and do not polarize.
         """
@@ -108,7 +108,7 @@ class KirkwoodMedium:
         return KirkwoodMedium(self.grid, shares / sizes[:, None], self.filling * sizes)
 
     def averages(self, fields: Tensor) -> Tensor:
-        """(b, m), over each orbital."""
+        """The averages (b, m) over each orbital."""
         return (self.densities @ fields.T).T * self.grid.voxel
 
     def probe(self, spectra: Tensor) -> Probe:
@@ -131,7 +131,7 @@ class KirkwoodMedium:
         return self._solve(induced, probe.responses.sum(1), probe.weights, softness)
 
     def dielectric(self) -> Tensor:
-        """(strengths,), the medium's own ε∞, with local fields."""
+        """The medium's own ε∞, with local fields, (strengths,)."""
         grid, weights = self.grid, self.field_weights
         boxes = self.densities.unflatten(1, grid.shape)
         x, y, z = (weights[:, None] * r for r in self.extents.offsets)

@@ -53,7 +53,7 @@ class SmoothGrid(FourierGrid):
         self._fade = BOHR**3 * fade * held.to(like)
 
     def take(self, densities: Tensor) -> Tensor:
-        """This grid's spectra of densities (..., n1, n2, n3) in Å⁻³."""
+        """The spectra on this grid of densities (..., n1, n2, n3) in Å⁻³."""
         taken = torch.fft.rfftn(densities.float(), dim=AXES, norm="forward")[..., *self._source]
         return taken.where(~self._mirrored, taken.conj()) * self._fade
 

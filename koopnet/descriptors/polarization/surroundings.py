@@ -34,7 +34,9 @@ _DILUTE = 0.02  # ε∞ − 1
 
 
 class Surroundings:
-    """``spectra`` are the distinct orbitals'. ``members`` says which are in the medium.
+    """The media around the distinct orbitals, which have these ``spectra``.
+
+    ``members`` says which are in the medium.
 
     ``occupied`` and ``spin`` are those of the distinct orbitals.
     """

@@ -39,7 +39,7 @@ class Traits:
         )
 
     def __call__(self, densities: Tensor, spectra: Tensor, extents: Extents) -> Tensor:
-        """(b, traits) of densities (b, points), whose spectra and extents are given."""
+        """The traits (b, traits) of densities (b, points), whose spectra and extents are given."""
         grid, radius = self.grid, extents.spreads.sqrt()
         means = densities @ self.weights.T * grid.voxel
         square = grid.integral(densities, densities)

@@ -58,7 +58,7 @@ class GaussianBasis:
 
 @cache
 def _lowdin(l: int, gammas: tuple[float, ...]) -> np.ndarray:
-    """In 80 digits, since the overlap's condition number exceeds 10¹² on the paper's own grid."""
+    """Löwdin's S^(−1/2) in 80 digits, since the condition number can exceed 10¹²."""
     g = np.array(gammas)
     normalized = np.linalg.eigvalsh((2 * np.sqrt(np.outer(g, g)) / np.add.outer(g, g)) ** (l + 1.5))
     if normalized[0] < normalized[-1] / _WORST_CONDITION:

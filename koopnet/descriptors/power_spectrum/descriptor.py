@@ -20,7 +20,7 @@ _UNITS = {"angstrom": 1.0, "bohr": BOHR}
 
 
 class _Expansion(Descriptor):
-    """Its rows are the coefficients, (2, n_max, (l_max + 1)²) for each orbital."""
+    """The expansion whose rows are each orbital's coefficients, (2, n_max, (l_max + 1)²)."""
 
     def __init__(
         self, n_max: int, l_max: int, r_min: float, r_max: float, length_unit: str
@@ -131,7 +131,7 @@ class Monopoles(_Expansion):
 def _projection(
     basis: GaussianBasis, total: Tensor, cell: Tensor
 ) -> Callable[[Tensor, Tensor], Tensor]:
-    """From orbitals and their centres to their overlaps with the primitive Gaussians."""
+    """The map from orbitals and their centres to their overlaps with the primitive Gaussians."""
     if needs_gradient(cell):
         cell = cell.to(total)
         return lambda orbitals, centers: direct_overlaps(basis, orbitals, total, cell, centers)

@@ -21,7 +21,7 @@ _CHUNK_BYTES = 2**24
 def direct_overlaps(
     basis: GaussianBasis, orbitals: Tensor, total: Tensor, cell: Tensor, centers: Tensor
 ) -> Tensor:
-    """(b, 2, n_max, (l_max + 1)²), of ``orbitals`` (b, n1, n2, n3) and the ``total`` density.
+    """The overlaps (b, 2, n_max, (l_max + 1)²) of ``orbitals`` and of the ``total`` density.
 
     The Gaussians lie at ``centers`` (b, 3), which like the ``cell`` are in the basis' unit.
     """

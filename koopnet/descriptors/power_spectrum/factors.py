@@ -21,14 +21,17 @@ _LINES = 11  # along each of the other axes, of which a skewed cell's factors ar
 
 
 class Factors:
-    """For each axis, ``spectra`` (n_max, rows, n // 2 + 1), and the same ``weighted`` by how much
-    an error in them matters."""
+    """The factors along each axis.
+
+    These are ``spectra`` (n_max, rows, n // 2 + 1), and the same ``weighted`` by how much
+    an error in them matters.
+    """
 
     spectra: list[Tensor]
     weighted: list[Tensor]
 
     def overlaps(self, cores: Tensor, mixing: Sequence[Tensor], shells: slice) -> Tensor:
-        """(shells, (l_max + 1)², b), from a grid's ``cores`` (r1, r2, r3, b).
+        """The overlaps (shells, (l_max + 1)², b), from a grid's ``cores`` (r1, r2, r3, b).
 
         ``mixing`` is (shells, rows, r) for each axis, and turns the cores' functions into factors.
         """
@@ -66,7 +69,10 @@ class OrthogonalFactors(Factors):
 
 
 class SkewedFactors(Factors):
-    """Each radial shell has its own factors, and a dense table from their products to its Y_lm."""
+    """The factors in a skewed cell.
+
+    Each radial shell has its own, and a dense table from their products to its Y_lm.
+    """
 
     def __init__(
         self, basis: GaussianBasis, cell: Tensor, shape: Sequence[int], like: Tensor
@@ -127,7 +133,7 @@ class _Shell:
         return torch.cat(spectra), torch.cat(weights)
 
     def table(self, spectra: Sequence[Tensor]) -> Tensor:
-        """((l_max + 1)², r1 r2 r3), the functions in terms of the factors' products."""
+        """The functions in terms of the factors' products, ((l_max + 1)², r1 r2 r3)."""
         duals, odd = [], []
         for half in spectra:
             odd.append((half.imag.norm(dim=1) > 0).long())
@@ -147,7 +153,7 @@ class _Shell:
         return torch.cat(rows).flatten(1)
 
     def _transforms(self, l: int, grids: Sequence[Tensor]) -> Tensor:
-        """(2l + 1, n1, n2, n3), without their factor (−i)ˡ."""
+        """The Gaussians' transforms (2l + 1, n1, n2, n3), without their factor (−i)ˡ."""
         (x, y, z), (a, b, c), gamma = grids, self.reciprocal[..., None, None, None], self.gammas[l]
         vectors = (a * x[:, None, None] + b * y[:, None] + c * z).flatten(1)
         # Clear of subnormals, which are slow.
@@ -157,7 +163,7 @@ class _Shell:
 
 
 def _mixed(cores: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
-    """(shells, rows³, b)."""
+    """The ``cores`` contracted with each shell's factors, (shells, rows³, b)."""
     planes = (x @ cores.flatten(1)).unflatten(2, (y.shape[2], -1))
     lines = (y[:, None] @ planes).view(len(x), x.shape[1] * y.shape[1], *cores.shape[2:])
     return (z[:, None] @ lines).flatten(1, 2)
@@ -174,7 +180,7 @@ def _reach(basis: GaussianBasis) -> Tensor:
 
 
 def _harmonic_table(l: int, axes: Tensor) -> Tensor:
-    """((l + 1)³, 2l + 1): from moments along the cell's axes to harmonics in Cartesian ones."""
+    """The table ((l + 1)³, 2l + 1) from moments along the cell's axes to Cartesian harmonics."""
     a, b, c = torch.meshgrid(*[torch.arange(l + 1)] * 3, indexing="ij")
     table = polynomials(l)[..., None] * (a + b + c == l)
     return (rotation(l, axes) @ table.flatten(1)).T

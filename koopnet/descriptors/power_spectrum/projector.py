@@ -52,7 +52,7 @@ class Projector:
         return total, torch.fft.irfftn(spectrum, self.coarse_shape, norm="forward")
 
     def __call__(self, total: tuple[Tensor, ...], orbitals: Tensor, centers: Tensor) -> Tensor:
-        """(b, 2, n_max, (l_max + 1)²), for the orbitals and for the total density around them."""
+        """The overlaps (b, 2, n_max, (l_max + 1)²) of the orbitals and of the total density."""
         angles, count = centers @ self.reciprocal.T, len(orbitals)
         overlaps = torch.cat([self.wide([orbitals], angles), self.coarse([total[1][None]], angles)])
         if self.narrow:
@@ -100,7 +100,9 @@ class _Shells:
         self.offsets = [(torch.arange(w) + 1 - w // 2).to(like.device) for w in window]
 
     def __call__(self, stacks: Sequence[Tensor], angles: Tensor) -> Tensor:
-        """(stacks × b, shells, (l_max + 1)²), about centres at ``angles`` (b, 3) = 2π × fractions.
+        """The overlaps (stacks × b, shells, (l_max + 1)²).
+
+        The centres lie at ``angles`` (b, 3), which are 2π times their fractions.
 
         Each stack is (b, n1, n2, n3), or (1, n1, n2, n3) for a grid that all centres share.
         """
@@ -125,7 +127,10 @@ class _Shells:
 
 
 def _windows(grids: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    """(b, w1, w2, w3), from the indices of lines along z (b, w1, w2) and within them (b, w3)."""
+    """The windows (b, w1, w2, w3).
+
+    The indices are those of lines along z (b, w1, w2), and those within them (b, w3).
+    """
     starts = torch.arange(len(grids), device=rows.device) * math.prod(grids.shape[1:3])
     lines = grids.flatten(0, 2).index_select(0, (rows + starts[:, None, None]).flatten())
     return lines.view(*rows.shape, -1).gather(3, columns[:, None, None].expand(*rows.shape, -1))

@@ -44,7 +44,7 @@ class Node(NamedTuple):
         return cls(spectrum.energies, spectrum.mixtures, waves, rows, operators)
 
     def overlaps(self, other: "Node") -> Tensor:
-        """(2, m, m′), ⟨this|other⟩ between the states' periodic parts."""
+        """The overlaps ⟨this|other⟩ between the states' periodic parts, (2, m, m′)."""
         here, there = self.waves.shared_with(other.waves)
         scalar = matmul(self.rows[:, here].conj(), other.rows[:, there].T).to(self.mixtures)
         return (self.mixtures.conj() @ scalar).flatten(2) @ other.mixtures.flatten(2).mT
@@ -83,7 +83,7 @@ def _leak(overlaps: Tensor, n: int) -> float:
 
 
 def _carried(nodes: Sequence[Node], overlaps: Sequence[Tensor]) -> Tensor:
-    """(nodes, 2 + c, m, m), the Hamiltonians and operators in a basis that follows the states.
+    """The Hamiltonians and operators in a basis that follows the states, (nodes, 2 + c, m, m).
 
     There they are smooth even where bands cross. ``overlaps`` are each node's with the one before.
     """

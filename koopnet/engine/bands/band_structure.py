@@ -95,7 +95,7 @@ class BandStructure:
 
     @property
     def moments(self) -> Tensor:
-        """(atoms,), the primitive cell's magnetic moments in μB, by Hirshfeld's partition."""
+        """The primitive cell's magnetic moments in μB, by Hirshfeld's partition, (atoms,)."""
         moments = self.record.moments
         return moments.shares if moments else torch.zeros(len(self.record.system.atoms)).double()
 
@@ -156,7 +156,7 @@ class BandStructure:
 
     @classmethod
     def of_spins(cls, record: Record, spins: Sequence["BandStructure"]) -> "BandStructure":
-        """From the bands of each channel of the ``record``, each from its own zeros."""
+        """The bands of both spins, from each channel's, which count from their own zeros."""
         if len(spins) == 1:
             return spins[0]
         edges, both = torch.stack([own.edges for own in spins]), torch.arange(2)
@@ -213,7 +213,10 @@ class BandStructure:
             return cls.of_spins(record, spins)
 
     def _raised(self, shifts: Tensor) -> "BandStructure":
-        """With DFT's and KI's levels higher by these (2,). The edges have their own scale."""
+        """A copy with DFT's and KI's levels higher by these (2,).
+
+        The edges have their own scale.
+        """
         mesh = self.mesh + shifts.view(2, 1, 1, 1, 1)
         return replace(self, dft=self.dft + shifts[0], ki=self.ki + shifts[1], mesh=mesh)
 

@@ -15,7 +15,7 @@ from koopnet.numerics.products import nearest_unitary
 
 
 class Character:
-    """It projects on the free atoms' orbitals, made orthonormal by Löwdin's method.
+    """The projection of states on the free atoms' orbitals, made orthonormal by Löwdin's method.
 
     Those are the occupied shells and the valence shells. ``names`` are such as ``Ga p``.
     """
@@ -33,7 +33,7 @@ class Character:
         self._members = torch.tensor([[owner == name for owner in owners] for name in self.names])
 
     def operators(self, spectrum: Spectrum) -> Tensor:
-        """(names, m, m), the projectors between its KI states."""
+        """The projectors between its KI states, (names, m, m)."""
         _, rows = in_waves(self.system, torch.eye(self._members.shape[1]), spectrum.levels.waves.k)
         projections = spectrum.projections(nearest_unitary(rows))
         members = self._members.to(projections)

@@ -19,7 +19,7 @@ AT_REST = (
 
 
 def check_gaps(system: System, dft: float, ki: float, lifted: float) -> None:
-    """They are in eV, and without spin-orbit coupling."""
+    """Refuse a crystal that has no gap. The gaps are in eV, and without spin-orbit coupling."""
     check_gap(system, dft if dft < -TOUCHING else lifted)
     if ki < SMALLEST_GAP:
         raise no_gap(system, f"the bands overlap in KI too (by {-ki:.2f} eV)")

@@ -44,12 +44,12 @@ class Spectrum:
     inversion: float
 
     def projections(self, functions: Tensor) -> Tensor:
-        """(m, spins, f), ⟨function|KI's state⟩ of some ``functions`` (f, waves)."""
+        """The overlaps ⟨function|KI's state⟩ of some ``functions`` (f, waves), as (m, spins, f)."""
         return self.mixtures[1] @ self.levels.overlaps(functions).conj().to(self.mixtures)
 
 
 class Dispersion:
-    """``orbitals`` (n, points) are the Wannier functions of ``record``, in the supercell.
+    """The bands at any k-point, from the Wannier ``orbitals`` (n, points) of a ``record``.
 
     With spin-orbit coupling, ``n_occupied`` and ``n_bands`` count spinors.
     """

@@ -43,7 +43,7 @@ class Mass(NamedTuple):
 
 
 def effective_masses(dispersion: Dispersion, top: Tensor, bottom: Tensor) -> list[Mass]:
-    """At the k-points of the valence band's ``top`` and of the conduction band's ``bottom``."""
+    """The masses at the valence band's ``top`` and the conduction band's ``bottom``."""
 
     @cache  # the two edges of a direct gap ask for the same
     def paired(k: _Vector, step: _Vector) -> Tensor:
@@ -87,7 +87,7 @@ def _at_edge(
         return found
 
     def along(lines: Tensor) -> Tensor:
-        """(lines, bands). Of those that the symmetry at k turns into one another, one is solved."""
+        """The masses (lines, bands). Of the lines that symmetry makes equivalent, one is solved."""
         steps = _PROBE * normalize(lines) @ frame @ symmetry.cell.T
         firsts = symmetry.representatives(k + torch.stack([steps, -steps], dim=1).flatten(0, 1))
         distinct, places = (firsts.view(-1, 2).amin(1) // 2).unique(return_inverse=True)

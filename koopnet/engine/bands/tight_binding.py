@@ -29,17 +29,17 @@ class Hoppings(NamedTuple):
     matrices: Tensor
 
     def levels(self, k_points: Tensor) -> Tensor:
-        """(k, m), at k-points (k, 3) in units of the reciprocal cell."""
+        """The levels (k, m) at k-points (k, 3) in units of the reciprocal cell."""
         return torch.linalg.eigvalsh(self.at(k_points))
 
     def at(self, k_points: Tensor) -> Tensor:
-        """(k, m, m), between the Bloch sums."""
+        """The Hamiltonian (k, m, m) between the Bloch sums."""
         phases = torch.exp(2j * math.pi * (k_points @ self.cells.T.double()))
         return torch.einsum("kr,rij->kij", phases, self.matrices)
 
 
 class TightBinding:
-    """Each element goes to the nearest image of its function.
+    """A tight-binding model, in which each element goes to the nearest image of its function.
 
     Attributes:
         functions: (n, n1, n2, n3), the Wannier functions of ``record`` in the supercell.
@@ -63,13 +63,13 @@ class TightBinding:
         return cls(record, in_supercell(record.system, record.bloch_sums()))
 
     def corrections_at(self, k: Tensor) -> list[Tensor]:
-        """Of the occupied and of the empty functions' Bloch sums."""
+        """The KI corrections between the occupied and between the empty functions' Bloch sums."""
         n, matrix = self.record.n_occupied, self._images.at(k, self._whole_correction)
         matrix = (matrix + matrix.mH) / 2
         return [matrix[:n, :n], matrix[n:, n:]]
 
     def bloch_sums(self, k: Tensor) -> Tensor:
-        """(n, points of a cell), the periodic parts of the functions' Bloch sums."""
+        """The periodic parts of the functions' Bloch sums, (n, points of a cell)."""
         sizes = list(zip(self.record.supercell.repeats, self.record.system.shape, strict=True))
         factors = [
             torch.exp(-2j * math.pi * component * x).to(torch.cfloat).unflatten(1, size)
@@ -92,7 +92,7 @@ class TightBinding:
         cells, index = torch.cat([moves, -moves]).unique(dim=0, return_inverse=True)
 
         def spread(blocks: Tensor, sign: int) -> Tensor:
-            """(r, n, n), made symmetric, or for a ``sign`` of −1 antisymmetric."""
+            """The elements (r, n, n), made symmetric, or for a ``sign`` of −1 antisymmetric."""
             values = blocks.double()[self._images.places] * self._images.shares / 2
             places = index, torch.cat([i, j]), torch.cat([j, i])
             zero = values.new_zeros(len(cells), *blocks.shape[1:])

@@ -147,7 +147,10 @@ def _edge(
     band: int,
     sign: int,
 ) -> Point:
-    """Where a band is lowest, or for ``sign`` −1 highest. ``levels`` adds to what is ``known``."""
+    """The point where a band is lowest, or for ``sign`` −1 highest.
+
+    ``levels`` adds to what is ``known``.
+    """
 
     def height(k: Point) -> float:
         return round(sign * float(levels(torch.tensor(k, dtype=torch.float64))[method, band]), 4)

@@ -72,7 +72,7 @@ def evaluate(system: System, coefficients: Tensor, k: Tensor | None = None) -> T
 
 
 def in_waves(system: System, coefficients: Tensor, k: Tensor | None) -> tuple[PlaneWaves, Tensor]:
-    """The same as (n, waves), with those waves."""
+    """The orbitals as (n, waves), with those waves."""
     basis, order = expand(system, waves := plane_waves(system, k))
     return waves, basis.combine(coefficients[order].T)
 
@@ -81,7 +81,7 @@ def in_waves(system: System, coefficients: Tensor, k: Tensor | None) -> tuple[Pl
 def _plan(
     system: System, cutoff: float
 ) -> tuple[list[float], list[dict[str, GaussianTransforms]], dict[str, Tensor]]:
-    """At any k: the shells' cutoffs, the functions that reach each, and each function's last."""
+    """The shells' cutoffs, the functions that reach each, and each function's last, at any k."""
     cutoffs = [cutoff * step**2 for step in (_SHELLS if system.tail else (1,))]
     cutoffs = [inner for inner in cutoffs[:-1] if inner > system.free] + cutoffs[-1:]
     atoms = {symbol: GaussianTransforms(shells) for symbol, shells in system.basis.items()}
@@ -95,7 +95,7 @@ def _sharpest_first(last_shells: Tensor) -> Tensor:
 
 
 def _last_shell(atom: GaussianTransforms, cutoffs: Sequence[float], tail: float) -> np.ndarray:
-    """For each of an atom's radial functions."""
+    """The last shell of waves that each of an atom's radial functions reaches."""
     g = np.linspace(0, math.sqrt(2 * cutoffs[-1]), 400)
     weights = np.abs(atom(np.outer(g, [0, 0, 1])) * g).T ** 2
     weights = np.add.reduceat(weights, atom.sizes.cumsum() - atom.sizes, axis=1)

@@ -53,7 +53,7 @@ def to_pyscf(system: System, ke_cutoff: float = 60) -> Any:
 
 
 def default_vacuum(symbols: Iterable[str], pseudo: str) -> float:
-    """In Å: 5, or more for the wide s shells of the alkali and alkaline-earth metals."""
+    """The vacuum in Å: 5, or more for the wide s shells of the alkali and alkaline-earth metals."""
     exponent = min(_outermost(solve_atom(pseudo, symbol)) for symbol in set(symbols))
     return max(5.0, round(1.2 / math.sqrt(exponent), 1))
 
@@ -81,7 +81,7 @@ def _with_diffuse(shells: list[list[Any]], symbol: str, extra: Any) -> list[list
 
 
 def sharpened(shells: list[list[Any]]) -> list[list[Any]]:
-    """With one more step at the tight end of each ladder that reshapes an atomic orbital."""
+    """The shells with one more step at the tight end of each ladder that reshapes an orbital."""
     steps = [
         [l, [_RATIOS["standard"] * max(own[1][0] for own in ladder), 1.0]]
         for l in {shell[0] for shell in shells if len(shell) > 2}

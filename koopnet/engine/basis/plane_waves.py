@@ -47,13 +47,13 @@ class PlaneWaves:
 
     @property
     def indices(self) -> Tensor:
-        """(waves, 3), the Miller indices of each G."""
+        """The Miller indices of each G, (waves, 3)."""
         sizes = [len(axis) for axis in self.axes]
         places = np.stack(np.unravel_index(self.inside.numpy(), sizes), axis=1)
         return torch.from_numpy(places - np.array(sizes) // 2)
 
     def moved(self, step: Tensor) -> "PlaneWaves":
-        """The same G at k + ``step``, which is in bohr⁻¹. A basis then changes smoothly with k."""
+        """The waves of these G at k + ``step``, in bohr⁻¹. A basis then changes smoothly with k."""
         other = copy.copy(self)
         other.vectors, other.mirrored = self.vectors + step, False
         other.kinetic = other.vectors.square().sum(1) / 2
@@ -67,7 +67,7 @@ class PlaneWaves:
         return [(shell == index).nonzero()[:, 0] for index in range(int(shell.max()) + 1)]
 
     def only(self, members: Tensor | slice) -> "PlaneWaves":
-        """Some of the waves, in the same order. With each G, they must hold −G."""
+        """A subset of the waves, in the same order. With each G, it must hold −G."""
         other = copy.copy(self)
         other.vectors, other.kinetic = self.vectors[members], self.kinetic[members]
         other.nominal, other.inside = self.nominal[members], self.inside[members]
@@ -99,7 +99,7 @@ class PlaneWaves:
         return coefficients.real - coefficients.imag if self.real else coefficients
 
     def real_part(self, rows: Tensor) -> Tensor:
-        """That of the functions, if the waves are ``mirrored``. Other rows stay as they are."""
+        """The functions' real part, if the waves are ``mirrored``. Other rows stay as they are."""
         return (rows + rows.flip(1).conj()) / 2 if self.mirrored and not self.real else rows
 
     def place(self, transforms: Mapping[str, Tensor], atoms: Atoms, free: float = 0) -> Tensor:
@@ -127,7 +127,10 @@ class PlaneWaves:
         return rows.split(max(1, _BATCH_POINTS // math.prod(shape)))
 
     def to_grid(self, rows: Tensor, shape: Sequence[int]) -> Tensor:
-        """(b, points), without the factor exp(ik·r). A fine enough grid keeps each row's norm."""
+        """The values (b, points), without the factor exp(ik·r).
+
+        A fine enough grid keeps each row's norm.
+        """
         if len(batches := self.batches(rows, shape)) > 1:
             values = rows.new_empty(len(rows), math.prod(shape))
             for batch, out in zip(batches, self.batches(values, shape), strict=True):
@@ -142,7 +145,7 @@ class PlaneWaves:
         return self._numbers(box.flatten(1))
 
     def orbitals(self, rows: Tensor, shape: Sequence[int]) -> Tensor:
-        """The same with the factor exp(ik·r). They are real if the waves are ``mirrored``."""
+        """The values with the factor exp(ik·r). They are real if the waves are ``mirrored``."""
         values = self.to_grid(rows, shape)
         if self.real:
             return values
@@ -176,7 +179,7 @@ class PlaneWaves:
         return torch.view_as_complex(reals.unflatten(-1, (reals.shape[-1] // 2, 2)))
 
     def _separate(self, box: Tensor, back: bool = False) -> Tensor:
-        """From the waves to products of the :meth:`_factors`. A real one is cas = cos + sin."""
+        """The rows in products of the :meth:`_factors`. A real one is cas = cos + sin."""
         if self.real:
             return box.flip(1).add_(box.flip(2)).add_(box.flip(3)).sub_(box.flip(1, 2, 3)).div_(2)
         # exp(ix) = (1 − i) (i cas(x) + cas(−x)) / 2
@@ -192,7 +195,7 @@ def _reals(values: Tensor) -> Tensor:
 
 @lru_cache(maxsize=64)
 def _factor(reach: int, points: int, real: bool) -> Tensor:
-    """(points, 2 reach + 1), the waves along one axis."""
+    """The waves along one axis, (points, 2 reach + 1)."""
     angles = torch.outer(torch.arange(points), torch.arange(-reach, reach + 1)).double()
     waves = torch.exp(2j * math.pi / points * angles) / points**0.5
     return (waves.real + waves.imag).float() if real else waves.to(torch.complex64)

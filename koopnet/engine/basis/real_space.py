@@ -38,7 +38,7 @@ def _general_slabs(system: System, planes: int) -> Iterator[Tensor]:
 
 
 def _separable_slabs(system: System, planes: int) -> Iterator[Tensor]:
-    """On an orthogonal cell each primitive is a product of three periodic 1-D factors."""
+    """The slabs of an orthogonal cell, where each primitive is a product of three factors."""
     mol = to_pyscf(system)
     shells = [_shell_factors(system, mol, index) for index in range(mol.nbas)]
     for start in range(0, system.shape[0], planes):
@@ -47,7 +47,7 @@ def _separable_slabs(system: System, planes: int) -> Iterator[Tensor]:
 
 
 def _shell_factors(system: System, mol: Any, shell: int) -> tuple[Tensor, Tensor]:
-    """(functions, n1, n2, terms) and (terms, n3), whose product is one shell's functions."""
+    """The two factors (functions, n1, n2, terms) and (terms, n3) of one shell's functions."""
     l, exponents = mol.bas_angular(shell), mol.bas_exp(shell)
     radial = mol.bas_ctr_coeff(shell) * gto.gto_norm(l, exponents)[:, None]
     factors = []

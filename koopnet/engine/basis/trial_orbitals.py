@@ -20,7 +20,7 @@ _RYDBERG = 0.06  # bohr⁻², for the s shell outside a rare gas
 
 
 def trial_orbitals(system: System, shells: Mapping[str, str] | None, k: Tensor | None) -> Tensor:
-    """(m, points), the Bloch sums of those ``shells`` of each element, or of its valence shells."""
+    """The Bloch sums of those ``shells`` of each element, or of its valence shells, (m, points)."""
     basis = {s: _gaussians(s, system.pseudo, shells) for s in set(system.atoms.symbols)}
     atoms = system.atoms[[bool(basis[symbol]) for symbol in system.atoms.symbols]]
     trial = replace(system, atoms=atoms, basis={s: basis[s] for s in atoms.symbols}, free=0.0)
@@ -29,7 +29,7 @@ def trial_orbitals(system: System, shells: Mapping[str, str] | None, k: Tensor |
 
 
 def _gaussians(symbol: str, pseudo: str, shells: Mapping[str, str] | None) -> list[list[Any]]:
-    """One for each shell."""
+    """A Gaussian for each shell."""
     atom = solve_atom(pseudo, symbol)
     functions: list[list[Any]] = []
     if shells is None and group(symbol) == 18:

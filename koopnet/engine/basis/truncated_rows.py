@@ -41,7 +41,10 @@ class TruncatedRows:
         return rows
 
     def combine(self, coefficients: Tensor, waves: PlaneWaves | None = None) -> Tensor:
-        """(k, waves) from (k, functions). Any ``waves`` of its own must end with some shell."""
+        """The combinations (k, waves), from (k, functions).
+
+        Any ``waves`` of its own must end with some shell.
+        """
         coefficients, waves = coefficients.to(self.dtype), waves or self.waves
         rows = coefficients.new_empty(len(coefficients), len(waves))
         for members, block in self._shells(waves):
@@ -61,7 +64,9 @@ class TruncatedRows:
         return total
 
     def orthonormalize(self) -> tuple[Tensor, Tensor]:
-        """In place, perhaps to fewer functions. Returns the overlap, and the transform (old, new).
+        """Orthonormalize in place, perhaps to fewer functions.
+
+        Returns the overlap, and the transform (old, new).
 
         Each group is made orthogonal to the smoother ones, which leaves the zeros where they are.
         """
@@ -96,7 +101,7 @@ def _overlap(rows: Tensor, real: bool) -> Tensor:
 
 
 def _transform(rows: Tensor, transform: Tensor, real: bool) -> None:
-    """In place, and in double precision. ``transform`` is (old, new)."""
+    """Apply a ``transform`` (old, new) in place, and in double precision."""
     for part in _columns(rows, real):
         part[: transform.shape[1]] = matmul(transform.T, part.to(transform.dtype))
     rows.resize_(transform.shape[1], rows.shape[1])

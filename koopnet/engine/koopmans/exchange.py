@@ -36,7 +36,7 @@ _AT_ONCE = 4  # products on the grid
 
 
 def exchange_couplings(orbitals: Orbitals) -> Tensor:
-    """(N, n, n) in hartree, ⟨i in cell R|X|j⟩ within each filling.
+    """The couplings ⟨i in cell R|X|j⟩ within each filling, (N, n, n) in hartree.
 
     A molecule counts as periodic here. The product of two orbitals has no charge, and so hardly
     feels its images.
@@ -68,7 +68,7 @@ def _smoothed(orbitals: Orbitals) -> tuple[System, Tensor]:
 
 
 def _fock(system: System, occupied: Tensor, orbitals: Tensor) -> Tensor:
-    """(N, m, m), the first term of X between some ``orbitals`` (m, points) of the first cell."""
+    """The first term of X between some ``orbitals`` (m, points) of the first cell, (N, m, m)."""
     mesh, shape = system.supercell, system.whole.shape
     waves, points = PlaneWaves(system.whole.cell, _FADED**2 / 2), math.prod(shape)
     kernel = coulomb_kernel(2 * waves.kinetic) * torch.exp(-waves.kinetic / (2 * _RANGE**2))

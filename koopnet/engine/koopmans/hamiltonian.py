@@ -15,7 +15,7 @@ from koopnet.runtime.cores import in_parallel
 
 
 def dft_hamiltonian(ground: GroundState, orbitals: Orbitals) -> Tensor:
-    """The base functional's, without any lift, and within each filling."""
+    """The base functional's Hamiltonian within each filling, without any lift."""
     mesh, n, matrices = ground.system.supercell, ground.n_occupied, []
     for u, states in zip(orbitals.rotations, ground.states, strict=True):
         matrices.append(u.mH * states.energies @ u)
@@ -26,7 +26,7 @@ def dft_hamiltonian(ground: GroundState, orbitals: Orbitals) -> Tensor:
 
 
 def spin_orbit_blocks(system: System, coefficients: Tensor) -> Tensor:
-    """(N, 3, n, n), the A of the spin-orbit term, from :meth:`Orbitals.coefficients`."""
+    """The A of the spin-orbit term, from :meth:`Orbitals.coefficients`, (N, 3, n, n)."""
     mesh, pairs = system.supercell, zip(coefficients, system.k_points, strict=True)
     at_each_k = mesh.whole_zone(in_parallel(lambda pair: spin_orbit_in_basis(system, *pair), pairs))
     return (HARTREE * mesh.to_cells(at_each_k).real).float()
@@ -38,7 +38,7 @@ def coupling_blocks(couplings: Tensor) -> Tensor:
 
 
 def ki_potentials(response: Response, couplings: Tensor, occupied: Tensor) -> Tensor:
-    """The unscreened ones, from the ``couplings`` and each orbital's own."""
+    """The unscreened KI potentials, from the ``couplings`` and each orbital's curvature."""
     own, blocks = (HARTREE * response.unscreened / 2).float(), couplings.clone()
     blocks[0].diagonal().copy_(own.where(~occupied, -own))
     return blocks

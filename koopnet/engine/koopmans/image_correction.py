@@ -27,7 +27,7 @@ class ImageCorrection(NamedTuple):
 def image_correction(
     system: System, eps_inf: float | None, dielectric: Callable[[], Tensor]
 ) -> ImageCorrection:
-    """For the ε∞ that is given, or else for the cell's own, which ``dielectric`` computes."""
+    """The image correction for the given ε∞, or else for the one that ``dielectric`` computes."""
     bare = madelung(system.cell) if system.periodic else 0.0
     if not system.periodic or (eps_inf is not None and bare > 0):
         return ImageCorrection(bare, eps_inf or 1.0)

@@ -29,7 +29,7 @@ _ALONE = 0.1  # of the density; the empty 2s of Li sees 0.05 of its spin, and th
 
 
 class Curvatures(NamedTuple):
-    """For k orbitals, in hartree and without the image correction.
+    """The curvatures of k orbitals, in hartree and without the image correction.
 
     Attributes:
         frozen: (k,), U.
@@ -87,7 +87,7 @@ class Screening:
         return frozen, couplings
 
     def low_rank(self, ground: GroundState) -> tuple[Tensor, Tensor, Tensor]:
-        """The same for a whole closed shell at Γ, and then its :func:`low_rank_response`."""
+        """U, the couplings and the :func:`low_rank_response` of a whole closed shell at Γ."""
         (own,), n = self.channels, ground.n_occupied
         # All are held at once, and their rounding is far below the approximation's error.
         potentials = torch.empty(len(own), 2, own.values.shape[1], dtype=torch.half)
@@ -106,7 +106,7 @@ class Screening:
         return frozen, couplings, response.unflatten(0, (-1, 2))
 
     def curvatures(self, indices: Tensor, medium: Medium, solve: bool) -> Curvatures:
-        """At Γ, the orbitals of a block share their products. With k-points, they do not."""
+        """The curvatures of some orbitals. Only at Γ do those of a block share their products."""
         parts = []
         for block in medium.blocks(indices, self.settings.memory_gb):
             if len(self.supercell) == 1:
@@ -218,7 +218,7 @@ def checked_alphas(
 
 
 def spin_instability(system: System) -> tuple[str, str]:
-    """For messages: the ground state, and what it may be unstable to."""
+    """The names of the ground state and of what it may be unstable to, for messages."""
     if system.magnetic:
         return "this spin state", "a change of its moments"
     return "the closed shell", "spin polarization"

@@ -48,12 +48,12 @@ class PlaneWaveCell:
         self._xc, self._kernel = first * dense, (second * dense).float()
 
     def slopes(self, vectors: Tensor) -> Tensor:
-        """(d, n1, n2, n3), what gives a spectrum's values and, for a GGA, their gradient."""
+        """The factors (d, n1, n2, n3) that give a spectrum's values and any gradient."""
         one = torch.ones(1, *self.run.shape, dtype=torch.cdouble)
         return torch.cat([one, 1j * vectors.movedim(-1, 0)]) if self.xc.is_gga else one
 
     def potentials(self) -> Tensor:
-        """(2, n1, n2, n3), the local one of each spin, but for a constant."""
+        """The local potential of each spin, (2, n1, n2, n3), but for a constant."""
         hartree = self.grid.coulomb * self.grid.to_spectrum(self.densities.sum(0).flatten())
         xc = (self.grid.to_spectrum(self._xc) * self.slopes(self.vectors).conj()).sum(1)
         spectra = (self._on_atoms(Tabulated.local) + hartree + xc) * self.sphere
@@ -106,6 +106,6 @@ class SpinKernel:
         ).sum(2)
 
     def channel(self, sign: int) -> "SpinKernel":
-        """A closed shell's, where the other spin follows as ``sign`` times the first."""
+        """A closed shell's kernel, where the other spin follows as ``sign`` times the first."""
         local = self.local[:1, :, :1] + sign * self.local[:1, :, 1:]
         return replace(self, coulomb=(1 + sign) * self.coulomb, local=local)

@@ -28,7 +28,7 @@ _SAME_LEVELS = 0.05 / HARTREE
 
 
 def own_electrons(cell: PlaneWaveCell) -> list[Electrons]:
-    """Each spin's, from the run's pseudopotentials, density and occupied functions."""
+    """Each spin's electrons, from the run's pseudopotentials, density and occupied functions."""
     run, spins = cell.run, []
     couplings = all_couplings([cell.tables[symbol] for symbol in run.atoms.symbols])
     hamiltonians = []
@@ -55,7 +55,7 @@ def own_electrons(cell: PlaneWaveCell) -> list[Electrons]:
 
 
 def engine_electrons(run: PlaneWaveRun, functional: str) -> tuple[list[Electrons], PlaneWaveCell]:
-    """Each spin's in the engine's pseudopotentials, and the cell whose kernel they feel."""
+    """Each spin's electrons in the engine's pseudopotentials, and the cell of their kernel."""
     settings = with_spin(EngineSettings(functional, periodic=True), run.atoms, spin_density(run))
     system = replace(prepare(run.atoms, settings), supercell=run.supercell, crystal=True)
     assert system.cutoff is not None

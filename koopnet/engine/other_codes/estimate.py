@@ -44,7 +44,7 @@ _OWN_EPS = (
 
 
 class ScreeningTerms(NamedTuple):
-    """Each is (n,), a part of the shift of an orbital's own level, in eV.
+    """The parts of the shift of an orbital's own level, each (n,) in eV.
 
     Attributes:
         unscreened: The shift at α = 1, in the other code's convention.
@@ -76,7 +76,7 @@ class ScreeningTerms(NamedTuple):
 
 @torch.no_grad()
 def estimate_screening(snapshot: Snapshot, device: torch.device | str = "cpu") -> ScreeningTerms:
-    """From densities alone, the medium is the engine's ground state. A kcw.x run has its own."""
+    """The terms of each orbital's α, in the engine's ground state or in a kcw.x run's own."""
     if snapshot.plane_waves:
         return _of_second_order(snapshot, snapshot.plane_waves)
     convention, terms = snapshot.convention, FrozenTerms(snapshot, device)
@@ -134,7 +134,7 @@ def _own_dielectric(
 
 
 def _frozen_orbitals(snapshot: Snapshot, densities: Sequence[Tensor]) -> FrozenOrbitals:
-    """On the snapshot's own grid, from each channel's density."""
+    """The frozen orbitals on the snapshot's own grid, from each channel's density."""
     grid = System(Atoms(cell=snapshot.atoms.cell, pbc=True), {}, "", tuple(densities[0].shape))
     kernel = None if snapshot.convention.periodic else minimum_image_kernel(grid.cell, grid.shape)
     return FrozenOrbitals(grid, [own.flatten() for own in densities], kernel)
@@ -143,7 +143,7 @@ def _frozen_orbitals(snapshot: Snapshot, densities: Sequence[Tensor]) -> FrozenO
 def _ground_states(
     snapshot: Snapshot, densities: Sequence[Tensor], settings: EngineSettings
 ) -> list[GroundState]:
-    """With the run's spin. Its spin density chooses among degenerate states, as in OH."""
+    """The ground state with the run's spin density, which chooses among degenerate states."""
     start = torch.sub(*densities) if snapshot.spin.any() else None
     system = prepare(snapshot.atoms, with_spin(settings, snapshot.atoms, start))
     system = replace(system, shape=tuple(map(min, system.shape, densities[0].shape)))

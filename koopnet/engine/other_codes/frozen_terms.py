@@ -61,7 +61,7 @@ class FrozenTerms:
         self._gradient = _Change(gradient, spins) if gradient.is_gga else None
 
     def table(self) -> Tensor:
-        """(n, 4): α's denominator, and U's Hartree, LDA and gradient parts."""
+        """α's denominator, and U's Hartree, LDA and gradient parts, as (n, 4)."""
         snapshot, like = self.snapshot, self.densities[0].contiguous()
         originals, kinds, _ = snapshot.translations
         signs = (1 - 2 * snapshot.occupied.long()).to(like)
@@ -82,7 +82,7 @@ class FrozenTerms:
         return torch.column_stack([own, hartree, local, gradient])
 
     def _rows(self, orbitals: Tensor, signs: Tensor, spins: Tensor) -> Tensor:
-        """(b, 4): the Hartree part, that with the nearest image's 1/r, and the other two."""
+        """The Hartree part, that with the nearest image's 1/r, and the other two, as (b, 4)."""
         orbitals = orbitals / (orbitals.sum(AXES, keepdim=True) * self.voxel)
         spectra = self.grid.to_spectrum(n := orbitals.flatten(1))
         hartree = (spectra.real.square() + spectra.imag.square()).flatten(1) @ self._kernels.T

@@ -24,7 +24,7 @@ _BATCH_BYTES = 5e8
 
 
 class SecondOrderTerms(NamedTuple):
-    """Each is (n,), in hartree and without the terms at q = 0.
+    """The parts of kcw.x's curvature, each (n,), in hartree and without the terms at q = 0.
 
     ``hartree`` and ``xc`` make up the unscreened one, and the other two its relaxation. With two
     unlike spins, all of that counts as the ``charge`` channel's.
@@ -44,7 +44,9 @@ def bare_image(run: PlaneWaveRun) -> float:
 def curvatures(
     cell: PlaneWaveCell, spins: Sequence[Electrons], medium: PlaneWaveCell
 ) -> SecondOrderTerms:
-    """Of one cell's functions, spin by spin. Of equivalent functions and waves, one is screened.
+    """The curvatures of one cell's functions, spin by spin.
+
+    Of equivalent functions and waves, one is screened.
 
     The ``spins`` respond with the kernel of the ``medium``, and the functions have the ``cell``'s.
     """
@@ -54,7 +56,7 @@ def curvatures(
     spin_of = torch.tensor([spin for spin, _ in owners])
 
     def densities(chosen: Tensor, index: int) -> Tensor:
-        """(b, 2, n1, n2, n3), in each function's own spin."""
+        """The densities (b, 2, n1, n2, n3), in each function's own spin."""
         return waves[chosen, index, None] * run.shares[spin_of[chosen], :, None, None, None]
 
     everything, frozen = torch.arange(len(owners)), []
@@ -125,7 +127,7 @@ def _first_alike(marks: Tensor, mark: Tensor) -> Tensor:
 def _relaxations(
     q: int, spins: Sequence[Electrons], kernel: SpinKernel, potentials: Tensor, cell: PlaneWaveCell
 ) -> Tensor:
-    """(b, 2), in the charge and in the spin channel."""
+    """The relaxations (b, 2) in the charge and in the spin channel."""
     volume, restricted = cell.volume, cell.run.restricted
     if len(spins) > 1:
         both = relaxation_at(q, spins, kernel, potentials, volume, _TOLERANCE)
@@ -138,13 +140,13 @@ def _relaxations(
 
 
 def _density_waves(run: PlaneWaveRun, spin: int, index: int) -> Tensor:
-    """(N, n1, n2, n3), the spectra of a function's density at each q. The first entry is 1."""
+    """The spectra of a function's density at each q, (N, n1, n2, n3). The first entry is 1."""
     density, mesh = run.function(spin, index).abs().square().view(1, -1), run.supercell
     periodic = mesh.to_k(mesh.split(density, run.whole_shape)[:, 0]) * _phases(run).conj()
     return torch.fft.fftn(periodic.unflatten(1, run.shape), dim=AXES).to(torch.cfloat)
 
 
 def _phases(run: PlaneWaveRun) -> Tensor:
-    """(N, points), exp(iq·r) in the first cell."""
+    """The phases exp(iq·r) in the first cell, (N, points)."""
     fractions = Supercell(run.shape).cells / torch.tensor(run.shape).double()
     return torch.exp(2j * math.pi * (run.supercell.k_points @ fractions.T))

@@ -15,12 +15,12 @@ from koopnet.numerics.units import BOHR
 
 
 def spin_density(run: PlaneWaveRun) -> Tensor | None:
-    """(n1, n2, n3) in bohr⁻³, or nothing for a closed shell."""
+    """The spin density (n1, n2, n3) in bohr⁻³, or nothing for a closed shell."""
     return torch.sub(*run.densities()) if len(run.levels) > 1 else None
 
 
 def with_spin(settings: EngineSettings, atoms: Atoms, spin: Tensor | None) -> EngineSettings:
-    """With the moments and the multiplicity of any :func:`spin_density`."""
+    """The settings with the moments and the multiplicity of any :func:`spin_density`."""
     if spin is None:
         return settings
     moments = _moments(atoms, spin).shares
@@ -29,7 +29,7 @@ def with_spin(settings: EngineSettings, atoms: Atoms, spin: Tensor | None) -> En
 
 
 def moments_of(snapshot: Snapshot) -> Moments:
-    """Of a spin-polarized one. Those of a kcw.x run are one cell's."""
+    """The moments of a spin-polarized snapshot. Those of a kcw.x run are one cell's."""
     if (run := snapshot.plane_waves) and (spin := spin_density(run)) is not None:
         return _moments(run.atoms, spin)
     return _moments(snapshot.atoms, BOHR**3 * snapshot.spin_density.detach())

@@ -26,7 +26,7 @@ class Tabulated:
         g = np.arange(0, largest + 3 * _STEP, _STEP)
 
         def transform(values: np.ndarray, l: int = 0) -> CubicSpline:
-            """Of a radial function that is given times r."""
+            """The transform of a radial function that is given times r."""
             n = max(3, 1 + int(np.flatnonzero((r < _REACH) & (values != 0)).max(initial=0)))
             weighted = 4 * math.pi * (values * r * pseudo.steps.numpy())[:n]
             return CubicSpline(g, simpson(weighted * spherical_jn(l, np.outer(g, r[:n]))))
@@ -43,19 +43,19 @@ class Tabulated:
         return torch.from_numpy(self._core(g2.sqrt().numpy()))
 
     def projectors(self, vectors: Tensor) -> Tensor:
-        """(p, waves), less a factor (−i)^l that cancels."""
+        """The projectors (p, waves), less a factor (−i)^l that cancels."""
         g, angular = vectors.norm(dim=1).numpy(), self.pseudo.angular
         harmonics = real_sph_vec(vectors.numpy() + 1e-12, max(angular, default=0))
         rows = (f(g) * harmonics[l] for f, l in zip(self._projectors, angular, strict=True))
         return torch.from_numpy(np.concatenate([np.zeros((0, len(g))), *rows]))
 
     def couplings(self) -> np.ndarray:
-        """(p, p), between the :meth:`projectors`."""
+        """The couplings (p, p) between the :meth:`projectors`."""
         labels = [(i, l, m) for i, l in enumerate(self.pseudo.angular) for m in range(2 * l + 1)]
         i, l, m = np.array(labels, dtype=int).reshape(-1, 3).T
         return self.pseudo.couplings.numpy()[i[:, None], i] * (l[:, None] == l) * (m[:, None] == m)
 
 
 def all_couplings(tables: list[Tabulated]) -> Tensor:
-    """(p, p), of one atom after the other."""
+    """The projectors' couplings (p, p), one atom after the other."""
     return torch.tensor(scipy.linalg.block_diag(*(table.couplings() for table in tables)))

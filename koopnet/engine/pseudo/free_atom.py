@@ -40,11 +40,11 @@ class Shell:
     coefficients: Array
 
     def contraction(self) -> list[Any]:
-        """In PySCF's form."""
+        """The shell as a contracted Gaussian, in PySCF's form."""
         return [self.l, *np.column_stack([self.exponents, self.coefficients]).tolist()]
 
     def radial(self) -> Array:
-        """At ``RADII``."""
+        """The radial function at ``RADII``."""
         weights = self.coefficients * gto.gto_norm(self.l, self.exponents)
         return weights @ (RADII**self.l * np.exp(-np.outer(self.exponents, RADII**2)))
 
@@ -57,7 +57,10 @@ class Shell:
 
 @dataclass(frozen=True, eq=False)
 class FreeAtom:
-    """``shells`` are the occupied ones and the first empty one of each l, ordered by l."""
+    """A free atom.
+
+    Its ``shells`` are the occupied ones and the first empty one of each l, ordered by l.
+    """
 
     pseudo: Pseudopotential
     shells: list[Shell]
@@ -75,13 +78,13 @@ class FreeAtom:
         return bool(peak > 4 * math.pi * _DENSE and np.take(density, 0) < _HOLLOW * peak)
 
     def splitting(self, shell: Shell) -> float:
-        """In hartree, between the shell's levels of j = l + 1/2 and l − 1/2."""
+        """The splitting in hartree between the shell's levels of j = l + 1/2 and l − 1/2."""
         if not (channel := self.pseudo.spin_orbit.get(shell.l)):
             return 0.0
         return (shell.l + 0.5) * channel.expectation(shell.radial(), RADII, WEIGHTS)
 
     def density_transform(self, g2: Tensor) -> Tensor:
-        """At these G²."""
+        """The Fourier transform of the atom's density, at these G²."""
         table = np.zeros_like(knots := np.linspace(0, math.sqrt(g2.max()), 2000) ** 2)
         for shell in self.occupied:
             weights = shell.coefficients * gto.gto_norm(shell.l, shell.exponents)
@@ -94,7 +97,7 @@ class FreeAtom:
 
 @cache
 def solve_atom(pseudo_name: str, symbol: str) -> FreeAtom:
-    """In the LDA, whose orbitals serve as well for the other functionals."""
+    """The free atom in the LDA, whose orbitals serve as well for the other functionals."""
     pseudo = load_pseudo(pseudo_name, symbol)
     core = min([pseudo.radius, *(channel.radius for channel in pseudo.channels.values())])
     # A local part with more terms holds a 1s shell, as in Li and Be.
@@ -117,7 +120,7 @@ def solve_atom(pseudo_name: str, symbol: str) -> FreeAtom:
 
 
 class _RadialEquation:
-    """That of one angular momentum."""
+    """The radial Schrödinger equation of one angular momentum."""
 
     def __init__(self, pseudo: Pseudopotential, l: int, electrons: int, exponents: Array) -> None:
         self.l, self.exponents, r = l, exponents, RADII

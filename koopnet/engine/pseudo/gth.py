@@ -28,25 +28,28 @@ class Channel(NamedTuple):
     couplings: Array
 
     def radial(self, r: Array) -> Array:
-        """(n, r)."""
+        """The projectors' radial functions, (n, r)."""
         powers, x = self.l + 2 * np.arange(len(self.couplings)), r / self.radius
         norms = np.sqrt(2 / gamma(powers + 1.5) / self.radius**3)
         return norms[:, None] * x ** powers[:, None] * np.exp(-(x**2) / 2)
 
     def expectation(self, orbital: Array, r: Array, weights: Array) -> float:
-        """For a radial function at ``r``, with the ``weights`` of that quadrature."""
+        """The expectation value of a radial function at ``r``, with quadrature ``weights``."""
         projections = self.radial(r) * weights @ orbital
         return float(projections @ self.couplings @ projections)
 
     def transforms(self, vectors: Array) -> NDArray[np.complex128]:
-        """(n (2l + 1), waves), at the wavevectors (waves, 3)."""
+        """The projectors' transforms (n (2l + 1), waves) at the wavevectors (waves, 3)."""
         l, x = self.l, (vectors**2).sum(1) * self.radius**2 / 2
         first = _gaussian(l, 0.5 / self.radius**2)(vectors)
         norms = np.sqrt(gamma(l + 1.5) / gamma(l + 2 * np.arange(len(self.couplings)) + 1.5))
         return np.concatenate([first * c * gaussian_moment(l, i, x) for i, c in enumerate(norms)])
 
     def contractions(self) -> list[list[Any]]:
-        """As shells of PySCF. Each further r² is a finite difference in the exponent."""
+        """The projectors as shells of PySCF.
+
+        Each further r² is a finite difference in the exponent.
+        """
         shells: list[list[Any]] = []
         for i in range(len(self.couplings)):
             exponents = 0.5 / self.radius**2 * (1 + 0.005 * np.arange(-i, i + 1, 2))
@@ -84,7 +87,7 @@ class Pseudopotential:
         return short - self.charge * erf(x / math.sqrt(2)) / r
 
     def local_transform(self, g2: Tensor) -> Tensor:
-        """At these G². G = 0 keeps its finite part, as in PySCF."""
+        """The local potential's transform at these G². G = 0 keeps its finite part, as in PySCF."""
         radius, x = self.radius, g2 * self.radius**2 / 2
         short = sum(c * gaussian_moment(0, i, x.numpy()) for i, c in enumerate(self.weights))
         far = torch.where(x > 0, -coulomb_kernel(g2), 2 * math.pi * radius**2) * self.charge
@@ -107,7 +110,7 @@ def load_pseudo(name: str, symbol: str) -> Pseudopotential:
 
 
 def stacked_transforms(channels: Mapping[int, Channel], vectors: Array) -> Tensor:
-    """(p, waves), of all the channels' projectors."""
+    """The transforms (p, waves) of all the channels' projectors."""
     rows = [channel.transforms(vectors) for channel in channels.values()]
     return torch.from_numpy(np.concatenate([np.zeros((0, len(vectors)), complex), *rows]))
 

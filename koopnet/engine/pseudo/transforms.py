@@ -11,7 +11,7 @@ from pyscf import gto
 
 
 class GaussianTransforms:
-    """Those of some ``shells``, which are in PySCF's form and keep its order and normalization.
+    """The Fourier transforms of some ``shells``, in PySCF's form, order and normalization.
 
     A Gaussian's transform is a Gaussian again, so PySCF evaluates it as it would a function in
     space. Its own ``ft_ao`` is made for products of two, and takes three times as long.
@@ -28,12 +28,12 @@ class GaussianTransforms:
 
     @property
     def sizes(self) -> NDArray[np.int_]:
-        """(shells,), how many functions each has."""
+        """The number of functions in each shell, (shells,)."""
         return np.diff(self._atom.ao_loc_nr())
 
     @property
     def contracted(self) -> NDArray[np.bool_]:
-        """(shells,), whether each is a sum of several Gaussians."""
+        """A mask (shells,) of those that are sums of several Gaussians."""
         return self._atom._bas[:, gto.NPRIM_OF] > 1
 
     def only(self, shells: NDArray[np.bool_]) -> "GaussianTransforms":
@@ -43,7 +43,7 @@ class GaussianTransforms:
         return other
 
     def __call__(self, vectors: NDArray[np.float64]) -> NDArray[np.complex128]:
-        """(functions, waves), at the wavevectors (waves, 3)."""
+        """The transforms (functions, waves) at the wavevectors (waves, 3)."""
         if not self._atom.nbas:
             return np.zeros((0, len(vectors)), complex)
         phases = (-1j) ** self._atom._bas[:, gto.ANG_OF].repeat(self.sizes)

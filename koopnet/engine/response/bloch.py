@@ -106,7 +106,7 @@ class BlochSusceptibility(Susceptibility):
         return self.supercell.join(cells[:, None], self.shape)
 
     def _initial_states(self, region: Region) -> Tensor:
-        """(q, j and k + q, R)."""
+        """The map from a region's functions to the occupied states, (q, j and k + q, R)."""
         return region.to_occupied[self.origins].transpose(1, 2).flatten(1, 2)
 
     def _amplitudes(self, potentials: Tensor) -> Tensor:
@@ -130,7 +130,7 @@ class BlochSusceptibility(Susceptibility):
         return energy
 
     def _in_cells(self, combinations: Tensor, to_states: Tensor) -> Tensor:
-        """(N, m, functions), of combinations (m, R and state) as in :meth:`_amplitudes`."""
+        """The amplitudes (N, m, functions) in each cell, of combinations (m, R and state)."""
         at_each_k = self.supercell.to_k(
             combinations.unflatten(1, to_states.shape[:2]).movedim(1, 0)
         )
@@ -145,7 +145,10 @@ class _Filling(NamedTuple):
     scales: Tensor
 
     def rows(self, points: Tensor) -> Tensor:
-        """(many, p), their real and imaginary parts. A complex state stands for that at −k too."""
+        """The states' real and imaginary parts, (many, p).
+
+        A complex state stands for that at −k too.
+        """
         parts = []
         for values, scales in zip(self.values, self._weights(), strict=True):
             own = values.gather(1, points.expand(len(values), -1)) * scales[: len(values)]
@@ -153,7 +156,7 @@ class _Filling(NamedTuple):
         return torch.cat(parts)
 
     def to_states(self, to_rows: Tensor) -> Tensor:
-        """(N, n, r), from the map (many, r) to the :meth:`rows`."""
+        """The map (N, n, r) to the states, from the map (many, r) to the :meth:`rows`."""
         sizes, states = [len(v) * (1 + v.is_complex()) for v in self.values], []
         for rows, values, scales in zip(
             to_rows.split(sizes), self.values, self._weights(), strict=True
@@ -170,7 +173,7 @@ class _Filling(NamedTuple):
 def _region(
     fillings: Sequence[_Filling], threshold: float, device: torch.device | str, box: Tensor
 ) -> Region | None:
-    """Nothing, if there is only vacuum at the points of this ``box``."""
+    """The region at the points of this ``box``, or nothing if there is only vacuum."""
     dtype = torch.float32 if threshold > _ROUNDING else torch.float64
 
     def tile(points: Tensor) -> Tile:

@@ -134,7 +134,7 @@ def _with_local_fields(grounds: Sequence[GroundState], points: Mesh) -> tuple[Te
 
 
 def _distinct(grounds: Sequence[GroundState]) -> Sequence[GroundState]:
-    """Those that have electrons, and are no image of another."""
+    """The ground states that have electrons, and are no image of another."""
     return grounds[:1] if grounds[0].system.flips else [g for g in grounds if g.n_occupied]
 
 
@@ -149,7 +149,7 @@ def _image(system: System, tensor: Tensor) -> float:
 
 
 def _two_estimates(ground: GroundState, dipoles: Tensor) -> Tensor:
-    """(2, 3, 3), :func:`_uncoupled` at Γ, from the ``dipoles`` of positions and of velocities."""
+    """:func:`_uncoupled` at Γ, (2, 3, 3), from the ``dipoles`` of positions and from velocities."""
     system, energies, n = ground.system, ground.gamma.energies, ground.n_occupied
     # The few lowest transitions would count for far too much.
     gaps = (energies[n:] - energies[:n, None]).clamp(min=_LOWEST)
@@ -158,7 +158,7 @@ def _two_estimates(ground: GroundState, dipoles: Tensor) -> Tensor:
 
 
 def _uncoupled(system: System, gaps: Tensor, dipoles: Tensor) -> Tensor:
-    """(3, 3), ε∞ − 1 without local fields, from transitions (3, occupied, virtual) at one k."""
+    """ε∞ − 1 without local fields, (3, 3), from transitions (3, occupied, virtual) at one k."""
     scaled = (dipoles / gaps.sqrt()).flatten(1)
     return (
         8 * math.pi * system.occupation / volume(system.cell) * (scaled @ scaled.mH).real.double()
@@ -166,7 +166,7 @@ def _uncoupled(system: System, gaps: Tensor, dipoles: Tensor) -> Tensor:
 
 
 def _velocities_at_gamma(ground: GroundState) -> Tensor:
-    """(3, occupied, virtual)."""
+    """The velocity's matrix elements, (3, occupied, virtual)."""
     assert isinstance(ground.gamma, PlaneWaveStates)
     levels, n = ground.gamma.levels, ground.n_occupied
     virtuals, parts = levels.vectors[:, n:].float(), []

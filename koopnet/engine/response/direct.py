@@ -7,7 +7,7 @@ from koopnet.engine.scf.ground_state import GroundState
 
 
 class DirectSusceptibility(Susceptibility):
-    """On the CPU, and without compression.
+    """χ₀ as a plain sum over transitions, on the CPU and without compression.
 
     It needs no preparation and little memory, but each potential costs about two cycles of the SCF.
     That suits the three fields of ε∞, and a few labels in a very large cell.

@@ -17,7 +17,7 @@ class UnstableError(KoopnetError):
 
 
 class Solution(NamedTuple):
-    """For k potentials v.
+    """The self-consistent response to k potentials v.
 
     Attributes:
         response: (k,), R = ∫ v δρ.

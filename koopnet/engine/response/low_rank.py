@@ -22,7 +22,7 @@ _BATCH = 16
 def low_rank_response(
     ground: GroundState, orbitals: Tensor, rotation: Tensor, potentials: Tensor
 ) -> Tensor:
-    """(m, shifts), about what :meth:`Susceptibility.uncoupled` gives for the ``potentials``.
+    """An approximation (m, shifts) to :meth:`Susceptibility.uncoupled` of the ``potentials``.
 
     Args:
         ground: It has the virtuals.
@@ -65,7 +65,10 @@ def _responding(ground: GroundState, occupied: Tensor) -> Susceptibility:
 
 
 def _covariance(potentials: Tensor, orbital: Tensor) -> Tensor:
-    """(m, m), within an orbital. The points are drawn by |φ| and not by φ², to reach its tails."""
+    """The potentials' covariance (m, m) within an orbital.
+
+    The points are drawn by |φ| and not by φ², to reach its tails.
+    """
     sums = orbital.double().abs().cumsum(0)
     points = torch.searchsorted(sums, sums[-1] * (torch.arange(_SAMPLES) + 0.5) / _SAMPLES)
     values, weights = potentials[:, points].float(), orbital[points].abs()
@@ -74,7 +77,7 @@ def _covariance(potentials: Tensor, orbital: Tensor) -> Tensor:
 
 
 def _skeleton(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Its r pivots, its Cholesky factor (m, r), and the variance (m,) that is left."""
+    """A covariance's r pivots, its Cholesky factor (m, r), and the variance (m,) that is left."""
     factor, order, rank, _ = dpstrf(covariance.numpy(), _NEGLIGIBLE, lower=True)
     order = torch.from_numpy(order).long() - 1
     factor = torch.from_numpy(factor[:, :rank]).tril()[order.argsort()]

@@ -42,7 +42,7 @@ class Relaxation(NamedTuple):
 
 
 class Medium:
-    """That of a closed shell. Atomic units.
+    """The screening medium of a closed shell. Atomic units.
 
     Args:
         system: Its supercell gives the grid.
@@ -71,7 +71,7 @@ class Medium:
         device: torch.device | str = "cpu",
         kernel: Tensor | None = None,
     ) -> "Medium":
-        """That of the whole supercell, prepared for many orbitals if it has a ``compression``."""
+        """The whole supercell's medium, prepared for many orbitals if it has a ``compression``."""
         chis = [_susceptibility(g, compression, device) for g in grounds if g.n_occupied]
         medium = medium_of(grounds[0].system, chis, densities, kernel)
         if isinstance(medium, PolarizedMedium) and grounds[0].system.at_gamma:
@@ -111,7 +111,7 @@ class Medium:
         elements: Tensor,
         tolerance: Tensor,
     ) -> Solution:
-        """As :func:`coupled_response`, with advice for a ground state that has no response."""
+        """The :func:`coupled_response`, with advice for a ground state that has no response."""
         try:
             return coupled_response(self.chi, kernel, potentials, elements, tolerance)
         except UnstableError:
@@ -124,7 +124,7 @@ class Medium:
         tolerance: Tensor,
         occupied: Tensor | None,
     ) -> Relaxation:
-        """In the :meth:`split` ``potentials``, whose matrix elements are given.
+        """The relaxation in the :meth:`split` ``potentials``, whose matrix elements are given.
 
         Without ``occupied`` (k,), the response is linear.
         """
@@ -156,7 +156,7 @@ class Medium:
 
 
 class PolarizedMedium(Medium):
-    """Its potentials and densities are those of a :class:`SpinSusceptibility`."""
+    """The medium of two unlike spins, whose fields are those of a :class:`SpinSusceptibility`."""
 
     chi: SpinSusceptibility
 
@@ -204,7 +204,7 @@ class PolarizedMedium(Medium):
         self._shares = (weights / weights.sum(0)).float().to(self.device)
 
     def _of_the_spin(self, potentials: Tensor, by_spin: Solution, by_charge: Solution) -> Tensor:
-        """With the cross term, to which the residuals add what makes it variational."""
+        """The spin's relaxation with the cross term, made variational by the residuals."""
         pairs = (potentials, by_charge.densities), (by_spin.densities, by_charge.residuals)
         cross = torch.stack([torch.linalg.vecdot(*pair) for pair in pairs]).sum(0)
         return by_spin.response + 2 * self.chi.voxel * cross.cpu().double()

@@ -36,7 +36,7 @@ class OccupiedStates(NamedTuple):
 
 
 class Electrons:
-    """Those of one spin. Atomic units.
+    """The electrons of one spin. Atomic units.
 
     Args:
         states: At each k-point of the ``mesh``.
@@ -53,7 +53,10 @@ class Electrons:
 
 
 class _Transitions:
-    """From each k to k + q. A change is one row for each of b potentials, over all k and states."""
+    """The transitions from each k to k + q.
+
+    A change is one row for each of b potentials, over all k and states.
+    """
 
     def __init__(self, electrons: Electrons, q: int, volume: float) -> None:
         mesh, self.electrons = electrons.mesh, electrons
@@ -76,7 +79,7 @@ class _Transitions:
         self.inverse = torch.cat([block.flatten() for block in blocks])
 
     def on_grid(self, changes: Tensor) -> tuple[list[Tensor], Tensor]:
-        """At each k their values (b, n, points), and the densities (b, points)."""
+        """The changes' values (b, n, points) at each k, and their densities (b, points)."""
         values, shape = [], self.electrons.shape
         densities = changes.new_zeros(len(changes), math.prod(shape))
         for k, rows in enumerate(self._split(changes)):
@@ -130,7 +133,7 @@ def relaxation_at(
     volume: float,
     tolerance: float,
 ) -> Tensor:
-    """(b,), −∫ v* δρ over one cell.
+    """The relaxation −∫ v* δρ over one cell, (b,).
 
     Args:
         q: The wave's index in the mesh.

@@ -81,12 +81,12 @@ class Susceptibility:
         raise NotImplementedError
 
     def _excitation_energy(self, electrons: Tensor, holes: Tensor, potentials: Tensor) -> Tensor:
-        """(k,), for electrons (k, pairs, virtual) and holes (k, pairs, occupied)."""
+        """The energy (k,) of electrons (k, pairs, virtual) and holes (k, pairs, occupied)."""
         raise NotImplementedError
 
 
 class SpinSusceptibility(Susceptibility):
-    """That of unlike spins. Potentials and densities are (k, c × points), one spin after the other.
+    """χ₀ of unlike spins. Potentials and densities are (k, c × points), one spin after the other.
 
     Each spin responds to its own potential alone.
     """

@@ -14,7 +14,7 @@ _TILE_EDGE = 11  # grid points
 
 
 class TiledSusceptibility(Susceptibility):
-    """In float32 on ``device``.
+    """χ₀ compressed tile by tile, in float32 on ``device``.
 
     Args:
         orbitals: (states, points), canonical, each row of norm 1.

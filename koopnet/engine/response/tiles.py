@@ -21,7 +21,7 @@ _BUNDLE = 160  # occupied functions, of neighbouring tiles, that are rotated bac
 
 
 class Tile(NamedTuple):
-    """Its own functions, and the maps from them back to those that they stand for."""
+    """A part of the grid with its own functions, and the maps back to those that they stand for."""
 
     points: Tensor  # (p,) indices into the grid
     occupied: Tensor  # (r, p)
@@ -63,7 +63,7 @@ class Tiles:
                 densities[:, tile.points] = local.sum(0)
 
     def excitation_energy(self, electrons: Tensor, holes: Tensor, potentials: Tensor) -> Tensor:
-        """(k,), for electrons (k, pairs, virtual) and holes (k, pairs, occupied)."""
+        """The energy (k,) of electrons (k, pairs, virtual) and holes (k, pairs, occupied)."""
         energies = potentials.new_zeros(len(potentials))
         for tile in self.tiles:
             moved = _density(electrons, tile.to_virtual, tile.virtual)
@@ -85,7 +85,7 @@ class Tiles:
 
 
 def _density(combinations: Tensor, to_states: Tensor, functions: Tensor) -> Tensor:
-    """(k, p) in one tile, of ``combinations`` (k, m, states)."""
+    """The density (k, p) of ``combinations`` (k, m, states) in one tile."""
     values = matmul(matmul(combinations.flatten(0, 1), to_states), functions)
     return values.square_().unflatten(0, combinations.shape[:2]).sum(1)
 

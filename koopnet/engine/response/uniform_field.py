@@ -28,7 +28,9 @@ Mesh = list[tuple[Tensor, float]]  # k-points with their weights
 
 
 class DipoleTransitions(NamedTuple):
-    """Those at one k-point. No state is kept on the grid, where those of a mesh take gigabytes.
+    """The transitions at one k-point.
+
+    No state is kept on the grid, where those of a mesh take gigabytes.
 
     Attributes:
         basis: With the waves at that point.
@@ -56,11 +58,11 @@ class DipoleTransitions(NamedTuple):
         return found._replace(dipoles=torch.stack(list(map(found._overlaps, moved))) / gaps)
 
     def density(self, shape: Sequence[int]) -> Tensor:
-        """(points,), of one electron in each occupied state."""
+        """The density (points,) of one electron in each occupied state."""
         return self.basis.waves.to_grid(self.occupied, shape).abs().square_().sum(0)
 
     def elements(self, potentials: Tensor, shape: Sequence[int]) -> Tensor:
-        """(3, n, m), of ``potentials`` (3, points)."""
+        """The matrix elements (3, n, m) of ``potentials`` (3, points)."""
         waves = self.basis.waves
         values = waves.batches(waves.to_grid(self.occupied, shape), shape)
         products = (torch.cat([waves.from_grid(v * j, shape) for j in values]) for v in potentials)
@@ -102,7 +104,7 @@ class UniformSusceptibility(Susceptibility):
         self.dipoles = _as_elements([at.dipoles for at in self.points])
 
     def reversed(self, flips: Symmetry) -> "UniformSusceptibility":
-        """That of an antiferromagnet's other spin. Its tensors are yet to be turned likewise."""
+        """χ₀ of an antiferromagnet's other spin. Its tensors are yet to be turned likewise."""
         other = copy.copy(self)
         other.symmetry, other.density = flips, flips.scalar(self.density.view(self.shape)).flatten()
         return other
@@ -155,5 +157,5 @@ def shifted_mesh(symmetry: Symmetry, width: float) -> Tensor:
 
 
 def _as_elements(blocks: list[Tensor]) -> Tensor:
-    """From (3, occupied, virtual) at each k-point to real numbers (occupied, 3, many)."""
+    """Real matrix elements (occupied, 3, many), from (3, occupied, virtual) at each k-point."""
     return torch.view_as_real(torch.cat(blocks, dim=2)).flatten(2).transpose(0, 1)

@@ -73,7 +73,7 @@ def solve_cell(
 
 
 def _enlarged(system: System, settings: EngineSettings, errors: Sequence[float]) -> System | None:
-    """With more plane waves while those help, and then with sharper Gaussians, as a 4f shell needs.
+    """The system with more plane waves while those help, and then with sharper Gaussians.
 
     ``errors`` are those of each basis so far, in eV.
     """
@@ -98,7 +98,7 @@ def converge(
     start: Tensor | None = None,
     density: Tensor | None = None,
 ) -> list[SpinChannel]:
-    """It starts from free atoms, unless it has a ``guess``, a ``start`` or a ``density``.
+    """Run the SCF, from free atoms unless it has a ``guess``, a ``start`` or a ``density``.
 
     ``start`` is a spin density (n1, n2, n3) on any grid, in place of the atoms' moments.
     ``density`` is each channel's, on the grid of the SCF.
@@ -143,13 +143,13 @@ def _density_of(scf: SpinChannel, orbitals: Tensor) -> Tensor:
 
 
 def _basis_error(scf: SpinChannel) -> float:
-    """In eV, at the k-point of the lowest empty level."""
+    """The basis' error in the gap in eV, at the k-point of the lowest empty level."""
     lowest = min(scf.levels, key=lambda levels: levels.energies[scf.n_occupied])
     return HARTREE * abs(basis_error(lowest, scf.potential, scf.n_occupied))
 
 
 def _lifted(scf: SpinChannel) -> GroundState:
-    """A crystal's, with a lift if it needs one."""
+    """A crystal's ground state, with a lift if it needs one."""
     system = scf.system
     solve = GroundState(system, [], scf.potential).at
     known = [] if system.at_gamma else scf.levels  # which are real there
@@ -163,7 +163,7 @@ def _lifted(scf: SpinChannel) -> GroundState:
 
 
 def _density_cutoff(system: System, settings: EngineSettings) -> float:
-    """In hartree."""
+    """The density's cutoff in hartree."""
     assert system.cutoff is not None
     ke_cutoff = settings.ke_cutoff or DENSITY_RATIO * system.cutoff
     if ke_cutoff < (least := 2 * system.cutoff):

@@ -45,7 +45,7 @@ def spin_advice(periodic: bool) -> str:
 
 
 def check_spins(system: System, edges: Sequence[Sequence[float]], across: bool = True) -> None:
-    """``edges`` are each spin's highest occupied and lowest empty level, in eV.
+    """Check the gaps between each spin's ``edges``, its highest and lowest level in eV.
 
     Each spin needs a gap, and so do both together unless ``across`` is off.
     """
@@ -67,13 +67,13 @@ def check_spins(system: System, edges: Sequence[Sequence[float]], across: bool =
 
 
 def check_gap(system: System, gap: float) -> None:
-    """``gap`` is the base functional's, in eV."""
+    """Refuse a DFT ``gap`` in eV that vanishes."""
     if gap < SMALLEST_GAP:
         raise no_gap(system, f"the DFT gap vanishes ({gap:.3f} eV)")
 
 
 def check_basis(error: float, message: str) -> None:
-    """``error`` is that of the gap, in eV."""
+    """Refuse a basis whose ``error`` in the gap, in eV, is large, and warn of a smaller one."""
     if error > POOR_BASIS:
         raise KoopnetError(message)
     if error > GOOD_BASIS:
@@ -93,7 +93,7 @@ def check_levels(
     settings: EngineSettings,
     needs_gap: bool = True,
 ) -> None:
-    """In hartree: the ``lowest`` level, and each channel's highest occupied and lowest empty."""
+    """Check the ``lowest`` level and each channel's ``edges``, all in hartree."""
     edges = [[HARTREE * level for level in pair] for pair in edges]
     gap = min(bottom - top for top, bottom in edges)
     atoms = min(s.energy for x in system.basis for s in solve_atom(system.pseudo, x).occupied)

@@ -19,7 +19,7 @@ _NEAREST = 0.05  # hartree, the least transition energy in the preconditioner
 
 
 class Levels:
-    """``vectors`` (basis, states) give the orbitals in the orthonormal rows of ``basis``.
+    """The levels at one k-point, whose ``vectors`` (basis, states) are in the rows of ``basis``.
 
     They are real wherever the orbitals can be. There are none before the first :meth:`solve`, and
     after :meth:`follow` there may be only the lower ones.
@@ -65,7 +65,7 @@ class Levels:
         self.lift[states[:, None], states] = turn.mH @ matrix @ turn
 
     def lowest(self, count: int | None = None) -> Tensor:
-        """(count, waves)."""
+        """The lowest orbitals, (count, waves)."""
         return self.basis.combine(self.vectors[:, :count].T)
 
     def overlaps(self, functions: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from koopnet.engine.terms.position import position_matrices, spread_wavevectors
 
 
 def total_energy(scf: SpinChannel) -> float:
-    """Of a converged ``scf``. Like the rest here, it is in atomic units."""
+    """The total energy of a converged ``scf``. Like the rest here, it is in atomic units."""
     density, pairs = _density(scf), zip(scf.weights, scf.levels, strict=True)
     bands = sum(weight * levels.energies[: scf.n_occupied].sum() for weight, levels in pairs)
     fixed = scf.system.occupation * bands - scf.local.volume * (density * scf.potential).mean()
@@ -39,7 +39,7 @@ def forces(scf: SpinChannel) -> Tensor:
 
 
 def berry_phases(system: System, levels: Levels) -> Tensor:
-    """(m,), the cell's dipole times each of the :func:`spread_wavevectors`, but for whole turns.
+    """The cell's dipole times each of the :func:`spread_wavevectors`, but for whole turns, (m,).
 
     The ``levels`` must be at a k-point that is its own opposite.
     """

@@ -39,11 +39,11 @@ class States:
     lift: Tensor | None = field(default=None, kw_only=True)
 
     def values(self, part: slice = slice(None)) -> Tensor:
-        """(m, points)."""
+        """The states on the grid, (m, points)."""
         raise NotImplementedError
 
     def combined(self, rotation: Tensor, first: int = 0) -> Tensor:
-        """(n, points), for combinations (m, n) of the m states from the ``first`` on."""
+        """The values (n, points) of combinations (m, n) of the m states from the ``first`` on."""
         return _product(rotation.T, self.values(slice(first, first + len(rotation))))
 
     def overlaps(self, values: Tensor) -> Tensor:
@@ -53,7 +53,7 @@ class States:
 
 @dataclass(frozen=True, eq=False)
 class GridStates(States):
-    """``grid`` is (states, points)."""
+    """States that are held on the ``grid``, (states, points)."""
 
     grid: Tensor
 
@@ -63,7 +63,7 @@ class GridStates(States):
 
 @dataclass(frozen=True, eq=False)
 class PlaneWaveStates(States):
-    """At Γ, where a cell can be too large for all its states to fit on a grid of that ``shape``."""
+    """States at Γ, where a cell can be too large for all to fit on a grid of that ``shape``."""
 
     levels: Levels
     shape: tuple[int, ...]
@@ -90,7 +90,7 @@ class PlaneWaveStates(States):
 
 @dataclass(frozen=True, eq=False)
 class GroundState:
-    """That of one spin channel. Atomic units.
+    """The ground state of one spin channel. Atomic units.
 
     Attributes:
         system: The one that was solved, with any repair of its basis.
@@ -118,7 +118,10 @@ class GroundState:
 
     @cached_property
     def bands(self) -> Tensor:
-        """(K, occupied + 1) in eV. A crystal adds its special points, where bands often meet."""
+        """The levels (K, occupied + 1) in eV.
+
+        A crystal adds its special points, where bands often meet.
+        """
         levels = [states.energies for states in self.states]
         if self.special is not None:
             levels += self.special
@@ -128,13 +131,13 @@ class GroundState:
 
     @property
     def edges(self) -> tuple[float, float]:
-        """In eV, the highest occupied and the lowest empty of the :attr:`bands`."""
+        """The highest occupied and the lowest empty of the :attr:`bands`, in eV."""
         top = float(self.bands[:, -2].max()) if self.n_occupied else -math.inf
         return top, float(self.bands[:, -1].min())
 
     @property
     def gap(self) -> float:
-        """In eV, between the :attr:`edges`."""
+        """The gap between the :attr:`edges`, in eV."""
         return self.edges[1] - self.edges[0]
 
     @cached_property
@@ -154,7 +157,7 @@ class GroundState:
 
 
 def special_points(crystal: System) -> list[Tensor]:
-    """The inequivalent ones of the standard path."""
+    """The inequivalent special points of the standard path."""
     special = torch.stack(list(BandPath.of(crystal.atoms).points.values()))
     return [k for k, _ in crystal.symmetry.irreducible(special)]
 

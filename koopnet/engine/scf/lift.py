@@ -32,7 +32,7 @@ Solver = Callable[[Tensor, Tensor | None], Levels]  # the levels at a k-point, o
 
 
 class Lift(NamedTuple):
-    """In hartree: a ``potential`` on the grid of the SCF, and the middle of the gap."""
+    """What opens a gap: a ``potential`` on the grid of the SCF and the gap's middle, in hartree."""
 
     potential: Tensor
     center: float
@@ -51,7 +51,7 @@ class Lift(NamedTuple):
 
 
 def find_lift(system: System, solved: Sequence[Levels], solve: Solver) -> Lift | None:
-    """For a crystal whose gap between the ``solved`` levels is narrow or closed.
+    """The lift for a crystal whose gap between the ``solved`` levels is narrow or closed.
 
     A metal is refused.
     """
@@ -93,7 +93,7 @@ def find_lift(system: System, solved: Sequence[Levels], solve: Solver) -> Lift |
 
 
 def _overlap(system: System, solved: Sequence[Levels], solve: Solver) -> float:
-    """In eV, of the bands in their order by energy, with some points of the standard path."""
+    """The overlap in eV of the bands in their order by energy, with some points of the path."""
     path, n = BandPath.of(system.atoms), system.n_occupied
     ends = [(path.points[first], path.points[last]) for first, last in path.segments]
     more = (solve(torch.lerp(*pair, x), None) for pair in ends for x in (0.25, 0.5, 0.75))
@@ -127,6 +127,6 @@ def _parted(system: System, levels: Levels, solve: Solver) -> tuple[Tensor, Tens
 
 
 def _densities(levels: Levels, states: Tensor) -> Tensor:
-    """(m, points), each of which adds up to 1."""
+    """The states' densities (m, points), each of which adds up to 1."""
     rows = levels.basis.combine(states.T)
     return levels.waves.to_grid(rows, levels.hamiltonian.shape).abs().square().double()

@@ -46,7 +46,7 @@ def check_whole_zone(ground: GroundState, converged: bool = True) -> None:
 
 
 def _confinement(ground: GroundState) -> float:
-    """From 0 to 1: how much of the loosest occupied state stays occupied after the least kick.
+    """The share of the loosest occupied state that stays occupied after the least kick.
 
     An insulator's approaches 1 as the cell grows. A kick lifts a metal's off the Fermi surface.
     """

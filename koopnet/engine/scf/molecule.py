@@ -84,7 +84,7 @@ def _ground_states(system: System, solver: Any) -> list[GroundState]:
 
 
 def _by_channel(system: System, solver: Any) -> list[tuple[System, Tensor, Tensor]]:
-    """Each with its levels (states,), and its orbitals (basis, states)."""
+    """Each channel with its levels (states,), and its orbitals (basis, states)."""
     count = len(system.channels)
     energies = torch.tensor(np.array(solver.mo_energy)).view(count, -1)
     orbitals = torch.tensor(np.array(solver.mo_coeff)).reshape(count, -1, energies.shape[1])
@@ -99,7 +99,7 @@ def _without_electrons(solver: Any, channel: System, span: Tensor) -> tuple[Tens
 
 
 def _edges(system: System, solver: Any) -> list[tuple[float, float]]:
-    """By the occupations, so that a filled level above an empty one gives a negative gap."""
+    """The edges by occupation, so that a filled level above an empty one gives a negative gap."""
     shape = len(system.channels), -1
     levels, fillings = np.reshape(solver.mo_energy, shape), np.reshape(solver.mo_occ, shape)
     edges = []

@@ -56,7 +56,7 @@ class SpinChannel:
         return top, min(float(s.energies[n]) for s in self.levels)
 
     def density(self, orbitals: Sequence[Tensor]) -> Tensor:
-        """Of the occupied orbitals (n, waves) at each k-point."""
+        """The density of the occupied orbitals (n, waves) at each k-point."""
         shape = self.local.shape
 
         def at(k: int) -> Tensor:
@@ -78,7 +78,7 @@ class SpinChannel:
         in_parallel(lambda levels: levels.solve(self.potential), self.levels)
 
     def follow(self, states: Sequence[tuple[Tensor, Tensor]]) -> None:
-        """As :meth:`Levels.follow`, given the lowest rows and their fillings at each k-point."""
+        """:meth:`Levels.follow` at each k-point, given the lowest rows and their fillings."""
 
         def at(k: int) -> None:
             rows, filling = states[k]
@@ -171,12 +171,18 @@ class PeriodicSCF:
         return self.system.magnetic and small and recent[-1] > recent[0] / 2
 
     def _is_metal(self) -> bool:
-        """With smearing. Whole occupations may yet split an open shell's degenerate level."""
+        """Whether smearing shows a metal.
+
+        Whole occupations may yet split an open shell's degenerate level.
+        """
         gap = min(bottom - top for top, bottom in map(shared_edges, self._groups))
         return gap < (-_SMEARING if self.system.polarized else _SMEARING / 3)
 
     def _free_atoms(self) -> Tensor:
-        """With their moments. Any unpaired electrons beyond those are spread over all atoms."""
+        """The free atoms' density with their moments.
+
+        Any further unpaired electrons are spread over all atoms.
+        """
         if (system := self.system).unpaired is None:
             return self.local.free_atoms()[None]
         moments = torch.tensor(system.atoms.get_initial_magnetic_moments())
@@ -210,7 +216,7 @@ def shared_edges(channels: Sequence[SpinChannel]) -> tuple[float, float]:
 
 
 def _fill(channels: Sequence[SpinChannel], width: float) -> list[list[Tensor]]:
-    """For each channel and k-point, the occupations, from 0 to 1, of the levels that have any."""
+    """The occupations, from 0 to 1, of the levels that have any, for each channel and k-point."""
     top, bottom = shared_edges(channels)
     if not width or bottom - top >= 7 * width:
         return [[torch.ones(c.n_occupied, dtype=torch.float64)] * len(c.levels) for c in channels]

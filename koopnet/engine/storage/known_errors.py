@@ -16,7 +16,7 @@ _CLOSED = 0.3  # eV, below which the gap was lifted
 
 
 def known_errors(record: Record) -> Iterator[str]:
-    """Each as the end of a sentence."""
+    """The record's known errors, each as the end of a sentence."""
     if record.algorithm < 2 and (fault := next(_faults(record), None)):
         yield f"{fault.cause}. Its gap can be wrong by over 1 eV"
     if record.algorithm >= 4:

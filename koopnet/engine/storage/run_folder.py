@@ -91,7 +91,7 @@ class RunFolder(ResumableFolder):
 
     @cached_property
     def _settings(self) -> EngineSettings:
-        """They are fixed once the run has a result."""
+        """The run's settings, which are fixed once it has a result."""
         with reading(self.path / self.manifest, self.kind):
             return EngineSettings(**self._manifest()["engine"])
 

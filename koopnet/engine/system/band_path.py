@@ -41,7 +41,7 @@ class Line(NamedTuple):
 
 
 class BandPath(NamedTuple):
-    """That of Hinuma et al., Comput. Mater. Sci. 128, 140 (2017).
+    """The standard path of Hinuma et al., Comput. Mater. Sci. 128, 140 (2017).
 
     Attributes:
         lattice: The Bravais lattice, as in ``cF`` or ``mC``.
@@ -67,7 +67,7 @@ class BandPath(NamedTuple):
         return cls(found["bravais_lattice"], points, segments)
 
     def lines(self, cell: Tensor, spacing: float) -> list[Line]:
-        """With points that are about that far apart."""
+        """The path's segments, with points that are about that far apart."""
         lines, origin, before = [], 0.0, None
         for first, last in self.segments:
             start, end = self.points[first], self.points[last]

@@ -18,7 +18,7 @@ _SKEWED = 1.3  # the product of a cell's lengths over the least possible
 
 
 def primitive_cell(atoms: Atoms, symprec: float) -> Atoms:
-    """With its atoms moved by up to ``symprec`` Å, to where the symmetry is exact.
+    """The primitive cell, with its atoms moved by up to ``symprec`` Å to exact symmetry.
 
     It keeps the user's Cartesian axes, and the lattice vectors too if they are primitive and short.
     Atoms with unlike moments are not equivalent, so an antiferromagnet keeps its magnetic cell.

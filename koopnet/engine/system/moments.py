@@ -20,7 +20,7 @@ _SIZEABLE = 0.5  # μB
 
 
 class Moments(NamedTuple):
-    """In μB, for one cell.
+    """The magnetic moments of one cell, in μB.
 
     Attributes:
         symbols: The atoms'.
@@ -36,7 +36,7 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, system: System, density: Tensor) -> "Moments":
-        """From the spin ``density`` (points of the supercell,) in bohr⁻³."""
+        """The moments of a spin ``density`` (points of the supercell,) in bohr⁻³."""
         spins = system.voxel * system.supercell.split(density[None], system.whole.shape)[0, 0]
         parts = _hirshfeld(system, spins), _in_spheres(system, spins), spins.abs().sum()
         return cls(list(system.atoms.symbols), *parts)
@@ -53,7 +53,7 @@ def check_moments(system: System, moments: Moments) -> None:
 
 
 def _hirshfeld(system: System, spins: Tensor) -> Tensor:
-    """(atoms,). The ``spins`` (points,) are shared out as the free atoms' densities are there."""
+    """Each atom's share (atoms,) of the ``spins`` (points,), by the free atoms' densities there."""
     waves, g2 = (
         FourierGrid(system.cell, system.shape).indices,
         FourierGrid(system.cell, system.shape).g2,

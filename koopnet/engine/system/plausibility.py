@@ -36,7 +36,10 @@ def check_lengths(frames: Iterable[Atoms]) -> None:
 
 
 def check_lost_cell(atoms: Atoms) -> None:
-    """For atoms without a cell. A cluster can look like a liquid, so doubt only warns."""
+    """Check that atoms without a cell have not lost one.
+
+    A cluster can look like a liquid, so doubt only warns.
+    """
     extent = np.ptp(atoms.positions, axis=0)
     if len(atoms) < 8 or extent.min() < 1.5 or len(atoms) / np.prod(extent + 1) < _DENSE:
         return

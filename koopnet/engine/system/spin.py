@@ -18,7 +18,7 @@ _ROUNDED = 0.75  # μB, by which a molecule's moments may miss a possible total
 
 
 class Spin(NamedTuple):
-    """That of a spin-polarized system.
+    """The unpaired electrons and the starting moments of a spin-polarized system.
 
     Attributes:
         unpaired: The electrons of spin up less those of spin down.
@@ -32,7 +32,10 @@ class Spin(NamedTuple):
 
 
 def spin_of(atoms: Atoms, settings: EngineSettings, electrons: int, periodic: bool) -> Spin | None:
-    """Nothing for a closed shell. The settings come before what the atoms say."""
+    """The atoms' spin, or nothing for a closed shell.
+
+    The settings come before what the atoms say.
+    """
     unpaired, moments, origin = None, None, "the file's total spin"
     if settings.multiplicity is None:
         unpaired = stated_unpaired(atoms, electrons)

@@ -82,7 +82,7 @@ class Symmetry:
 
     @classmethod
     def of(cls, atoms: Atoms, symprec: float = _EXACT, isotopes: bool = False) -> "Symmetry":
-        """With ``isotopes``, atoms of unlike masses are not equivalent."""
+        """The atoms' symmetry. With ``isotopes``, atoms of unlike masses are not equivalent."""
         if isotopes:
             kinds = np.column_stack([atoms.numbers, atoms.get_masses().round(3)])
             atoms = atoms.copy()
@@ -105,12 +105,12 @@ class Symmetry:
 
     @property
     def shifts(self) -> Tensor:
-        """(T, 3), the pure translations. There are several if the cell repeats a smaller one."""
+        """The pure translations, (T, 3). There are several if the cell repeats a smaller one."""
         return self.translations[(self.rotations == torch.eye(3)).flatten(1).all(1)]
 
     @property
     def cartesian(self) -> Tensor:
-        """(g, 3, 3), the rotations of vectors."""
+        """The rotations of vectors, (g, 3, 3)."""
         return self.cell.T @ self.rotations @ self.cell.T.inverse()
 
     def keeping(self, supercell: Supercell) -> "Symmetry":
@@ -122,7 +122,7 @@ class Symmetry:
         return replace(self, rotations=self.rotations[kept], translations=self.translations[kept])
 
     def representatives(self, points: Tensor) -> Tensor:
-        """(K,), for each of the k-points (K, 3) the first that is equivalent to it."""
+        """The first equivalent (K,) of each of the k-points (K, 3)."""
         images = points @ torch.cat([self.rotations, -self.rotations])
         size = 2**20  # no mesh is that fine, so rounding to it tells points apart
         steps = (images * size + 0.1234).round().long() % size
@@ -131,7 +131,7 @@ class Symmetry:
         return torch.from_numpy(first[inverse])
 
     def irreducible(self, points: Tensor) -> list[tuple[Tensor, float]]:
-        """The inequivalent ones among the k-points (K, 3), with weights that add up to 1."""
+        """The inequivalent k-points among these (K, 3), with weights that add up to 1."""
         indices, counts = self.representatives(points).unique(return_counts=True)
         return list(zip(points[indices], (counts.double() / len(points)).tolist(), strict=True))
 
@@ -141,7 +141,7 @@ class Symmetry:
         return bool(short_distances(images, target[None], self.cell).min() < tolerance)
 
     def permutations(self, fractions: Tensor) -> Tensor:
-        """(g, atoms), the atom that each is taken to, from their positions (atoms, 3)."""
+        """The atom that each is taken to, from their positions (atoms, 3), (g, atoms)."""
         images = fractions @ self.rotations.mT + self.translations[:, None]
         tree = KDTree(fractions.numpy() % 1 % 1, boxsize=1)  # the first % can round up to 1
         return torch.from_numpy(tree.query(images.numpy() % 1)[1])
@@ -155,11 +155,11 @@ class Symmetry:
         return self._averaged(values[None], torch.ones(len(self), 1, 1))[0]
 
     def vector(self, values: Tensor) -> Tensor:
-        """The same of three functions (3, n1, n2, n3) that turn like x, y and z."""
+        """The symmetrized form of three functions (3, n1, n2, n3) that turn like x, y and z."""
         return self._averaged(values, self.cartesian.mT)
 
     def tensor(self, values: Tensor) -> Tensor:
-        """The same of a matrix (3, 3)."""
+        """The symmetrized form of a matrix (3, 3)."""
         return (self.cartesian @ values @ self.cartesian.mT).mean(0)
 
     def _averaged(self, values: Tensor, mixings: Tensor) -> Tensor:

@@ -101,7 +101,10 @@ class System:
 
     @property
     def k_points(self) -> Sequence[Tensor | None]:
-        """Those of half the zone, Γ first. Γ by itself is nothing, as for :class:`PlaneWaves`."""
+        """The k-points of half the zone, Γ first.
+
+        Γ by itself is nothing, as for :class:`PlaneWaves`.
+        """
         return [None] if self.at_gamma else self.supercell.k_points[self.supercell.half].unbind()
 
     @cached_property
@@ -152,7 +155,7 @@ class System:
 
     @cached_property
     def cell(self) -> Tensor:
-        """(3, 3) in bohr."""
+        """The lattice vectors, (3, 3) in bohr."""
         return torch.tensor(np.array(self.atoms.cell)) / BOHR
 
     @property
@@ -161,7 +164,7 @@ class System:
         return float(self.atoms.get_volume()) / BOHR**3 / math.prod(self.shape)
 
     def points(self) -> Tensor:
-        """(points, 3) in bohr."""
+        """The grid's points, (points, 3) in bohr."""
         axes = (torch.arange(n, dtype=torch.float64) / n for n in self.shape)
         return torch.cartesian_prod(*axes) @ self.cell
 
@@ -172,12 +175,12 @@ class System:
         return [mesh.repeated(result, shape) for result in results]
 
     def density(self, occupied: Tensor) -> Tensor:
-        """(points of the supercell,) in bohr⁻³, from one cell's orbitals as rows of norm 1."""
+        """The supercell's density (points,) in bohr⁻³, from one cell's orbitals of norm 1."""
         own = reduce(torch.add, map(torch.square, occupied), occupied.new_zeros(occupied.shape[1]))
         total = self.supercell.periodic_sum(own[None], self.whole.shape)[0]
         return self.occupation * total.double() / self.voxel
 
 
 def valence_electrons(atoms: Atoms, pseudo: str) -> int:
-    """Those of the neutral atoms."""
+    """The number of valence electrons in the neutral atoms."""
     return sum(load_pseudo(pseudo, symbol).charge for symbol in atoms.symbols)

@@ -78,7 +78,7 @@ class LocalPotential:
         return self.to_values(self.ions + self.grid.coulomb * total + xc)
 
     def energy(self, density: Tensor) -> float:
-        """That of which a closed shell's potential is the slope."""
+        """The energy of which a closed shell's potential is the slope."""
         spectrum = self.to_spectrum(density)
         potential = self.to_values(self.ions + self.grid.coulomb * spectrum / 2)
         xc = self._exchange_correlation(self.xc, density, spectrum)[0]
@@ -86,7 +86,7 @@ class LocalPotential:
 
     @torch.enable_grad()
     def forces(self, density: Tensor) -> Tensor:
-        """(atoms, 3), those of the density on the ions' local potentials."""
+        """The forces (atoms, 3) of the density on the ions' local potentials."""
         fractions = self._fractions.clone().requires_grad_()
         energy = self.volume * (self.to_values(self._ions_at(fractions)) * density).mean()
         return -torch.autograd.grad(energy, fractions)[0] @ self.system.cell.inverse().T

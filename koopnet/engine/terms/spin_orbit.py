@@ -32,7 +32,7 @@ def spin_orbit_in_waves(
 
 
 def spin_orbit_in_basis(system: System, coefficients: Tensor, k: Tensor | None) -> Tensor:
-    """The same between orbitals (basis, n) at one k-point, or in a molecule."""
+    """The spin-orbit term between orbitals (basis, n) at one k-point, or in a molecule."""
     if system.cutoff is not None:
         waves, rows = in_waves(system, coefficients, k)
         return spin_orbit_in_waves(system, waves, lambda functions: rows.conj() @ functions.T)
@@ -48,7 +48,7 @@ def spin_orbit_in_basis(system: System, coefficients: Tensor, k: Tensor | None) 
 
 
 def _between(system: System, channels: Channels, projections: Tensor) -> Tensor:
-    """``projections`` is ⟨projector|orbital⟩."""
+    """The term between orbitals, from their ``projections`` ⟨projector|orbital⟩."""
     parts = [couplings_of(system, channels, partial(_angular_momentum, axis)) for axis in range(3)]
     projections = projections.to(torch.promote_types(projections.dtype, torch.float64))
     return projections.mH @ torch.stack(parts).to(projections) @ projections / 2

@@ -59,7 +59,7 @@ class Template:
         return Orbitals.of(ground, [torch.block_diag(occupied, empty)])
 
     def _overlaps(self, ground: GroundState, kinds: Tensor, places: Tensor) -> Tensor:
-        """(states, orbitals)."""
+        """The functions' overlaps with the states, (states, orbitals)."""
         assert isinstance(ground.gamma, PlaneWaveStates)
         levels = ground.gamma.levels
         indices, box = levels.waves.indices, torch.tensor(self.spectra.shape[1:])

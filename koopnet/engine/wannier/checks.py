@@ -29,7 +29,7 @@ class Fault(NamedTuple):
 
 
 class Soundness(NamedTuple):
-    """Of one set of functions.
+    """Measures of how well one set of functions is localized.
 
     Attributes:
         smoothness: As :meth:`Overlaps.smoothness` gives it.
@@ -43,7 +43,7 @@ class Soundness(NamedTuple):
 
     @classmethod
     def of(cls, overlaps: Overlaps, symmetry: Symmetry) -> "Soundness":
-        """``overlaps`` are those between the functions."""
+        """The measures from the ``overlaps`` between the functions."""
         centers, spreads = overlaps.centers(), overlaps.spreads()
         symmetry = symmetry.keeping(overlaps.supercell)
         order = torch.randperm(len(symmetry), generator=torch.Generator().manual_seed(0))
@@ -73,7 +73,7 @@ class Soundness(NamedTuple):
         return self.symmetric and self.smoothness > ROUGH
 
     def faults(self, filling: str, whole: Atoms) -> Iterator[Fault]:
-        """Of the functions of that ``filling``, in the ``whole`` cell or supercell."""
+        """The faults of the functions of that ``filling``, in the ``whole`` cell or supercell."""
         wide = is_wide_enough(whole)  # or else they fill it, which has a warning of its own
         if self.smoothness < (ROUGH if wide else _WRONG_SIGN):
             limit = _WRONG_SIGN if is_dilute(whole) else _TAILED
@@ -90,7 +90,7 @@ class Soundness(NamedTuple):
 
 
 def localization_faults(system: System, filling: str, sums: Sequence[Tensor]) -> Iterator[Fault]:
-    """Of one filling's functions, from their Bloch sums (n, points) in half the zone."""
+    """The faults of one filling's functions, from their Bloch sums (n, points) in half the zone."""
     soundness = Soundness.of(Overlaps.of(system, sums), system.symmetry)
     return soundness.faults(filling, system.whole.atoms)
 
@@ -101,7 +101,7 @@ def is_dilute(atoms: Atoms) -> bool:
 
 
 def coupling_faults(system: System, blocks: Tensor) -> Iterator[Fault]:
-    """``blocks`` (N, n, n) are those of the empty functions' unscreened KI potential."""
+    """The faults in the ``blocks`` (N, n, n) of the empty functions' unscreened KI potential."""
     potential = system.supercell.to_k(blocks.double())
     scale = potential.diagonal(dim1=1, dim2=2).mean(0).real.rsqrt()
     if is_wide_enough(system.whole.atoms) and scale.isfinite().all():
@@ -115,7 +115,7 @@ def coupling_faults(system: System, blocks: Tensor) -> Iterator[Fault]:
 
 
 def report(faults: Iterable[Fault]) -> None:
-    """Of new functions, for which every repair has been tried."""
+    """Report the faults of new functions, for which every repair has been tried."""
     advice = (
         "That happens where the DFT gap is about to close, or where the functions are too few for "
         "their bands. Try a larger cell or supercell, or another engine.n_empty or split_eV."

@@ -27,7 +27,7 @@ def localize(positions: Tensor, trials: Tensor) -> Tensor:
 
 
 def relax(positions: Tensor, tether: float) -> Tensor:
-    """The same from orbitals that are nearly localized, and that resist being turned.
+    """The localizing rotation of orbitals that are nearly localized, and resist being turned.
 
     A turn by θ costs ``tether`` θ² in bohr². That holds the orbitals of one atom, which the spread
     would let turn freely, and hardly matters between others.

@@ -33,7 +33,7 @@ _COST = 30.0
 
 
 def atomic_overlaps(ground: GroundState, settings: EngineSettings) -> list[Tensor]:
-    """(virtuals, m) at each k-point, with the atomic orbitals that the empty ones start from."""
+    """The virtuals' overlaps (virtuals, m) at each k-point with the atomic starting orbitals."""
     system, n = ground.system, ground.n_occupied
 
     def at(index: int) -> Tensor:
@@ -73,7 +73,10 @@ def _count(ground: GroundState, settings: EngineSettings, more: int = 0) -> int:
 
 
 class Window(NamedTuple):
-    """In hartree. Virtuals below ``edge`` stay whole, and the others fade out around ``top``."""
+    """An energy window in hartree.
+
+    Virtuals below ``edge`` stay whole, and the others fade out around ``top``.
+    """
 
     edge: float
     top: float
@@ -115,14 +118,14 @@ class EmptySubspace:
         self.window = Window(float(levels[0]) + EDGE, last + _HEIGHT, _WIDTH)
 
     def descend(self) -> tuple[Tensor, Tensor]:
-        """Within the space that the atomic orbitals choose."""
+        """The descent within the space that the atomic orbitals choose."""
         space, projections = self.window.subspace(self.energies[0], self.atomic[0], self.count)
         values = self.ground.gamma.combined(space, self.first)
         rotation = localize(positions := position_matrices(self.ground.system, values), projections)
         return space @ rotation, rotation.T @ positions @ rotation
 
     def search(self, guess: Tensor | None) -> list[Tensor]:
-        """It has its own starts, and so needs no ``guess``.
+        """The search for the functions, which has its own starts and so needs no ``guess``.
 
         The atomic orbitals choose a space at each k-point alone, and where their choice jumps, no
         function in it is localized. Then the spread chooses, and states pay for having faded.
@@ -148,7 +151,7 @@ class EmptySubspace:
         return [_fitted(matrix, len(energies)) for matrix, energies in pairs]
 
     def _states(self) -> Manifold:
-        """Those that the window leaves, with what it costs to use them."""
+        """The states that the window leaves, with what it costs to use them."""
         window, first = self.window, self.first
         size = max(self.count, *(int((e < window.faded).sum()) for e in self.energies))
         levels = [_fitted(energies, size, window.faded) for energies in self.energies]

@@ -41,7 +41,7 @@ _MUCH_ALIKE = 0.03  # the functions of a whole d shell, once they have one shape
 
 @dataclass(frozen=True, eq=False)
 class Orbitals:
-    """Those of one cell and one spin channel. The occupied ones come first.
+    """The variational orbitals of one cell and one spin channel. The occupied ones come first.
 
     Attributes:
         system: Theirs.
@@ -60,7 +60,7 @@ class Orbitals:
 
     @classmethod
     def restored(cls, ground: GroundState, coefficients: Tensor) -> "Orbitals":
-        """From the :meth:`coefficients` of an earlier solution."""
+        """The orbitals from the :meth:`coefficients` of an earlier solution."""
         rotations = []
         for states, stored in zip(ground.states, coefficients, strict=True):
             stored = stored[: len(states.overlap)].to(
@@ -84,13 +84,16 @@ class Orbitals:
         return self.system.density(self.values[: self.system.n_occupied])
 
     def coefficients(self, ground: GroundState) -> Tensor:
-        """(K, basis, n) in single precision. A k-point with a smaller basis ends in zeros."""
+        """The coefficients (K, basis, n) in single precision.
+
+        A k-point with a smaller basis ends in zeros.
+        """
         pairs = zip(ground.states, self.rotations, strict=True)
         rows = pad_sequence([s.coefficients.to(u) @ u for s, u in pairs], batch_first=True)
         return rows.to(torch.cfloat if rows.is_complex() else torch.float32)
 
     def representatives(self, depths: Tensor | None = None) -> Tensor:
-        """(2, n), the first orbital of a crystal that looks like each, in an equivalent place.
+        """The first orbital of a crystal that looks like each, in an equivalent place, (2, n).
 
         The second row is the one that is screened in its place. Given the ``depths`` (n,) of their
         levels in eV, functions of a deep shell need only look much alike, to relax alike.
@@ -157,7 +160,7 @@ def in_supercell(system: System, sums: Sequence[Tensor]) -> Tensor:
 
 
 def centers_in_cells(system: System, values: Tensor) -> Tensor:
-    """(n, 3) in units of the cell's vectors, of functions (n, points of the supercell)."""
+    """The centres (n, 3) of functions (n, points), in units of the cell's vectors."""
     lattice, shape = torch.tensor(system.supercell.repeats).diag().float(), system.whole.shape
     return torch.stack([centers_of(row.square().view(shape), lattice) for row in values]).double()
 

@@ -19,7 +19,7 @@ _WHOLE = 0.99  # of an image, which the states must hold
 
 
 def reversed_orbitals(up: Orbitals, down: GroundState) -> Orbitals | None:
-    """Nothing if the crystal has no such symmetry, or if its SCF has broken it."""
+    """The other spin's orbitals reversed, unless the crystal or its SCF lacks that symmetry."""
     if (flips := down.system.flips) is None:
         return None
     orbitals, held = nearest_orbitals(down, _images(up.values, down.system, flips))
@@ -35,7 +35,7 @@ def with_images(blocks: Tensor, system: System) -> Tensor:
 
 
 def nearest_orbitals(ground: GroundState, values: Tensor) -> tuple[Orbitals, float]:
-    """Those most like some functions (n, points), and the least overlap with their span."""
+    """The orbitals most like some functions (n, points), and the least overlap with their span."""
     n, mesh, rotations, held = ground.n_occupied, ground.system.supercell, [], []
     bloch_sums = mesh.to_k(mesh.split(values, ground.system.whole.shape))[mesh.half]
     for states, sums in zip(ground.states, bloch_sums, strict=True):

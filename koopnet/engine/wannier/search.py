@@ -69,12 +69,12 @@ class Manifold:
     def whole(
         cls, overlaps: Overlaps, symmetry: Symmetry, levels: Tensor, samples: Tensor
     ) -> "Manifold":
-        """With one function for each state."""
+        """The manifold with one function for each state."""
         frozen, costs = torch.ones_like(levels, dtype=torch.bool), torch.zeros_like(levels)
         return cls(overlaps, symmetry, levels, samples, levels.shape[1], frozen, costs)
 
     def confined(self, space: Tensor) -> tuple["Manifold", Tensor]:
-        """That of the states in a ``space`` (N, m, count), and those states in terms of these."""
+        """The manifold within a ``space`` (N, m, count), and its states in terms of these."""
         hamiltonian = (space.mH * self.energies[:, None]) @ space
         basis = space @ at_each_k(self.overlaps.supercell, _eigenvectors, hamiltonian)
         levels = (basis.abs().square() * self.energies[..., None]).sum(1)
@@ -86,7 +86,7 @@ class Manifold:
         return Soundness.of(self.overlaps.between(functions), self.symmetry)
 
     def spread(self, functions: Tensor) -> Tensor:
-        """In bohr², of all functions together and with their costs."""
+        """The spread in bohr² of all functions together, with their costs."""
         weights = torch.view_as_real(functions).square().sum((2, 3))
         spreads = self.overlaps.between(functions).spreads()
         return spreads.sum() + (self.costs * weights).sum(1).mean()
@@ -97,7 +97,7 @@ class Manifold:
         return space @ at_each_k(self.overlaps.supercell, nearest_unitary, space.mH @ trials)
 
     def refitted(self, functions: Tensor) -> Tensor:
-        """With their tails cut off, again and again. That can turn a sign."""
+        """The functions with their tails cut off, again and again. That can turn a sign."""
         damping = 1 / (1 + self.costs / self.overlaps.weights.sum())[..., None]
         for _ in range(_REFITS):
             # Without some inertia, two neighbours can swap their signs for ever.
@@ -133,7 +133,7 @@ class Manifold:
         return self.nearest(columns[:, :, chosen[: self.count]].to(torch.cdouble))
 
     def _space(self, trials: Tensor) -> Tensor:
-        """(N, m, count): the frozen states first, and then what spans the rest of ``trials``."""
+        """A basis (N, m, count): the frozen states, and then what spans the rest of ``trials``."""
         if self.frozen.all():
             return torch.eye(self.count, dtype=trials.dtype).expand_as(trials)
         rest = trials * ~self.frozen[..., None] / trials.norm(dim=(1, 2), keepdim=True)

@@ -25,7 +25,7 @@ _CORE = 1e-3  # of a shell's highest density, below which points have no say in 
 
 
 def deep_beyond(system: System) -> float:
-    """In eV below the top of the valence band, where a shell's functions relax alike."""
+    """The depth in eV below the valence band's top from which a shell's functions relax alike."""
     return _SEMICORE if system.magnetic else _DEEP
 
 
@@ -56,7 +56,7 @@ def even_shells(
 
 
 def _sites(system: System, centers: Tensor) -> Iterator[Site]:
-    """Those within each filling."""
+    """The shared sites within each filling."""
     n, cell = system.n_occupied, torch.tensor(system.atoms.cell.array)
     for first, own in ((0, centers[:n]), (n, centers[n:])):
         for members, moves in shared_sites(own, cell, SAME_PLACE):

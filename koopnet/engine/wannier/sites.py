@@ -18,12 +18,12 @@ class Site(NamedTuple):
     moves: Tensor
 
     def phases(self, k_points: Tensor) -> Tensor:
-        """(k, m), which move their Bloch sums so."""
+        """The phases (k, m) that move the functions' Bloch sums to the site."""
         return torch.exp(-2j * math.pi * (k_points @ self.moves.T))
 
 
 def shared_sites(centers: Tensor, cell: Tensor, within: float) -> Iterator[Site]:
-    """Of fractional ``centers`` (n, 3), those that lie ``within`` that distance of one another."""
+    """The sites of fractional ``centers`` (n, 3) that lie ``within`` that distance."""
     near = short_distances(centers, centers, cell) < within
     sites = torch.from_numpy(connected_components(near.numpy())[1])
     for site in (sites.bincount() > 1).nonzero()[:, 0]:

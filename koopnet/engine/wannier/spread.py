@@ -17,7 +17,9 @@ from koopnet.runtime.cores import in_parallel
 
 @dataclass(frozen=True, eq=False)
 class Overlaps:
-    """Of m Bloch states at each of N k-points. A cell at Γ is a mesh of one point.
+    """The overlaps of m Bloch states at each of N k-points with their neighbours.
+
+    A cell at Γ is a mesh of one point.
 
     Taken as the Bloch sums of m real functions, the states say where those are, and how wide.
 
@@ -35,7 +37,7 @@ class Overlaps:
 
     @classmethod
     def of(cls, system: System, half: Sequence[Tensor]) -> "Overlaps":
-        """From the states (m, points) in half the zone, with their factor exp(ik·r)."""
+        """The overlaps of the states (m, points) in half the zone, with their factor exp(ik·r)."""
         supercell, states = system.supercell, {}
         vectors, steps, weights = _stencil(system.whole.cell)
         for index, values in zip(supercell.half.tolist(), half, strict=True):
@@ -57,31 +59,31 @@ class Overlaps:
 
     @classmethod
     def at_gamma(cls, system: System, positions: Tensor) -> "Overlaps":
-        """From the orbitals' :func:`position_matrices`."""
+        """The overlaps from the orbitals' :func:`position_matrices`."""
         _, steps, weights = _stencil(system.cell)
         matrices = torch.complex(*positions.chunk(2)).conj() / weights.sqrt()[:, None, None]
         return cls(GAMMA, steps, weights, matrices[:, None])
 
     @cached_property
     def neighbours(self) -> Tensor:
-        """(b, N), the index of k + b."""
+        """The index of k + b, (b, N)."""
         return self.supercell.index(self.supercell.cells + self.steps[:, None])
 
     def between(self, combinations: Tensor) -> "Overlaps":
-        """Those of some combinations (N, m, n) of the states."""
+        """The overlaps of some combinations (N, m, n) of the states."""
         ahead = self.matrices @ combinations[self.neighbours]
         return replace(self, matrices=combinations.mH @ ahead)
 
     def moments(self) -> Tensor:
-        """(b, m), each function's ⟨exp(−ib·r)⟩."""
+        """Each function's ⟨exp(−ib·r)⟩, (b, m)."""
         return self.matrices.diagonal(dim1=2, dim2=3).mean(1)
 
     def spreads(self) -> Tensor:
-        """(m,) in bohr²."""
+        """The functions' spreads, (m,) in bohr²."""
         return self.weights @ (1 - self.moments().abs().square())
 
     def centers(self) -> Tensor:
-        """(m, 3), in units of the primitive cell's vectors."""
+        """The functions' centres (m, 3), in units of the primitive cell's vectors."""
         turns, steps = -self.moments().angle() / (2 * math.pi), self.steps.double()
         # Three steps that span the mesh settle the whole turns, and all of them the rest.
         triples = map(list, itertools.combinations(range(len(steps)), 3))
@@ -92,14 +94,14 @@ class Overlaps:
         return fractions * torch.tensor(self.supercell.repeats)
 
     def separations(self) -> Tensor:
-        """(N, m, m) in bohr², the squared distances between functions that are R apart."""
+        """The squared distances (N, m, m) in bohr² between functions that are R apart."""
         moves = torch.exp(-2j * math.pi * (self.supercell.k_points @ self.steps.T.double()))
         moments = self.moments() * self.weights.sqrt()[:, None]
         offsets = (moves[..., None] * moments)[..., None] - moments[:, None]
         return offsets.abs().square().sum(1)
 
     def cores(self, functions: Tensor) -> Tensor:
-        """(N, m, n): the ``functions`` (N, m, n), each times a broad hill about its own centre.
+        """The ``functions`` (N, m, n), each times a broad hill about its own centre.
 
         At each k-point, that is the mean of what the neighbouring ones expect there.
         """
@@ -111,7 +113,7 @@ class Overlaps:
         return (shares * (ahead * phases.conj() + behind * phases)).sum(0)
 
     def smoothness(self) -> float:
-        """From −1 to 1: the least that any combination of the functions lies in their cores.
+        """The least, from −1 to 1, that any combination of the functions lies in their cores.
 
         It approaches 1 on a fine mesh. A Bloch sum whose sign is against its neighbours' makes it
         negative, and gives the function a tail through the whole supercell.
@@ -124,7 +126,7 @@ class Overlaps:
 def at_each_k(
     supercell: Supercell, function: Callable[[Tensor], Tensor], matrices: Tensor
 ) -> Tensor:
-    """``function`` of ``matrices`` (N, ...), with a result that is real in the supercell."""
+    """Apply ``function`` to ``matrices`` (N, ...), with a result that is real in the supercell."""
     half = supercell.half
     results, real = function(matrices[half]), supercell.opposite[half] == half
     results[real] = function(matrices[half[real]].real).to(results)

@@ -31,7 +31,7 @@ class ValenceBands:
         self.groups = [slice(*ends) for ends in itertools.pairwise([0, *cuts, ground.n_occupied])]
 
     def descend(self) -> tuple[Tensor, Tensor]:
-        """From selected columns of the density matrix."""
+        """The descent from selected columns of the density matrix."""
         system, positions, blocks = self.ground.system, self.ground.positions, []
         for bands in self.groups:
             columns = coarse(system, self.ground.gamma.values(bands)).flatten(1).double()

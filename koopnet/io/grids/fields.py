@@ -14,7 +14,7 @@ SUFFIXES = (".cube", ".cub", ".xsf")
 
 
 def plain_suffix(path: Path) -> str:
-    """``.cube`` for ``RHO.CUBE.gz``."""
+    """The suffix without that of any packing: ``.cube`` for ``RHO.CUBE.gz``."""
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 

@@ -23,7 +23,7 @@ _MISSING = ("", "~", "null", "none", "nan", ".nan")
 
 @dataclass
 class Manifest:
-    """``docs/formats.md`` describes each key."""
+    """The keys of ``koopnet.yaml``, each of which ``docs/formats.md`` describes."""
 
     total_density: str | None = None
     orbitals: list[str] = field(default_factory=list)
@@ -105,7 +105,7 @@ def _flag(key: str, word: str) -> bool:
 
 
 def _matrix(value: Any, folder: Path) -> Tensor:
-    """From a list of rows, a list of diagonal elements, or the name of a Wannier90 ``_hr.dat``."""
+    """A matrix from a list of rows, a list of diagonal elements, or the name of a ``_hr.dat``."""
     if isinstance(value, str):
         return _read_hr(folder / value)
     if all(isinstance(item, str) for item in value):

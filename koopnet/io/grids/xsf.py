@@ -76,7 +76,7 @@ def _is_lattice_vector(span: np.ndarray, atoms: Atoms, points: int) -> bool:
 
 
 def _along_lattice(field: Field) -> Field:
-    """With the axes in the order and the direction of the lattice vectors, if they follow those."""
+    """The field with its axes in the lattice vectors' order and direction, if they follow those."""
     values, cell, origin = field.values, field.cell.clone(), field.origin
     if field.atoms.cell.rank == 3:
         multiples = torch.tensor(field.atoms.cell.scaled_positions(cell.numpy()))

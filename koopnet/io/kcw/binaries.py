@@ -58,7 +58,7 @@ def _waves(indices: np.ndarray, rows: np.ndarray) -> Waves:
 
 
 def _records(path: Path) -> Iterator[bytes]:
-    """Each lies between two copies of its length."""
+    """The file's Fortran records, each of which lies between two copies of its length."""
     data, start = path.read_bytes(), 0
     while start < len(data):
         marker = data[start : start + 4]

@@ -33,7 +33,7 @@ def seed_of(steps: Sequence[Step]) -> Path | None:
 
 
 def dft_blocks(save: PwSave, step: Step, seed: Path | None, count: int) -> list[Tensor]:
-    """The base functional's, between the occupied ones of ``count`` functions and any empty."""
+    """The DFT Hamiltonian between the occupied ones of ``count`` functions, and any empty ones."""
     n, levels, blocks = save.n_occupied[step.spin], HARTREE * save.levels[step.spin], []
     for name, first, size in (("", 0, n), ("_emp", n, count - n))[: 1 + (count > n)]:
         rotation = torch.eye(size, dtype=torch.cdouble)
@@ -82,7 +82,7 @@ def _length(path: Path) -> int:
 
 
 def _read_rotation(path: Path, save: PwSave, count: int) -> Tensor:
-    """(N, states, count), from one of Wannier90's ``.mat`` files."""
+    """The rotation (N, states, count) from one of Wannier90's ``.mat`` files."""
     with reading(path, "matrix of Wannier90"):
         values = numbers(read_text(path).partition("\n")[2])
         points, functions, states = whole(values[:3])

@@ -45,7 +45,10 @@ class Task(NamedTuple):
 
 
 def screening(run: KcwRun, orbitals: Sequence[int], eps_inf: float | None, repeats: bool) -> Task:
-    """For ``orbitals`` of one cell. A step that ``repeats`` a suspect one mixes more gently."""
+    """The screening step for ``orbitals`` of one cell.
+
+    One that ``repeats`` a suspect step mixes more gently.
+    """
     files, first, stated = {}, 0, run.stated("screen")
     cycle = {key: type(usual)(stated.get(key, usual)) for key, usual in _CYCLE.items()}
     cycle |= {"alpha_mix": stated["alpha_mix"]} if "alpha_mix" in stated else {}

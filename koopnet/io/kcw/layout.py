@@ -19,7 +19,7 @@ Member = tuple[Step, Path]  # with the folder of pw.x's that it read
 
 @dataclass(frozen=True)
 class KcwLayout:
-    """All that was made of one run of pw.x.
+    """The steps and folders of kcw.x that were made of one run of pw.x.
 
     Attributes:
         name: The way to it from the path that was asked for.
@@ -40,7 +40,10 @@ class KcwLayout:
 
 
 def find_runs(path: Path) -> list[KcwLayout | Unfinished | Unusable]:
-    """At or below ``path``. A run's steps read the same file of pw.x's, in the same workflow."""
+    """The runs at or below ``path``.
+
+    A run's steps read the same file of pw.x's, in the same workflow.
+    """
     groups: dict[tuple[str, Path | None], list[Member]] = {}
     lost: dict[Path, Step] = {}
     for step in (step for output in outputs_in(path) for step in read_steps(output)):
@@ -107,7 +110,7 @@ def _layout(path: Path, members: list[Member]) -> KcwLayout | Unfinished | Unusa
 
 
 def _save_of(step: Step) -> Path | None:
-    """Where the step read it or, if the run has been copied or tidied, the only one nearby."""
+    """The save folder that the step read or, in a copied or tidied run, the only one nearby."""
     stated = step.path.parent / step.save
     if (exists := (stated / SCHEMA).exists()) and not step.save.is_absolute():
         return stated

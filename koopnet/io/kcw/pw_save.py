@@ -89,7 +89,7 @@ class PwSave:
         return either(self.folder / "charge-density")
 
     def densities(self) -> Tensor:
-        """(2, n1, n2, n3), of the two spins."""
+        """The two spins' densities, (2, n1, n2, n3)."""
         indices, coefficients = read_density(self.density_file)
         with reading(self.density_file, "charge density"):
             total, moment = coefficients if self.nspin == 2 else (coefficients[0], 0)
@@ -98,7 +98,7 @@ class PwSave:
         return torch.fft.ifftn(spectra, dim=(1, 2, 3), norm="forward").real
 
     def pseudos(self) -> Mapping[str, RadialPseudo]:
-        """Each element's, from the copies that pw.x made."""
+        """Each element's pseudopotential, from the copies that pw.x made."""
         if len(dict(self._pseudo_files)) < len(self._pseudo_files):
             raise KoopnetError(f"{self.schema}: one element has two pseudopotentials")
         return {symbol: read_upf(self.folder / name) for symbol, name in sorted(self._pseudo_files)}
@@ -123,7 +123,7 @@ class PwSave:
 
 
 def sum_file(outdir: Path, spin: int, index: int = 0) -> Path:
-    """That of the Bloch sums at the k-point that has this index in pw.x."""
+    """The file of the Bloch sums at the k-point that has this index in pw.x."""
     own, only = (f"wfc_wann{tag}_ik{index + 1}" for tag in (("_up", "_dw")[spin], ""))
     path, restricted = either(outdir / "kcw" / own), either(outdir / "kcw" / only)
     return restricted if restricted.exists() and not path.exists() else path
@@ -155,6 +155,6 @@ def _numbers(element: Element) -> Tensor:
 
 
 def _element(label: str) -> str:
-    """Of a species such as ``Fe1`` or ``O_a``."""
+    """The element of a species such as ``Fe1`` or ``O_a``."""
     letters = re.split("[^A-Za-z]", label)[0]
     return next(s for s in (letters[:2].title(), letters[:1].upper()) if s in atomic_numbers)

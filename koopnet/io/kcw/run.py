@@ -73,7 +73,7 @@ def run_behind(snapshot: Snapshot) -> "KcwRun | None":
 
 
 class KcwRun:
-    """Its ``spins`` are those that kcw.x ran for. Per-orbital lists go by spin, and then as in it.
+    """A run of kcw.x, for some ``spins``. Per-orbital lists go by spin, and then as in kcw.x.
 
     Attributes:
         sizes: For each spin, how many functions a cell has.
@@ -132,7 +132,7 @@ class KcwRun:
 
     @cached_property
     def _namelists(self) -> dict[str, list[dict[str, Any]]]:
-        """By name, those of the inputs that lie beside its outputs."""
+        """The namelists of the inputs that lie beside its outputs, by name."""
         found: dict[str, list[dict[str, Any]]] = {name: [] for name in _NAMELISTS}
         for path in (path for folder in self._folders for path in sorted(folder.glob("[!.]*"))):
             with suppress(KoopnetError), blame(path):
@@ -207,7 +207,7 @@ class KcwRun:
         )
 
     def hamiltonian(self, run: PlaneWaveRun) -> KIHamiltonian | None:
-        """From a ``ham`` step's files or, without those, from the pseudopotentials."""
+        """The Hamiltonian from a ``ham`` step's files, or else from the pseudopotentials."""
         if not self.settings.periodic:  # whose levels kcw.x takes beyond second order
             warn(f"{self.layout.name} is a molecule of kcw.x's, so it gets no eigenvalues")
             return None
@@ -234,7 +234,7 @@ class KcwRun:
         return KIHamiltonian(self._unfolded(dft), self._unfolded(potentials))
 
     def used_alphas(self) -> Tensor | None:
-        """One cell's in the last ``ham`` step of each spin, if each has one."""
+        """One cell's α in the last ``ham`` step of each spin, if each has one."""
         used = []
         for spin, count in zip(self.spins, self.sizes, strict=True):
             if not (steps := [step for step in self.layout.steps[spin] if step.kind == "ham"]):

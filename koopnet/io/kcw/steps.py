@@ -56,7 +56,7 @@ class Step:
 
     @property
     def kind(self) -> str:
-        """``wann2kcw``, ``screen`` or ``ham``."""
+        """The kind of step: ``wann2kcw``, ``screen`` or ``ham``."""
         return self.settings["calculation"]
 
     @property
@@ -72,7 +72,7 @@ class Step:
 
 
 def outputs_in(folder: Path, depth: int = 5) -> Iterator[Path]:
-    """Those at or below the folder, but for any in an output of ``koopnet screen``."""
+    """The outputs of kcw.x at or below the folder, but for any in an output of ``screen``."""
     for path in sorted(folder.glob("[!.]*"), key=natural_key):
         with suppress(OSError, KoopnetError):
             if os.path.isfile(path) and _BANNER in _head(path):
@@ -125,7 +125,7 @@ def _after(words: str, text: str) -> list[float]:
 
 
 def _faults(text: str, most_cycles: int) -> dict[int, str]:
-    """By the orbital's number."""
+    """The faults of the labels, by the orbital's number."""
     parts = re.split(r"Start .* calculation for the wannier # *(\d+)", text)[1:]
     if "Cannot read rho" in text:
         fault = "kcw.x missed pw.x's density in kcw/q*, and screened with that of free atoms"

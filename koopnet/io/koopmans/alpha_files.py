@@ -34,7 +34,7 @@ def read_alpha_file(path: Path) -> Tensor:
 
 
 def read_alphas(folder: Path, occupied: Tensor) -> Tensor:
-    """(n,) in the order of ``occupied``, which lists the orbitals of both spins."""
+    """The α (n,) in the order of ``occupied``, which lists the orbitals of both spins."""
     alphas = torch.empty(len(occupied), dtype=torch.float64)
     for filling, name in NAMES.items():
         if count := int((occupied == filling).sum()):

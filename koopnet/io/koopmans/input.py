@@ -79,7 +79,7 @@ def always_computed(snapshot: Snapshot) -> list[int]:
 
 
 def computable(base: Input, snapshot: Snapshot) -> Tensor:
-    """(n,), true for the copy of each orbital that koopmans computes on a k-point grid.
+    """A mask (n,) of the copy of each orbital that koopmans computes on a k-point grid.
 
     That is the last cell's of an occupied orbital, and the first cell's of an empty one.
     """
@@ -108,7 +108,7 @@ def final_input(base: Input, snapshot: Snapshot, alphas: Tensor) -> Input:
 
 
 def commands(content: Input, file: str) -> str:
-    """The shell's, which run a new input in its folder."""
+    """The shell's commands that run a new input in its folder."""
     workflow = content["workflow"]
     is_molecule = workflow.get("mt_correction") and not workflow.get("calculate_alpha", True)
     repeats = is_molecule and workflow.get("init_orbitals") == "kohn-sham"
@@ -116,7 +116,7 @@ def commands(content: Input, file: str) -> str:
 
 
 def _change_minimizer(content: Input) -> None:
-    """The same input would fail in the same way."""
+    """Choose another minimizer, since the same input would fail in the same way."""
     stated = kcp_settings(content)
     shared = content.setdefault("calculator_parameters", {})
     own = shared.setdefault("kcp", {})

@@ -91,7 +91,7 @@ class KcpCalculation:
         ]
 
     def hamiltonian(self, trial_alphas: Tensor) -> KIHamiltonian:
-        """For the first ``len(trial_alphas)`` orbitals, which were computed with those α."""
+        """The Hamiltonian of the first orbitals, which were computed with ``trial_alphas``."""
         if (trial_alphas == 0).any():
             raise KoopnetError("a trial α is 0, so the KI potential cannot be recovered")
         count = len(trial_alphas)

@@ -34,7 +34,7 @@ class KcpLayout:
 
 
 def snapshot_folders(path: Path, depth: int = 3) -> list[Path]:
-    """``path`` if it is a snapshot's, or else those in it and in the runs that it holds."""
+    """The snapshots' folders: ``path`` itself, or else those in it and in its runs."""
     inside = subfolders(path)
     if any(re.fullmatch(_SCREENING, folder.name) for folder in inside):
         return [path]

@@ -36,7 +36,10 @@ class Method(NamedTuple):
 
 
 class InputFinder:
-    """It reads each file once, however many snapshots lie beside it."""
+    """The search for a snapshot's input.
+
+    It reads each file once, however many snapshots lie beside it.
+    """
 
     def __init__(self) -> None:
         self._candidates: dict[Path, list[_Candidate]] = {}
@@ -88,7 +91,7 @@ class _Candidate:
 
     @cached_property
     def frames(self) -> list[Atoms]:
-        """None if they cannot be read, as when an archive left their file out."""
+        """The input's frames, or nothing if they cannot be read, as when their file is gone."""
         with contextlib.suppress(KoopnetError), collected_warnings():
             return read_trajectory(self.path)
         return []
@@ -152,7 +155,7 @@ class _Candidate:
         return None
 
     def for_snapshot(self, atoms: Atoms) -> Input:
-        """With its paths absolute, so that it can run in another folder."""
+        """The input with its paths absolute, so that it can run in another folder."""
         content = copy.deepcopy(self.content)
         if folder := content["workflow"].get("pseudo_directory"):
             content["workflow"]["pseudo_directory"] = str(self.path.parent / str(folder))
@@ -167,7 +170,7 @@ class _Candidate:
 
 
 def _first_cell(supercell: Atoms, grid: list[int]) -> Atoms:
-    """With the first copy of each atom."""
+    """The cell with the first copy of each atom."""
     fractions = supercell.get_scaled_positions(wrap=False) * grid
     offsets = abs((fractions[:, None] - fractions + 0.5) % 1 - 0.5).max(2)
     cell = supercell[~np.tril(offsets < 1e-4, -1).any(1)]

@@ -45,7 +45,7 @@ def read_run(path: Path) -> list[Snapshot | Unfinished | Unusable]:
 
 
 def inputs_behind(snapshots: Sequence[Snapshot]) -> list[Input | None]:
-    """Each one's own input, with its atoms alone, if it is of a run that has kept its input."""
+    """Each snapshot's own input, with its atoms alone, if its run has kept its input."""
     inputs = InputFinder()
 
     def find(folder: Path | None, atoms: Atoms) -> Input | None:
@@ -173,7 +173,10 @@ def _hamiltonian(
 def _convention(
     kcp: KcpCalculation, functional: str, periodic: bool, workflow: dict[str, object] | None
 ) -> Convention:
-    """Only the run's JSON input holds ε∞. koopmans takes 1 if that gives none."""
+    """The run's convention.
+
+    Only its JSON input holds ε∞, and koopmans takes 1 if that gives none.
+    """
     eps_inf = None if workflow is None else workflow.get("eps_inf") or 1.0
     return Convention(
         functional_name(functional),

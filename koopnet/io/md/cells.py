@@ -23,7 +23,7 @@ def beside(path: Path) -> Path | None:
 
 
 def read_cells(path: Path, wanted: Sequence[tuple[int, int | None]]) -> list[np.ndarray]:
-    """(3, 3) in Å for each (frame, step). Steps are matched if both files have them."""
+    """The cell (3, 3) in Å of each (frame, step). Steps are matched if both files have them."""
     with reading(path, "file of cells"):
         frames, steps = ({key[part] for key in wanted} for part in (0, 1))
         by_frame, by_step, first, constant = {}, {}, None, True

@@ -17,7 +17,7 @@ UNITS = {"angstrom": 1.0, "bohr": BOHR, "nm": 10.0}
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """``atoms`` is in Å, as far as the file tells.
+    """One frame of a file, whose ``atoms`` are in Å as far as the file tells.
 
     Attributes:
         atoms: Its elements are placeholders if there are ``labels``.
@@ -45,7 +45,7 @@ Frames = Iterator[Callable[[], Frame]]
 
 
 def only(frame: Frame) -> Callable[[], Frame]:
-    """For a file of one structure, which is parsed at once so that its errors name no frame."""
+    """The one frame of a file, which is parsed at once so that its errors name no frame."""
     return lambda: frame
 
 
@@ -58,7 +58,7 @@ class CutShort(KoopnetError):
 
 
 def cut_short() -> Frame:
-    """For a frame of which too little is left to count its atoms."""
+    """Refuse a frame of which too little is left to count its atoms."""
     raise KoopnetError("it is cut short. If it is the last, frames=:-1 leaves it out.")
 
 
@@ -87,7 +87,7 @@ def check_whole(rows: Sequence[str], count: int) -> None:
 
 
 def vectors(rows: Iterable[str]) -> np.ndarray:
-    """(n, 3), from the first three numbers of each row."""
+    """The vectors (n, 3) from the first three numbers of each row."""
     values = [numbers(" ".join(row.split()[:3])) for row in rows]
     if any(len(value) != 3 for value in values):
         raise KoopnetError("a line has fewer than three coordinates")

@@ -33,7 +33,7 @@ def parse_header(comment: str) -> CommentLine | None:
 
 
 def units(comment: str) -> tuple[float, float] | None:
-    """Those of the positions and of the cell, in Å, if they are named in braces."""
+    """The units of the positions and of the cell, in Å, if they are named in braces."""
     named = {key: unit.strip() for key, unit in re.findall(r"(\w+)\{([\w ]*)\}", comment.lower())}
     lengths = named.pop("cell", None)
     lengths = None if lengths in ("abcabc", "h", "genh") else lengths

@@ -10,7 +10,7 @@ Selection = str | int | slice | Sequence[int] | None
 
 
 def chosen_frames(split: Callable[[], Frames], frames: Selection) -> Iterator[tuple[int, Frame]]:
-    """In the order of the file. It is read twice if the choice counts from its end."""
+    """The chosen frames in the file's order. It is read twice if the choice counts from its end."""
     choice = _parsed(frames)
     ends = [choice.start, choice.stop, choice.step] if isinstance(choice, slice) else choice
     count = sum(1 for _ in split()) if any(end is not None and end < 0 for end in ends) else None

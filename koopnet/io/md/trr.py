@@ -17,7 +17,7 @@ _MAGIC, _BOX, _POSITIONS = 1993, 2, 7
 
 
 def split(path: Path) -> Frames:
-    """Only the frames with positions count."""
+    """The frames that have positions."""
     with path.open("rb") as file:
         while header := file.read(_HEADER.size):
             if len(header) < _HEADER.size:

@@ -76,7 +76,7 @@ def _is_site(line: str) -> bool:
 
 
 def _geometry_keys(comment: str) -> dict[str, str]:
-    """In the letter case that ASE expects: it ignores a ``lattice`` key in any other."""
+    """The keys in the letter case that ASE expects: it ignores a ``lattice`` key in any other."""
     keys = {}
     for key, value in _PAIR.findall(comment.replace("\t", " ")):
         if key.lower() == "properties":
@@ -88,7 +88,7 @@ def _geometry_keys(comment: str) -> dict[str, str]:
 
 
 def _with_moments(properties: str) -> str:
-    """With ASE's name for a column of magnetic moments, which programs call in many ways."""
+    """The comment with ASE's name for a column of moments, which programs call in many ways."""
     names = _MOMENTS.findall(properties)
     if not names or {"initial_magmoms", "magmoms"} & {*names}:
         return properties
@@ -98,7 +98,7 @@ def _with_moments(properties: str) -> str:
 
 
 def _species_column(properties: str) -> int | None:
-    """Nothing, if the atomic numbers have a column."""
+    """The column of the species, or nothing if the atomic numbers have one."""
     words = properties.strip("\"'").split(":")
     names, widths = words[::3], list(map(int, words[2::3]))
     if "Z" in names:

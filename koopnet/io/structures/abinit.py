@@ -33,7 +33,7 @@ class _Variables(dict[str, list[str]]):
     """The words that follow each name."""
 
     def numbers(self, name: str, size: int, default: Iterable[float] | None = None) -> np.ndarray:
-        """(size,). ``3*1.0`` repeats a number, and ``*1.0`` fills up."""
+        """A variable's numbers, (size,). ``3*1.0`` repeats a number, and ``*1.0`` fills up."""
         if name not in self:
             if default is None:
                 raise KoopnetError(f"it has no {name}")
@@ -51,7 +51,7 @@ class _Variables(dict[str, list[str]]):
         return np.array(values[:size])
 
     def lengths(self, name: str, size: int, default: Iterable[float] | None = None) -> np.ndarray:
-        """The same in Å."""
+        """A variable's numbers as lengths in Å."""
         unit = next(filter(None, map(_unit, self.get(name, []))), BOHR)
         return unit * self.numbers(name, size, default)
 

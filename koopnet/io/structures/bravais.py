@@ -36,7 +36,7 @@ _FREE = {
 
 
 def celldm_of(ibrav: float, given: Mapping[str, float]) -> dict[int, float]:
-    """From ``a``, ``b`` and ``c`` in Å, and ``cosab``, ``cosac`` and ``cosbc``."""
+    """pw.x's celldm, from ``a``, ``b`` and ``c`` in Å, and ``cosab``, ``cosac`` and ``cosbc``."""
     a, first, last = given["a"], *(("cosbc", "cosab") if ibrav == 14 else ("cosab", "cosbc"))
     ratios = {index: given.get(name, 0) / a for index, name in ((2, "b"), (3, "c"))}
     cosines = {index: given.get(name, 0) for index, name in ((4, first), (5, "cosac"), (6, last))}
@@ -44,7 +44,7 @@ def celldm_of(ibrav: float, given: Mapping[str, float]) -> dict[int, float]:
 
 
 def conventional_cell(ibrav: float, celldm: Mapping[int, float]) -> np.ndarray:
-    """(3, 3) in Å."""
+    """The conventional cell, (3, 3) in Å."""
     if not (free := next((free for kinds, free in _FREE.items() if ibrav in kinds), None)):
         raise KoopnetError(f"ibrav = {ibrav:g} is not one of Quantum ESPRESSO's lattices")
     for index in (1, *free[:2]):
@@ -59,7 +59,7 @@ def conventional_cell(ibrav: float, celldm: Mapping[int, float]) -> np.ndarray:
 
 
 def primitive_cell(ibrav: float, celldm: Mapping[int, float]) -> np.ndarray:
-    """(3, 3) in Å, on the Cartesian axes that pw.x takes."""
+    """The primitive cell (3, 3) in Å, on the Cartesian axes that pw.x takes."""
     cell = conventional_cell(ibrav, celldm)
     if ibrav in _CENTRED:
         return np.array(_CENTRED[int(ibrav)]) / 2 @ cell

@@ -82,7 +82,7 @@ def _beside(labels: list[str], column: list[T], default: T) -> list[T]:
 
 
 def _real_sites(block: Block, labels: list[str]) -> np.ndarray:
-    """(n,), false for sites that are empty or only mark a place."""
+    """A mask (n,) that is false for sites that are empty or only mark a place."""
     shares = np.array(_beside(labels, block.numbers("_atom_site_occupancy", 1), 1.0))
     flags = _beside(labels, block.column("_atom_site_calc_flag"), "")
     real = (shares != 0) & (np.char.lower(flags) != "dum")
@@ -109,7 +109,7 @@ def _cell(block: Block) -> np.ndarray:
 def _vectors(
     block: Block, labels: list[str], prefix: str, default: float | None = None
 ) -> np.ndarray:
-    """(n, 3), from the columns that end in x, y and z."""
+    """The vectors (n, 3) from the columns that end in x, y and z."""
     for axis in "xyz":
         if not block.column(prefix + axis) and default is None:
             raise KoopnetError(f"its atoms have no {prefix}{axis}")
@@ -118,7 +118,7 @@ def _vectors(
 
 
 def _moments(block: Block, labels: list[str], cell: np.ndarray) -> np.ndarray:
-    """(n, 3) in μB, Cartesian."""
+    """The Cartesian moments, (n, 3) in μB."""
     prefix, moments = "_atom_site_moment_", np.zeros((len(labels), 3))
     if not (owners := block.column(prefix + "label")):
         return moments

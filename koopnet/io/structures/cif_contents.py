@@ -78,7 +78,7 @@ def check_hydrogens(block: Block, names: Sequence[str], symbols: Sequence[str]) 
 
 
 def check_formula(symbols: Sequence[str], formula: Mapping[str, float]) -> None:
-    """``symbols`` are those of the whole cell."""
+    """Check the stated formula against the ``symbols`` of the whole cell."""
     found = Counter(symbols)
     if not formula or not found.keys() <= atomic_numbers.keys():
         return

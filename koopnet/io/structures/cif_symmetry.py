@@ -120,7 +120,7 @@ def _group_number(sites: Sites) -> int | None:
 
 
 def _listed_operations(block: Block) -> tuple[Operations, np.ndarray | None]:
-    """With their signs under time reversal, if they are magnetic."""
+    """The listed operations, with their signs under time reversal if they are magnetic."""
     if not block.column(*_MAGNETIC):
         if block.text(*_MAGNETIC_NAMES) and not block.column(*_LISTED):
             raise KoopnetError("it names a magnetic space group, but does not list its operations")

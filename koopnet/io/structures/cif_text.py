@@ -36,14 +36,17 @@ class Block:
                     self._add(tag, cells[index::width])
 
     def column(self, *tags: str) -> list[str]:
-        """That of the first tag with any value. A value that is unknown is an empty text."""
+        """The column of the first tag with any value. A value that is unknown is an empty text."""
         return next((column for tag in tags if any(column := self._columns.get(tag, []))), [])
 
     def text(self, *tags: str) -> str:
         return next(iter(self.column(*tags)), "")
 
     def numbers(self, tag: str, default: float | None = None) -> list[float]:
-        """Without the uncertainties in brackets. The ``default`` stands in for unknown values."""
+        """A column's numbers without their uncertainties.
+
+        The ``default`` stands in for unknown values.
+        """
         texts = [_UNCERTAINTY.sub("", text) for text in self.column(tag)]
         if default is None and not all(texts):
             raise KoopnetError(f"a value of {tag} is unknown, written as ? or a dot")
@@ -85,7 +88,7 @@ def _parsed(lines: list[str]) -> list[Block]:
 
 
 def _structural(lines: Iterable[str]) -> Iterator[str]:
-    """With blank lines for all that says nothing of the structure, where a slip does no harm."""
+    """The text without all that says nothing of the structure, where a slip does no harm."""
     kept, in_text, held = True, False, list[str]()
     for line in lines:
         in_text ^= line.startswith(";")
@@ -105,7 +108,7 @@ def _structural(lines: Iterable[str]) -> Iterator[str]:
 
 
 def _quoted(lines: Iterable[str]) -> Iterator[str]:
-    """With the quotes that hand-written and magnetic files leave out."""
+    """The line with the quotes that hand-written and magnetic files leave out."""
     in_text = False
     for line in lines:
         in_text ^= line.startswith(";")

@@ -16,7 +16,7 @@ _GGA = {"pe": "pbe", "ps": "pbesol", "ca": "lda", "pz": "lda"}  # VASP's names
 
 
 def add_incar(poscar: Path, atoms: Atoms, labels: Sequence[str]) -> None:
-    """VASP's, for atoms with these ``labels``."""
+    """Add what VASP's INCAR states to atoms with these ``labels``."""
     if not (path := poscar.with_name("INCAR")).is_file():
         return
     with blame(path):
@@ -58,7 +58,7 @@ def add_control(geometry: Path, atoms: Atoms) -> None:
 
 
 def add_param(cell: Path, atoms: Atoms) -> None:
-    """CASTEP's."""
+    """Add what CASTEP's .param file states to the atoms."""
     if (path := cell.with_suffix(".param")).is_file():
         with blame(path):
             tags = _settings(path, r"(?m)^[ \t]*(\w+)[ \t:=]+(.*)")
@@ -67,13 +67,16 @@ def add_param(cell: Path, atoms: Atoms) -> None:
 
 
 def _settings(path: Path, pattern: str) -> dict[str, str]:
-    """In lower case. Of a name that is given twice, the first counts."""
+    """A file's settings in lower case. Of a name that is given twice, the first counts."""
     text = re.sub(r"[!#].*|\\[ \t]*\n", " ", read_text(path).lower())
     return {name: value.strip() for name, value in reversed(re.findall(pattern, text))}
 
 
 def _numbers(text: str, name: str, most: int) -> list[float]:
-    """Those before any remark, where ``3*0.5`` repeats one. It stops just beyond the ``most``."""
+    """The numbers before any remark, where ``3*0.5`` repeats one.
+
+    It stops just beyond the ``most``.
+    """
     values: list[float] = []
     words = re.sub(r"\s*\*\s*", "*", text).replace(",", " ").split()
     for word in itertools.takewhile(re.compile(r"[-+−]?\.?\d").match, words):

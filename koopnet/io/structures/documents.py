@@ -56,7 +56,7 @@ def _rows(document: Any, key: str, kind: type) -> list[Any]:
 
 
 def _moment(value: Any) -> np.ndarray:
-    """(3,), from a number, a vector, or pymatgen's Magmom."""
+    """A moment (3,), from a number, a vector, or pymatgen's Magmom."""
     value = value.get("moment") if isinstance(value, dict) else value
     return triples([value if isinstance(value, list) else [0, 0, value or 0]], "magnetic moment")[0]
 
@@ -99,7 +99,7 @@ def _koopmans(path: Path, document: dict[str, Any]) -> Frames:
 
 
 def _koopmans_cell(lattice: dict[str, Any]) -> tuple[np.ndarray, float]:
-    """(3, 3) and the lattice parameter, in Å."""
+    """The cell (3, 3) and the lattice parameter, in Å."""
     given = block_of(lattice, "celldms")
     celldm = {index: number(given.get(str(index), 0), "celldms") for index in range(1, 7)}
     alat = BOHR * celldm[1]

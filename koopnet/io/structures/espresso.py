@@ -105,14 +105,14 @@ def _parse(text: str) -> Frame:
 
 
 def cartesian(positions: np.ndarray, unit: str, cell: np.ndarray, alat: float) -> np.ndarray:
-    """(n, 3) in Å, from positions in that unit. ``alat`` is in Å."""
+    """Cartesian positions (n, 3) in Å, from positions in that unit. ``alat`` is in Å."""
     if unit == "crystal":
         return positions @ cell
     return positions * length_of(unit, alat)
 
 
 def length_of(unit: str, alat: float) -> float:
-    """In Å, as ``alat`` is."""
+    """The length of a unit in Å, as ``alat`` is."""
     if unit == "alat" and alat <= 0:
         raise KoopnetError("its unit is alat, but it gives no celldm(1) or A")
     if unit not in (known := {"alat": alat, "bohr": BOHR, "angstrom": 1.0}):
@@ -135,7 +135,7 @@ def totals(system: Mapping[str, Any]) -> dict[str, float]:
 def starting_moments(
     system: Mapping[str, Any], symbols: Sequence[str], kinds: Sequence[int]
 ) -> np.ndarray:
-    """(n, 3) in μB, for atoms of these elements and species, which count from 1."""
+    """The moments (n, 3) in μB of atoms of these elements and species, which count from 1."""
     size, polar, azimuth = (
         np.array([_optional(system, f"{name}({kind})") for kind in kinds])
         for name in ("starting_magnetization", "angle1", "angle2")
@@ -197,7 +197,7 @@ def _celldm(system: Mapping[str, Any], ibrav: float) -> dict[int, float]:
 
 
 def _cell(system: Mapping[str, Any], card: Card | None, is_cp: bool) -> tuple[np.ndarray, float]:
-    """(3, 3) and the lattice parameter, in Å."""
+    """The cell (3, 3) and the lattice parameter, in Å."""
     celldm = _celldm(system, ibrav := _optional(system, "ibrav"))
     alat = BOHR * celldm[1]
     if card is None:

@@ -40,7 +40,7 @@ _NOT_OURS = (
 
 
 def structure_splitter(path: Path, name: str, start: str) -> Callable[[], Frames] | None:
-    """``name`` is the file's without any .gz, and ``start`` is its first text."""
+    """The reader for a file of that ``name``, without any .gz, whose text begins with ``start``."""
     if re.search(_NOT_OURS, start, re.M):
         return None
     by_content = (split for split, text, _ in _FORMATS if re.search(text, start, re.I | re.M))

@@ -17,7 +17,7 @@ _HUGE = re.compile(r"\d{4,}\s*\*|\([^()=]*\d{4,}")  # f90nml would fill arrays o
 
 
 def namelist(text: str, name: str) -> dict[str, Any]:
-    """Its numbers and flags by lower-case name, with an array's as ``name(1)`` and so on."""
+    """A namelist's numbers and flags by lower-case name, with an array's as ``name(1)``."""
     if not (start := re.search(_START.format(name), text)):
         raise KoopnetError(f"it has no &{name.upper()} namelist")
     body, position = [], start.end()

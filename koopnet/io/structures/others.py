@@ -24,7 +24,10 @@ _REFUSED = {"bundletrajectory", "mysql", "postgresql", "mariadb", "lammps-dump-b
 
 
 def split(path: Path, name: str, start: str) -> Frames:
-    """``name`` is the file's without any .gz, and ``start`` is its first text."""
+    """The frames that ASE reads.
+
+    ``name`` is the file's without any .gz, and ``start`` its first text.
+    """
     with tempfile.TemporaryDirectory() as scratch:
         source = path
         if not _is_binary(path) and not _is_plain(path):

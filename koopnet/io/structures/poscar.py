@@ -26,7 +26,10 @@ _NUMBER = re.compile(r"[-+]?\.?\d")
 
 
 class Header(NamedTuple):
-    """``scale`` (3,) multiplies Cartesian numbers. A file of VASP 4 has no ``names``."""
+    """A POSCAR's header.
+
+    ``scale`` (3,) multiplies Cartesian numbers, and VASP 4 has no ``names``.
+    """
 
     cell: np.ndarray
     scale: np.ndarray
@@ -35,7 +38,7 @@ class Header(NamedTuple):
 
     @classmethod
     def of(cls, rows: Sequence[Sequence[str]]) -> "Header":
-        """From the words of the lines after the title, up to that of the counts."""
+        """The header from the words of the lines after the title, up to that of the counts."""
         if len(rows) < 5:
             raise KoopnetError("it is cut short within its header")
         cell = triples([row[:3] for row in rows[1:4]], "lattice vectors")
@@ -54,7 +57,7 @@ class Header(NamedTuple):
         return cls(cell * scale, scale, names[: len(counts)] or None, counts)
 
     def frame(self, mode: str, positions: np.ndarray) -> Frame:
-        """``mode`` is the line that says whether the positions are direct or Cartesian."""
+        """The frame of these positions, which the line ``mode`` declares direct or Cartesian."""
         positions = positions * self.scale if mode.strip()[0] in "CcKk" else positions @ self.cell
         types = [str(index + 1) for index in range(len(self.counts))]
         frame = frame_of(np.repeat(self.names or types, self.counts).tolist(), positions, self.cell)

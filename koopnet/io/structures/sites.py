@@ -42,7 +42,10 @@ class Sites:
         return Atoms(numbers, scaled_positions=self.fractions, cell=self.cell, pbc=True)
 
     def expanded(self, operations: Operations, time_signs: np.ndarray | None = None) -> "Sites":
-        """With all their images. ``time_signs`` (g,) is −1 for operations that reverse time."""
+        """The sites with all their images.
+
+        ``time_signs`` (g,) is −1 for operations that reverse time.
+        """
         rotations, translations = operations[:, :3, :3], operations[:, :3, 3]
         # A moment is an axial vector.
         signs = np.linalg.det(rotations) * (1 if time_signs is None else time_signs)
@@ -63,7 +66,7 @@ class Sites:
         return self._chosen(origins, wrapped, np.concatenate(moments))._merged()
 
     def check_distances(self, cause: str) -> None:
-        """``cause`` is what the message blames if atoms overlap."""
+        """Refuse atoms that overlap, and blame that ``cause``."""
         ratio, bond = shortest_bond(self.atoms())
         if ratio < TOO_SHORT:
             raise KoopnetError(f"atoms overlap ({bond}), {cause}")
@@ -78,7 +81,7 @@ class Sites:
         return Sites(self.cell, labels, symbols, fractions, moments)
 
     def _merged(self) -> "Sites":
-        """Without the atoms that a file lists although they are images of others."""
+        """The sites without the atoms that a file lists although they are images of others."""
         tree = KDTree(self.fractions, boxsize=1)
         reach = min(0.5, _ONE_PLACE * np.linalg.norm(np.linalg.inv(self.cell), 2))
         first, second = tree.query_pairs(reach, output_type="ndarray").T

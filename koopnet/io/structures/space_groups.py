@@ -29,7 +29,7 @@ def fits(operations: Operations, cell: np.ndarray) -> bool:
 
 
 def settings_of_number(number: int) -> list[gemmi.SpaceGroup]:
-    """Those of the International Tables, the standard one first."""
+    """A group's settings in the International Tables, the standard one first."""
     if not 1 <= number <= 230:
         raise KoopnetError(f"there is no space group {number}")
     return [group for group in gemmi.spacegroup_table_itb() if group.number == number]
@@ -40,7 +40,10 @@ def standard_name(number: int) -> str:
 
 
 def settings_of_name(name: str) -> list[gemmi.SpaceGroup]:
-    """Of a Hermann-Mauguin symbol: short, full or old. It may leave the origin or the axes open."""
+    """The settings of a Hermann-Mauguin symbol: short, full or old.
+
+    It may leave the origin or the axes open.
+    """
     if origin := re.search(r"(?i)origin\s*(?:choice)?\s*([12])", name):
         name = f"{re.split(r'(?i)[(,]? *origin', name)[0]}:{origin[1]}"
     plain = re.sub(r"(?<=\d)\((\d)\)", r"\1", name.lower()).replace("_", "")  # screw axes

@@ -30,7 +30,7 @@ _ISOTOPES = {"D": "H"}
 
 
 def number(value: object, subject: str) -> float:
-    """From a number, or text such as ``0.25d0``, ``1/3`` or ``sqrt(3)/2``."""
+    """A number, which may be text such as ``0.25d0``, ``1/3`` or ``sqrt(3)/2``."""
     text = standard_exponents(str(value).strip().replace("−", "-")).lower()
     try:
         try:
@@ -65,7 +65,7 @@ def count(value: object, subject: str) -> int:
 
 
 def triples(rows: Any, subject: str, length: int | None = None) -> np.ndarray:
-    """(n, 3), from rows of three numbers each. ``length`` is the n that is expected."""
+    """An array (n, 3) from rows of three numbers each. ``length`` is the n that is expected."""
     if not isinstance(rows, list | tuple) or not rows:
         raise KoopnetError(f"it has no {subject}")
     if length not in (None, len(rows)):
@@ -76,12 +76,12 @@ def triples(rows: Any, subject: str, length: int | None = None) -> np.ndarray:
 
 
 def words(lines: Iterable[str]) -> list[list[str]]:
-    """Those of each line that has any before its comment, which starts with ! or #."""
+    """The words of each line that has any before its comment, which starts with ! or #."""
     return [row for line in lines if (row := re.split("[!#]", line)[0].split())]
 
 
 def cell_of(lengths: Sequence[float], angles: Sequence[float]) -> np.ndarray:
-    """(3, 3), with the first vector along x and the second in the xy plane."""
+    """The cell (3, 3), with the first vector along x and the second in the xy plane."""
     cosines = np.cos(np.radians(angles))
     if min(lengths) <= 0 or 1 - cosines @ cosines + 2 * cosines.prod() < 1e-8:
         listed = ", ".join(f"{value:g}" for value in (*lengths, *angles))
@@ -103,7 +103,7 @@ def element_of(name: str) -> str:
 
 
 def nuclide_of(name: str) -> str:
-    """As :func:`element_of`, but deuterium stays D."""
+    """The :func:`element_of` a label, but that deuterium stays D."""
     return "D" if re.match(r"(?i)d(?![a-z])", name) else element_of(name)
 
 
@@ -116,7 +116,10 @@ def frame_of(
     masses: Sequence[float] = (),
     **stated: float | str,
 ) -> Frame:
-    """Of Cartesian ``positions`` in Å. ``stated`` holds any total charge, spin or functional."""
+    """The frame of Cartesian ``positions`` in Å.
+
+    ``stated`` holds any total charge, spin or functional.
+    """
     if cell is not None and abs(np.linalg.det(cell)) < 1e-6:
         raise KoopnetError("its lattice vectors span no volume")
     atoms = Atoms(positions=positions, cell=cell, pbc=cell is not None)
@@ -127,7 +130,7 @@ def frame_of(
 
 
 def set_moments(atoms: Atoms, moments: Any) -> None:
-    """``moments`` are (n,) or (n, 3) in μB. Vectors along one axis become signed numbers."""
+    """Set ``moments``, (n,) or (n, 3) in μB. Vectors along one axis become signed numbers."""
     if moments is not None and np.any(moments := np.asarray(moments, dtype=float)):
         if moments.ndim == 2 and np.linalg.matrix_rank(moments, tol=1e-3 * abs(moments).max()) == 1:
             axis = moments[np.linalg.norm(moments, axis=1).round(4).argmax()]

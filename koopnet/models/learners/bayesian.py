@@ -133,7 +133,7 @@ def _with_level(data: OrbitalDataset) -> OrbitalDataset:
 
 
 def _scales(data: OrbitalDataset, groups: Tensor) -> dict[str, Tensor]:
-    """For each filling, what centres features and target, and gives each group unit variance."""
+    """The scales that centre features and target by filling, and give each group unit variance."""
     mean, spread = _mean_and_spread(data.features, data.occupied, 0)
     varies = spread > 1e-9 * data.features.abs().amax(0)
     gain = torch.where(varies, 1 / spread, 0) * groups.bincount().to(spread).rsqrt()[groups]

@@ -15,7 +15,10 @@ def initial_layers(
     generator: torch.Generator,
     prefix: str = "",
 ) -> dict[str, Tensor]:
-    """``sizes`` are those of the input, the hidden layers and the output. Each layer has a gain."""
+    """The layers between ``sizes`` of the input, the hidden layers and the output.
+
+    Each has a gain.
+    """
     layers = {}
     for index, (inputs, outputs) in enumerate(itertools.pairwise(sizes)):
         weights = torch.randn(members, inputs, outputs, generator=generator)
@@ -25,7 +28,10 @@ def initial_layers(
 
 
 def forward(layers: Mapping[str, Tensor], inputs: Tensor, prefix: str = "") -> Tensor:
-    """(members, n, outputs) from (n, inputs). A ``linear`` term may run beside the layers."""
+    """The outputs (members, n, outputs) from (n, inputs).
+
+    A ``linear`` term may run beside the layers.
+    """
     depth, x = sum(key.startswith(f"{prefix}bias") for key in layers), inputs
     for index in range(depth):
         x = torch.nn.functional.silu(x) if index else x

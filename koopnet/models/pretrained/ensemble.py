@@ -45,7 +45,10 @@ class Training(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class NetworkEnsemble:
-    """Each network leaves a fifth of the materials out, and its errors on those set the scales."""
+    """Networks that each leave a fifth of the materials out.
+
+    Their errors on those set the scales.
+    """
 
     kind: type[Inputs]
     state: dict[str, Tensor]
@@ -73,7 +76,7 @@ class NetworkEnsemble:
         return ensemble
 
     def predict(self, data: OrbitalDataset) -> Tensor:
-        """(n,), the screened shifts."""
+        """The screened shifts, (n,)."""
         return self.by_fold(data).mean(0)
 
     def by_fold(self, data: OrbitalDataset) -> Tensor:
@@ -81,12 +84,15 @@ class NetworkEnsemble:
         return self._members(self._inputs(data)).mean(1)
 
     def covariance(self, data: OrbitalDataset) -> Tensor:
-        """(n, n), of the errors in those."""
+        """The covariance (n, n) of the errors in the screened shifts."""
         points = self.points(data)
         return residuals.PROCESS.kernel(points, points)(self.state["scales"])
 
     def novelty(self, data: OrbitalDataset, also: Tensor | None = None) -> Tensor:
-        """``also`` are the features of further :meth:`points` that are familiar."""
+        """The novelty (n,).
+
+        ``also`` are the features of further :meth:`points` that are familiar.
+        """
         known = self.state["familiar.points"]
         known = known if also is None else torch.cat([known, also.to(known)])
         features = standardize(self._inputs(data).features, self.state)
@@ -114,7 +120,7 @@ class NetworkEnsemble:
         return "open_shells" in self.state
 
     def _members(self, inputs: Inputs) -> Tensor:
-        """(folds, repeats, n), each one's screened shifts."""
+        """Each network's screened shifts, (folds, repeats, n)."""
         x = standardize(inputs.features, self.state).to(inputs.features)
         return inputs.shifts(self.state, x)[0].unflatten(0, (FOLDS, -1))
 

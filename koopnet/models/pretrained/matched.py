@@ -21,7 +21,7 @@ _OWN_SHELL = 0.04  # eV⁻¹; at most this times the square of an orbital's unsc
 
 
 class ResponseInputs(NamedTuple):
-    """What a network needs of n orbitals that have that response. Energies are as in `DensityInputs`."""
+    """What a network needs of n orbitals that have that response. Energies are in eV."""
 
     features: Tensor  # (n, d)
     media: Tensor  # (n, 3), the logarithm of the relaxation in the cell, in each matched medium
@@ -34,7 +34,7 @@ class ResponseInputs(NamedTuple):
 
     @staticmethod
     def serves(data: OrbitalDataset) -> Tensor:
-        """(n,), which orbitals have the response."""
+        """A mask (n,) of the orbitals that have the response."""
         if "transitions" not in data.groups:
             return torch.zeros_like(data.occupied)
         return data.with_groups(["transitions"]).features.any(1)
@@ -60,11 +60,11 @@ class ResponseInputs(NamedTuple):
         return cls(torch.column_stack(features), media, spin[:, 0].exp(), *plain[3:])
 
     def sizes(self, width: int) -> dict[str, list[int]]:
-        """Those of each perceptron's layers."""
+        """The sizes of each perceptron's layers."""
         return {"own": [self.features.shape[1], width, width, 6]}
 
     def shifts(self, layers: Mapping[str, Tensor], x: Tensor) -> tuple[Tensor, Tensor | float]:
-        """As :meth:`DensityInputs.shifts`.
+        """The screened shifts, as :meth:`DensityInputs.shifts` gives them.
 
         The outputs set the media's shares, a common factor, the spin channel's enhancement, and a
         term for the orbital's own shell.

@@ -44,7 +44,7 @@ def by_input(
 
 
 def in_alpha(shifts: Tensor, data: OrbitalDataset) -> Tensor:
-    """From shifts (n,) in eV, or from their covariance."""
+    """Shifts (n,) in eV, or their covariance, in units of α."""
     unscreened = data.column("shifts", "unscreened")
     return shifts / (unscreened if shifts.ndim == 1 else unscreened.outer(unscreened))
 

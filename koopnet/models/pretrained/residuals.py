@@ -44,7 +44,7 @@ _MOST_LABELS = 400  # in one likelihood
 
 
 class Points(NamedTuple):
-    """Of n orbitals. The last four are numbers that only tell equal from unequal."""
+    """What the errors of n orbitals depend on. The last four only tell equal from unequal."""
 
     features: Tensor  # (n, d), standardized
     relaxation: Tensor
@@ -86,12 +86,12 @@ def _coarseness(info: SnapshotInfo) -> float:
 
 
 def method_numbers(data: OrbitalDataset, infos: Iterable[SnapshotInfo] = ()) -> Tensor:
-    """(n,), from the data's snapshots, or from ``infos`` in their place."""
+    """A number (n,) for each method, from the data's snapshots or from ``infos`` in their place."""
     return hashed(data, (f"{info.source} {info.numerics}" for info in infos or data.snapshots))
 
 
 def fit_scales(points: Points, errors: Tensor) -> Tensor:
-    """From the errors on many materials that the network did not see."""
+    """The kernel's scales, from the errors on many materials that the network did not see."""
     medians, widths = errors.new_tensor(list(_PRIOR.values())).T
     shared = errors.new_tensor([_NARROWER if name in _SHARED else 1 for name in _PRIOR])
     return refine_scales(points, errors, medians, widths) * shared
@@ -111,7 +111,7 @@ def refine_scales(
 
 
 def _kernel_of(left: Points, right: Points) -> Callable[[Tensor], Tensor]:
-    """All that does not depend on the scales is done once."""
+    """The kernel as a function of its scales. All that does not depend on those is done once."""
     filling, material, snapshot, method = (
         a[:, None] == b for a, b in zip(left[-4:], right[-4:], strict=True)
     )

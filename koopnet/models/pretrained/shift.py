@@ -19,18 +19,18 @@ _OWN_SHELL = 0.02  # eV⁻¹; about this times the square of an orbital's unscre
 
 
 def of_media(data: OrbitalDataset, group: str, name: str, media: Sequence[str]) -> Tensor:
-    """(n, media, strengths), a feature that each has."""
+    """A feature that each medium has, (n, media, strengths)."""
     columns = [data.column(group, f"{name}[{medium},{c}]") for medium in media for c in STRENGTHS]
     return torch.column_stack(columns).unflatten(1, (len(media), len(STRENGTHS)))
 
 
 def open_shell_of(data: OrbitalDataset) -> OrbitalDataset:
-    """Only that group, which is zero in data that was stored without it."""
+    """The group ``open_shell`` alone, which is zero in data that was stored without it."""
     return data.with_parts(parts_of([Polarization()])).with_groups(["open_shell"])
 
 
 def at_strength(values: Tensor, doublings: Tensor, reach: float = 3) -> Tensor:
-    """From ``values`` (..., strengths), along a parabola that is straight beyond ``reach``."""
+    """``values`` (..., strengths) at any strength, on a parabola, straight beyond ``reach``."""
     (weak, middle, strong), near = values.unbind(-1), doublings.clamp(-reach, reach)
     bend = near * (2 * doublings - near) * (weak + strong - 2 * middle)
     return middle + (doublings * (strong - weak) + bend) / 2
@@ -70,14 +70,14 @@ class DensityInputs(NamedTuple):
         )
 
     def sizes(self, width: int) -> dict[str, list[int]]:
-        """Those of each perceptron's layers."""
+        """The sizes of each perceptron's layers."""
         return {
             "own": [self.features.shape[1], width, width, 4],
             "bulk": [len(BULK), width // 4, 1],
         }
 
     def shifts(self, layers: Mapping[str, Tensor], x: Tensor) -> tuple[Tensor, Tensor | float]:
-        """The screened ones (members, n), and the errors of any image correction that is known.
+        """The screened shifts (members, n), and the errors of any image correction that is known.
 
         ``x`` are the standardized features.
         """
@@ -87,7 +87,7 @@ class DensityInputs(NamedTuple):
         return self.screened(relaxation, inverse_eps), image
 
     def relaxation(self, outputs: Tensor) -> Tensor:
-        """The infinite material's, (..., n), from a network's ``outputs`` (..., n, 4).
+        """The infinite material's relaxation (..., n), from a network's ``outputs`` (..., n, 4).
 
         They set the media's strength, their shares, a common factor, and the relaxation of the
         orbital's own shell. All are bounded, so that far from any training data the media decide.

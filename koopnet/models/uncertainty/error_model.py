@@ -32,7 +32,7 @@ State = dict[str, Tensor]
 
 
 def fit_errors(validation: CrossValidation, own: bool) -> State:
-    """``errors`` (2,) are the RMS ones for each filling, and ``scales`` multiply the terms.
+    """The error model: the RMS ``errors`` (2,) of each filling, and the terms' ``scales``.
 
     The scales are posterior means, so few snapshots give wider intervals.
     """
@@ -60,7 +60,7 @@ def fit_errors(validation: CrossValidation, own: bool) -> State:
 
 
 def error_covariance(state: State, data: OrbitalDataset, own: Tensor | None) -> Tensor:
-    """(n, n), given the learner's own."""
+    """The covariance (n, n) of the errors, given the learner's own."""
     terms = zip(state["scales"], _terms(state, data, own), strict=True)
     return sum((scale * term for scale, term in terms), torch.zeros(()).double())
 
@@ -81,7 +81,7 @@ def _terms(state: State, data: OrbitalDataset, own: Tensor | None) -> Iterator[T
 
 
 def _edge_shares(data: OrbitalDataset) -> Tensor:
-    """(n,), each orbital's part in its filling's band edge. Those have the lowest transitions."""
+    """Each orbital's part in its filling's band edge, (n,). Those have the lowest transitions."""
     hamiltonian, alphas = data.snapshots[0].hamiltonian, torch.zeros_like(data.unrelaxed)
     if hamiltonian is None or len(data) != data.snapshots[0].n_orbitals:
         return alphas
@@ -111,7 +111,7 @@ def _piece(fitted: Learner, data: OrbitalDataset) -> _Piece:
 
 
 def _typical_errors(pieces: list[_Piece], data: OrbitalDataset) -> Tensor:
-    """Without any fold, the spread of α itself."""
+    """The RMS error of each filling. Without any fold, it is the spread of α itself."""
     errors, occupied = data.alphas - data.alphas.mean(), data.occupied
     if pieces:
         errors = torch.cat([errors for _, errors, _ in pieces])
@@ -122,7 +122,7 @@ def _typical_errors(pieces: list[_Piece], data: OrbitalDataset) -> Tensor:
 
 
 def _observations(pieces: list[_Piece], state: State) -> Iterator[tuple[Tensor, Tensor]]:
-    """For α, the levels and the edges: the errors (q,), and each term's variances (q, terms)."""
+    """The errors (q,) of α, the levels and the edges, and each term's variances (q, terms)."""
     kinds: dict[str, list[Tensor]] = {}
     for data, errors, own in pieces:
         terms = torch.stack(list(_terms(state, data, own)))

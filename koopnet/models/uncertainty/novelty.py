@@ -36,7 +36,10 @@ def fit_novelty(data: OrbitalDataset) -> dict[str, Tensor]:
 
 
 def novelty(state: dict[str, Tensor], data: OrbitalDataset) -> Tensor:
-    """(n,), above 1 outside the training distribution. A filling never seen is infinitely far."""
+    """A score (n,) that is above 1 outside the training data.
+
+    A filling never seen is infinitely far.
+    """
     scores = torch.full_like(data.unrelaxed, torch.inf)
     for name, rows in data.fillings().items():
         if f"{name}.points" in state:
@@ -57,6 +60,6 @@ def fit_references(points: Tensor, materials: Tensor) -> dict[str, Tensor]:
 
 
 def distances_from(references: Tensor, points: Tensor) -> Tensor:
-    """(n,), of each point from the nearest reference."""
+    """The distance (n,) of each point from the nearest reference."""
     references, size = references.to(points), rows_at_once(len(references), points.device)
     return torch.cat([torch.cdist(own, references).amin(1) for own in points.detach().split(size)])

@@ -50,12 +50,12 @@ class Prediction:
 
     @property
     def std(self) -> Tensor:
-        """(n,), the standard deviation of each α."""
+        """The standard deviation of each α, (n,)."""
         return self.covariance.diag().clamp(min=0).sqrt().abs()  # never -0.0
 
     @property
     def unfamiliar(self) -> Tensor:
-        """(n,), true for a predicted orbital outside the training distribution."""
+        """A mask (n,) that is true for a predicted orbital outside the training distribution."""
         return (self.novelty > 1) & ~self.computed
 
     @property
@@ -66,7 +66,7 @@ class Prediction:
 
     @cached_property
     def eigenvalues(self) -> Tensor:
-        """(n,) in eV."""
+        """The KI levels, (n,) in eV."""
         if self.info.hamiltonian is None:
             raise KoopnetError(f"{self.info.name} has no Hamiltonian, so it has no eigenvalues")
         return self.info.hamiltonian.eigenvalues(self.alphas)
@@ -80,7 +80,7 @@ class Prediction:
 
     @property
     def eigenvalue_std(self) -> Tensor:
-        """(n,) in eV, to first order in the errors of α."""
+        """The levels' standard deviations (n,) in eV, to first order in the errors of α."""
         return ((self.sensitivity @ self.covariance) * self.sensitivity).sum(1).clamp(min=0).sqrt()
 
     @property
@@ -89,7 +89,7 @@ class Prediction:
         return 1000 * math.sqrt(2 / math.pi) * float(self.eigenvalue_std.mean())
 
     def edges(self, spin: int | None = None) -> dict[str, Value]:
-        """``vbm``, ``cbm`` and ``gap``, as far as the snapshot has the states for them.
+        """The ``vbm``, ``cbm`` and ``gap``, as far as the snapshot has the states for them.
 
         They are those of both spins together, unless a ``spin`` of 0 or 1 is given.
         """
@@ -105,7 +105,7 @@ class Prediction:
 
     @property
     def dft_gap(self) -> float | None:
-        """In eV, of the base functional."""
+        """The base functional's gap in eV."""
         if self.info.hamiltonian is None:
             return None
         levels = self.info.hamiltonian.eigenvalues(torch.zeros_like(self.alphas))

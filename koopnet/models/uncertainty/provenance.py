@@ -15,7 +15,7 @@ _UNKNOWN = "unknown"
 
 
 def provenance_of(known: OrbitalDataset) -> dict[str, Any]:
-    """Of labelled data, which must have one source."""
+    """The provenance of labelled data, which must have one source."""
     if len(sources := {info.source for info in known.snapshots} - {_UNKNOWN}) > 1:
         raise KoopnetError(
             f"labels from {' and '.join(sorted(sources))} do not belong in one model"
@@ -48,7 +48,7 @@ def method_change(trained: Sequence[dict[str, Any]], info: SnapshotInfo) -> str 
 
 
 def as_other_revision(info: SnapshotInfo) -> SnapshotInfo:
-    """The same, named as the engine's revision that a prior for all materials cannot tell from it.
+    """The snapshot, named as of the engine that a prior for all materials cannot tell from its own.
 
     Revision 3 moves an orbital's shift by less than such a prior's own error.
     """

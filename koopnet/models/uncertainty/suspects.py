@@ -24,7 +24,7 @@ _MOST_WARNINGS = 5
 
 @dataclass(frozen=True)
 class Suspect:
-    """One label.
+    """A label that is probably wrong.
 
     Attributes:
         snapshot: The index of its snapshot in the dataset.
@@ -48,7 +48,7 @@ class Suspect:
 
 
 def entries(suspects: Sequence[Suspect]) -> list[dict[str, object]]:
-    """As JSON files list them."""
+    """The suspects as JSON files list them."""
     return [
         {"snapshot": s.name, "orbital": s.orbital + 1, "alpha": s.alpha, "reason": s.reason}
         | {"folder": s.origin.folder if s.origin else None}
@@ -59,7 +59,7 @@ def entries(suspects: Sequence[Suspect]) -> list[dict[str, object]]:
 def without_suspects(
     data: OrbitalDataset, trust: Trust = None
 ) -> tuple[OrbitalDataset, list[Suspect]]:
-    """The same orbitals without their suspect labels, and those. It warns of them."""
+    """The data without its suspect labels, and those. It warns of them."""
     found = _find(data, trust)
     dropped = torch.zeros_like(data.occupied)
     dropped[list(found)] = True
@@ -82,7 +82,7 @@ def _warn(suspects: Sequence[Suspect], consequence: str) -> None:
 
 @torch.no_grad()
 def _find(data: OrbitalDataset, trust: Trust) -> dict[int, Suspect]:
-    """By their rows."""
+    """The suspects by their rows."""
     if trust == "all":
         return {}
     data = data.to(torch.device("cpu"))
@@ -136,7 +136,7 @@ def _comparable(data: OrbitalDataset, known: Tensor) -> Iterator[tuple[Tensor, T
 
 
 def _outliers(data: OrbitalDataset) -> Iterator[tuple[int, str]]:
-    """One at a time, since a wrong label makes its neighbours look wrong too."""
+    """The outliers one at a time, since a wrong label makes its neighbours look wrong too."""
     has_estimate = "estimate" in data.groups
     judges = "the other labels and the engine's estimate" if has_estimate else "the other labels"
 
@@ -170,7 +170,7 @@ def _outliers(data: OrbitalDataset) -> Iterator[tuple[int, str]]:
 
 
 def _narrowed(stds: Tensor, errors: Tensor, blocks: Tensor) -> Tensor:
-    """From the densities alone the prior is very wide. Many labels show how much too wide.
+    """The deviations, narrowed as far as many labels show the prior from densities to be too wide.
 
     That does not hold for an orbital that is unlike the others, nor for a block that is.
     ``blocks``, (n,), has a number for each snapshot and filling.

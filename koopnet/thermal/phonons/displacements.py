@@ -19,7 +19,7 @@ _ROUNDS = 12
 
 
 class SpecialDisplacements:
-    """Of the atoms of ``tiling``, in their order there."""
+    """The special displacements of the atoms of ``tiling``, in their order there."""
 
     def __init__(self, phonons: Phonons, tiling: Tiling, seed: int) -> None:
         self.frequencies, self.vectors = phonons.modes(tiling)
@@ -31,13 +31,13 @@ class SpecialDisplacements:
         self._origins = symmetry.permutations(torch.tensor(atoms.get_scaled_positions())).argsort(1)
 
     def __call__(self, kelvin: float, pair: int) -> Tensor:
-        """(atoms, 3) in Å. A pair has the same pattern at all temperatures."""
+        """The displacements (atoms, 3) in Å. A pair has the same pattern at all temperatures."""
         widths = ((occupations(self.frequencies, kelvin) + 0.5) / self.frequencies).sqrt()
         weighted = (self.vectors @ (widths * self._pattern(pair))).view(-1, 3)
         return BOHR * weighted / self.masses.sqrt()[:, None]
 
     def _pattern(self, pair: int) -> Tensor:
-        """(modes,), whose :meth:`_moments` are as near to the identity as symmetry allows."""
+        """The amplitudes (modes,) whose :meth:`_moments` are nearest to the identity."""
         noise = np.random.default_rng([self.seed, pair]).normal(size=len(self.vectors))
         pattern = torch.from_numpy(noise) @ self.vectors
         for _ in range(_ROUNDS):
@@ -50,7 +50,7 @@ class SpecialDisplacements:
         return pattern
 
     def _moments(self, pattern: Tensor) -> Tensor:
-        """(modes, modes), the products of its amplitudes in the average over all its images."""
+        """The products of its amplitudes in the average over all its images, (modes, modes)."""
         moves = (self.vectors @ pattern).view(-1, 3)
         images = (moves[self._origins] @ self._rotations.mT).flatten(1) @ self.vectors
         return images.T @ images / len(images)

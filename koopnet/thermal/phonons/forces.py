@@ -60,7 +60,10 @@ class Forces:
 
     @classmethod
     def of_a_calculator(cls, folder: ThermalFolder, calculator: Any, supercell: Atoms) -> "Forces":
-        """It is known by its forces in a rattled cell, since its settings do not tell its model."""
+        """A calculator's forces.
+
+        It is known by those in a rattled cell, since its settings do not tell its model.
+        """
         probe, unnamed = supercell.copy(), cls(folder, calculator, "")
         probe.rattle(_STEP, seed=0)
         found = unnamed._compute(probe)
@@ -91,7 +94,10 @@ class Forces:
 def phonons_from(
     forces: Forces, primitive: Atoms, tiling: Tiling, dielectric: Tensor, cluster: Cluster
 ) -> Phonons:
-    """With Born charges if the ``forces`` come with Berry phases. ``dielectric`` is ε∞."""
+    """The phonons, with Born charges if the ``forces`` come with Berry phases.
+
+    ``dielectric`` is ε∞.
+    """
     phonopy = new_phonopy(primitive, tiling)
     results = _fit(phonopy, forces, cluster, both_ways="auto")
     if (stray := _stray_force(phonopy)) > _STRAY:
@@ -139,7 +145,7 @@ def _fit(
 
 
 def _stray_force(phonopy: Any, constant: bool = True) -> float:
-    """In eV/Å, how far the forces on translated atoms differ beyond what the phonons explain.
+    """How far the forces on translated atoms differ beyond what the phonons explain, in eV/Å.
 
     It is taken in the displaced cells, where no symmetry can hide it. Medians leave out the moved
     atom's neighbours, whose forces are not quite harmonic. The ``constant`` part is that which all
@@ -170,7 +176,7 @@ def sampling_points(supercell: Atoms) -> Tensor:
 
 
 def _born_charges(phonopy: Any, phases: Tensor) -> Tensor:
-    """(atoms, 3, 3), from the change (displacements, K, m) of the Berry phases."""
+    """The Born charges (atoms, 3, 3), from the change (displacements, K, m) of the Berry phases."""
     supercell, entries = phonopy.supercell, phonopy.dataset["first_atoms"]
     vectors, weights = spread_wavevectors(torch.tensor(supercell.cell))
     dipoles = ((phases + math.pi) % (2 * math.pi) - math.pi).mean(1) * weights @ vectors

@@ -32,7 +32,7 @@ def quiet_phonopy() -> Iterator[None]:
 
 @quiet_phonopy()
 def new_phonopy(primitive: Atoms, tiling: Tiling) -> Any:
-    """In eV and Å, with the masses that the atoms have."""
+    """A phonopy object in eV and Å, with the masses that the atoms have."""
     cell = PhonopyAtoms(
         symbols=list(primitive.symbols),
         cell=primitive.cell.array,
@@ -44,13 +44,13 @@ def new_phonopy(primitive: Atoms, tiling: Tiling) -> Any:
 
 
 def as_atoms(cell: Any) -> Atoms:
-    """From phonopy's."""
+    """ASE's atoms from phonopy's."""
     return Atoms(cell.numbers, cell.positions, cell=cell.cell, masses=cell.masses, pbc=True)
 
 
 @dataclass(frozen=True, eq=False)
 class Phonons:
-    """``phonopy`` is a :func:`new_phonopy` with its force constants."""
+    """A crystal's phonons, where ``phonopy`` is a :func:`new_phonopy` with its force constants."""
 
     phonopy: Any
 
@@ -85,7 +85,7 @@ class Phonons:
         return f"{self.phonopy.to_phonopy_yaml(settings={'force_constants': True})}\n"
 
     def frequencies(self, path: Tensor) -> Tensor:
-        """(k, modes) in THz at the k-points of a path, and negative for imaginary ones."""
+        """The frequencies (k, modes) in THz along a path, and negative if imaginary."""
         # In a polar crystal, those at Γ depend on the direction from which it is approached.
         behind, ahead = path.roll(1, 0), path.roll(-1, 0)
         nearer = behind.where((behind.norm(dim=1) < ahead.norm(dim=1))[:, None], ahead)
@@ -93,7 +93,10 @@ class Phonons:
         return torch.tensor(self.phonopy.qpoints.frequencies)
 
     def dynamical_matrices(self, k_points: Tensor) -> Tensor:
-        """(k, modes, modes) in hartree². At Γ, they leave out the macroscopic field."""
+        """The dynamical matrices (k, modes, modes) in hartree².
+
+        At Γ, they leave out the macroscopic field.
+        """
         self.phonopy.run_qpoints(k_points.numpy(), with_dynamical_matrices=True)
         return torch.tensor(self.phonopy.qpoints.dynamical_matrices) * (BOHR**2 / HARTREE / DALTON)
 
@@ -123,5 +126,5 @@ class Phonons:
 
 
 def occupations(frequencies: Tensor, kelvin: float) -> Tensor:
-    """Bose and Einstein's, for frequencies in hartree."""
+    """Bose and Einstein's occupations, for frequencies in hartree."""
     return 1 / torch.expm1(HARTREE * frequencies / (BOLTZMANN * kelvin))

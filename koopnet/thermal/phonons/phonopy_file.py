@@ -39,7 +39,7 @@ def read_phonons(path: Path, crystal: System, masses: np.ndarray | None = None) 
 
 @quiet_phonopy()
 def adopted(theirs: Phonopy, crystal: System, masses: np.ndarray | None = None) -> Phonons:
-    """The same from an object, which has its force constants."""
+    """The phonons of a user's phonopy object, which has its force constants."""
     if theirs.force_constants is None:
         raise KoopnetError("the phonons have no force constants")
     units, ours = (get_calculator_physical_units(name) for name in (theirs.calculator, None))

@@ -34,14 +34,14 @@ def is_polar(crystal: System) -> bool:
 
 
 def polar_shifts(phonons: Phonons, bands: BandStructure, cells: int, kelvin: float) -> Tensor:
-    """(2,) in eV, of the valence and of the conduction band, for a supercell of so many cells."""
+    """The polar shifts (2,) of the two band edges in eV, for a supercell of so many cells."""
     edges = ([entry for entry in bands.masses if entry.edge == edge] for edge in ("vbm", "cbm"))
     top, bottom = (fmean(binding(phonons, m, cells, kelvin) for m in _masses(e)) for e in edges)
     return torch.tensor([top, -bottom], dtype=torch.float64)
 
 
 def binding(phonons: Phonons, mass: float, cells: float, kelvin: float) -> float:
-    """In eV, how far the phonons within the sphere lower a carrier of that ``mass``."""
+    """How far the phonons within the sphere lower a carrier of that ``mass``, in eV."""
     size = phonons.primitive.get_volume() / BOHR**3
     radius = (6 * math.pi**2 / (size * cells)) ** (1 / 3)
     directions, shares = map(torch.from_numpy, lebedev_rule(11))
@@ -59,7 +59,7 @@ def binding(phonons: Phonons, mass: float, cells: float, kelvin: float) -> float
 
 
 def _masses(entries: Sequence[Mass]) -> list[float]:
-    """Those of one edge in all directions. One flat axis makes few of them heavy."""
+    """One edge's masses in all directions. One flat axis makes few of them heavy."""
     masses = np.array([entry.mass or _FLAT for entry in entries])
     if len(entries) > 3:  # degenerate bands, which have no tensor
         return list(masses)

@@ -137,7 +137,7 @@ def _load(
 
 
 def _with_added_labels(own: Sequence[Snapshot], folder: ScreenFolder) -> list[Snapshot]:
-    """The same snapshots, and after them any added run of theirs that made other orbitals."""
+    """The snapshots with their added labels, and then any added run that made other orbitals."""
     merged = list(own)
     for added in folder.label_runs():
         place = folder.path / LABELS / added.name

@@ -62,7 +62,7 @@ def _row(choice: Choice, prediction: Prediction) -> dict[str, Any]:
 
 
 def _rank_snapshots(predictions: Sequence[Prediction], orbitals: pd.DataFrame) -> pd.DataFrame:
-    """By the variance that their suggested orbitals remove, then by their expected error."""
+    """The snapshots by the variance that their suggestions remove, then by their expected error."""
     frame = snapshot_frame([prediction.with_labels() for prediction in predictions])
     frame = frame.filter(["snapshot", "labels", "expected_error_meV", "flagged"])
     shares = orbitals.groupby("snapshot").variance_share.sum()

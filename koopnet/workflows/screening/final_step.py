@@ -21,7 +21,7 @@ _FAULTS = {
 
 @dataclass(frozen=True)
 class FinalStep:
-    """``runs`` has each finished one's ``folder``, ``snapshot`` and ``verdict``."""
+    """The final runs. ``runs`` has each finished one's ``folder``, ``snapshot`` and ``verdict``."""
 
     runs: list[dict[str, str | None]]
     sentences: list[str]

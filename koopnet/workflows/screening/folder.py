@@ -51,7 +51,7 @@ class ScreenFolder(ResumableFolder):
         self._write_manifest({**plan, "snapshots": self.terms().geometries})
 
     def label_runs(self) -> list[Snapshot]:
-        """Those of the inputs that earlier rounds wrote."""
+        """The runs of the inputs that earlier rounds wrote."""
         if not (root := self.path / LABELS).is_dir():
             return []
         found = read_run(root) or kcw.read_run(root, labels_only=True)

@@ -22,7 +22,9 @@ KOOPMANS = "koopmans.json"
 
 
 class Code:
-    """By itself, it stands for one that koopnet cannot write inputs for.
+    """The code behind a snapshot.
+
+    By itself, it stands for one that koopnet cannot write inputs for.
 
     Attributes:
         overhead: What returning to the snapshot costs, in labels.
@@ -35,15 +37,18 @@ class Code:
         return []
 
     def candidates(self) -> Tensor | None:
-        """(n,), true for the orbitals that can be computed, unless all can."""
+        """A mask (n,) that is true for the orbitals that can be computed, unless all can."""
         return None
 
     def labelling(self, orbitals: Sequence[int], repeats: bool) -> Task | None:
-        """If it ``repeats`` a suspect calculation, it takes another path."""
+        """The input that labels these orbitals.
+
+        If it ``repeats`` a suspect one, it takes another path.
+        """
         return None
 
     def final(self, alphas: Tensor, reordered: Tensor) -> Task | None:
-        """With the snapshot's α, which are ``reordered`` for a run that makes its orbitals anew."""
+        """The final input with the snapshot's α, ``reordered`` if its orbitals are made anew."""
         return None
 
 
@@ -106,7 +111,10 @@ class Kcw(Code):
 
 
 def codes_behind(snapshots: Sequence[Snapshot], data: OrbitalDataset) -> list[Code]:
-    """One for each snapshot of the ``data``. There may be no ``snapshots``, but only features."""
+    """The code behind each snapshot of the ``data``.
+
+    There may be no ``snapshots``, but only features.
+    """
     inputs = InputFinder()
 
     def code(snapshot: Snapshot, own: OrbitalDataset, base: Input | None) -> Code:
