@@ -21,13 +21,13 @@ FROM_DENSITIES = Composite([part for part in default_descriptor().parts if not p
 
 
 def timed(work: Callable[[], object], device: torch.device) -> float:
-    """On a GPU, the best of a few runs, since the first also builds plans and fills caches."""
+    """The best of a few runs, since the first also builds plans and fills caches."""
     if device.type == "cuda":
         return seconds(lambda: (work(), torch.cuda.synchronize()), 4)
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        return seconds(work)
+        return seconds(work, 2)
     finally:
         torch.set_num_threads(threads)
 

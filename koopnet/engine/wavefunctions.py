@@ -79,8 +79,7 @@ class Wavefunctions:
         levels, found = self.dft[0].diag().split(list(map(len, self.channels))), list[Tensor]()
         for ground, own, energies in zip(self.grounds, self.distinct, levels, strict=False):
             first = found[0].shape[1] if found else 0
-            depths = ground.edges[0] - energies if self.system.crystal else None
-            found.append(first + own.representatives(depths))
+            found.append(first + own.representatives(ground.edges[0] - energies))
         return torch.cat(found, dim=1).repeat(1, 1 + self.reversed)
 
     def coefficients(self) -> Tensor:

@@ -1,22 +1,35 @@
-"""TensorBoard logs. The file is whole or absent, and its name does not tell the machine's."""
+"""TensorBoard logs. They are built in memory, so that the file is whole or absent.
+
+SummaryWriter writes from a thread, where a full disk ends in a traceback and half a file.
+"""
 
 import io
-import tempfile
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import matplotlib.image
-from torch.utils.tensorboard import SummaryWriter, summary
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.summary.writer.record_writer import RecordWriter
+from torch.utils.tensorboard import summary
 
 from koopnet.evaluation.metrics import QUANTITIES
 from koopnet.report.figure import Plot
 from koopnet.storage.files import write_atomically
 
 
-class Log(SummaryWriter):
-    """A writer that also takes koopnet's metrics, loss curves and plots."""
+class Log:
+    def __init__(self) -> None:
+        self.buffer = io.BytesIO()
+        self.add(file_version="brain.Event:2")
+
+    def add(self, **fields: Any) -> None:
+        RecordWriter(self.buffer).write(Event(wall_time=time.time(), **fields).SerializeToString())
+
+    def add_scalar(self, tag: str, value: float, step: int) -> None:
+        self.add(summary=summary.scalar(tag, value), step=step)
 
     def errors(self, prefix: str, metrics: Mapping[str, Any], step: int) -> None:
         """Log some metrics, where ``step`` is the number of training snapshots."""
@@ -33,17 +46,17 @@ class Log(SummaryWriter):
     def plots(self, plots: Sequence[Plot]) -> None:
         for plot in plots:
             pixels = matplotlib.image.imread(io.BytesIO(plot.png))
-            self.add_image(plot.name, pixels[..., :3], dataformats="HWC")
+            self.add(summary=summary.image(plot.name, pixels[..., :3], dataformats="HWC"))
 
 
 @contextmanager
 def tensorboard(folder: Path, hyperparameters: Mapping[str, Any]) -> Iterator[Log]:
-    with tempfile.TemporaryDirectory() as scratch:
-        with Log(scratch) as log:
-            # Without the columns that add_hparams lists, the HParams tab gathers those of all runs.
-            _, start, end = summary.hparams(dict(hyperparameters), {})
-            log.file_writer.add_summary(start)
-            yield log
-            log.file_writer.add_summary(end)
-        (events,) = Path(scratch).iterdir()
-        write_atomically(folder / "tensorboard/events.out.tfevents.0.koopnet", events.read_bytes())
+    log = Log()
+    # With no list of columns, the HParams tab gathers them from all runs, not from the first alone.
+    _, start, end = summary.hparams(dict(hyperparameters), {})
+    log.add(summary=start)
+    yield log
+    log.add(summary=end)
+    write_atomically(
+        folder / "tensorboard" / "events.out.tfevents.0.koopnet", log.buffer.getvalue()
+    )

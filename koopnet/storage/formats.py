@@ -4,16 +4,15 @@ A reader sees only the newest layout. Whatever an earlier release left out is fi
 """
 
 from collections.abc import Callable
-from typing import Any
-
-import torch
-from torch import Tensor
-from torch.nn.functional import pad
+from typing import TYPE_CHECKING, Any
 
 from koopnet.runtime.errors import KoopnetError
 
+if TYPE_CHECKING:  # since the command line reads stamps before it loads torch
+    from torch import Tensor
+
 Header = dict[str, Any]
-Tensors = dict[str, Tensor]
+Tensors = dict[str, "Tensor"]
 
 FORMAT_VERSIONS = {
     "dataset": 3,
@@ -73,7 +72,7 @@ def _checkpoint(header: Header, tensors: Tensors) -> None:
         if f"{prefix}doubts" not in tensors:
             scales = tensors[f"{prefix}scales"]
             tensors[f"{prefix}doubts"] = scales.new_tensor(_TERM_ERRORS)
-            tensors[f"{prefix}scales"] = torch.cat([scales, scales.new_tensor([_ENDLESS])])
+            tensors[f"{prefix}scales"] = scales.new_tensor([*scales.tolist(), _ENDLESS])
 
 
 def _engine_run(header: Header, tensors: Tensors) -> None:
@@ -102,13 +101,15 @@ def _crystal_snapshot(header: Header, tensors: Tensors) -> None:
     _fill(header, algorithm=int(header["format_version"]) if tensors.get("checked", False) else 1)
     _engine_snapshot(header, tensors)
     _fill(header, model="")
-    occupied = len(tensors["alphas"]) - tensors["couplings"].shape[1]  # if they had no couplings
-    tensors["couplings"] = pad(tensors["couplings"], (occupied, 0, occupied, 0))
+    stored, n = tensors["couplings"], len(tensors["alphas"])  # perhaps of the empty orbitals alone
+    tensors["couplings"] = stored.new_zeros(len(stored), n, n)
+    tensors["couplings"][:, n - stored.shape[1] :, n - stored.shape[1] :] = stored
 
 
 def _band_structure(header: Header, tensors: Tensors) -> None:
     _fill(header, shells=(), masses=(), snapshot=None)
-    _fill(tensors, **dict.fromkeys(["scalar_gaps", "character", "edge_character"], torch.zeros(0)))
+    none = tensors["ki"].new_zeros(0)
+    _fill(tensors, scalar_gaps=none, character=none, edge_character=none)
 
 
 def _thermal_run(header: Header, tensors: Tensors) -> None:

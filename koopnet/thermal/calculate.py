@@ -12,6 +12,7 @@ from koopnet.data import Cluster, Resources
 from koopnet.descriptors import Descriptor
 from koopnet.engine.preparation import SYMPREC, prepare_crystal
 from koopnet.engine.settings import EngineSettings
+from koopnet.engine.storage.folder import with_stored_coupling
 from koopnet.labelling.surrogate import Surrogate
 from koopnet.models import DistortionRegression, Learner, Model
 from koopnet.runtime.devices import pick_device
@@ -96,6 +97,7 @@ def calculate_thermal(
         exclusive(as_path(output or f"{scratch}/out")) as path,
     ):
         folder = ThermalFolder(path)
+        engine = with_stored_coupling(engine, folder.static)
         crystal = prepare_crystal(atoms, engine, static_supercell, symprec)
         study = Study(crystal, atoms, engine, request)
         folder.begin(crystal, engine)

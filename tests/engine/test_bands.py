@@ -68,7 +68,7 @@ def test_complex_k_points_without_symmetry_give_the_explicit_supercell():
     atoms = HYDRIDE.copy()
     atoms.positions[1] += [0.05, 0.1, 0.02]
     # Its one empty band has no Wannier function that is clearly the best, so the two differ there.
-    assert_like_the_explicit_supercell(calculation(atoms, (2, 2, 3), None, eps_inf=4.3).record, 0)
+    assert_like_the_explicit_supercell(calculation(atoms, (2, 2, 3), None, eps_inf=4.3).result(), 0)
 
 
 def test_only_inequivalent_orbitals_are_screened(silicon):
@@ -82,7 +82,7 @@ def test_only_inequivalent_orbitals_are_screened(silicon):
 @pytest.mark.slow
 def test_neither_compression_nor_a_second_core_moves_alpha(silicon, bands, two_cores):
     exact = calculation(bulk("Si", a=5.431), 2, eps_inf=12.6, compression=0)
-    torch.testing.assert_close(silicon.result().alphas, exact.record.alphas, rtol=0, atol=5e-4)
+    torch.testing.assert_close(silicon.result().alphas, exact.result().alphas, rtol=0, atol=5e-4)
     shared = scan_zone(silicon.ground, silicon.orbitals, silicon.result())
     torch.testing.assert_close(shared.ki, bands.ki, rtol=0, atol=2e-3)
 
@@ -98,7 +98,7 @@ def test_the_functions_of_a_deep_shell_share_their_relaxation():
     own = zinc.screening.curvatures(shell, zinc.medium, solve=True)
     shifts = HARTREE / 2 * (own.frozen - own.relaxation + response.image)
     shared = HARTREE / 2 * (record.alphas * response.unscreened)[shell]
-    torch.testing.assert_close(shared, shifts, rtol=0, atol=0.02)
+    torch.testing.assert_close(shared, shifts, rtol=0, atol=0.005)
 
 
 def test_interpolated_bands_are_the_direct_ones(silicon, bands):
@@ -177,7 +177,7 @@ def test_interpolated_character_is_the_direct_one(silicon, bands):
 
 
 def test_translated_copies_need_no_features_of_their_own():
-    s = calculation(HYDRIDE, (2, 2, 3), eps_inf=4.3).record.snapshot("LiH")
+    s = calculation(HYDRIDE, (2, 2, 3), eps_inf=4.3).result().snapshot("LiH")
     options = {"response": s.response, "convention": s.convention}
     plain = koopnet.Snapshot(
         "", s.atoms, s.total_density, s.orbital_densities, s.occupied, **options

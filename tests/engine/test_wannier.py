@@ -108,7 +108,7 @@ def test_the_empty_level_of_licl_does_not_jump_with_the_mesh(monkeypatch):
 def test_a_perfect_cell_at_gamma_gets_the_crystals_functions():
     cell = Calculation(DIAMOND.repeat(3), EngineSettings(eps_inf=5.6, screening="gradient"))
     curvatures = HARTREE * cell.screening.unscreened(torch.arange(108, 216, 5))[0]
-    crystal = HARTREE * unscreened(DIAMOND, 3, 5.6).record.response.curvature[4]
+    crystal = HARTREE * unscreened(DIAMOND, 3, 5.6).result().response.curvature[4]
     assert curvatures.tolist() == pytest.approx([crystal.item()] * len(curvatures), abs=0.03)
 
 

@@ -65,6 +65,7 @@ def test_the_default_learner_has_the_gap_within_its_error_bars(liquid):
     assert scores.mean().abs() < 0.7
 
 
+@pytest.mark.filterwarnings("ignore:the model was trained on")
 def test_isolated_molecules_are_flagged_by_every_learner(liquid):
     frames = koopnet.read_trajectory(ROOT / "experiments/geometries/molecules.xyz", ":2")
     isolated = koopnet.featurize([koopnet.calculate(atoms) for atoms in frames])

@@ -18,22 +18,22 @@ BANDS = ["bands", "structure=LiH.cif", "supercell=2", "output=out"]
 
 def test_the_command_writes_resumes_and_feeds_the_others(cli, monkeypatch):
     ase.io.write("LiH.cif", bulk("LiH", "rocksalt", 4.08, cubic=True))
-    run, done = Calculation.run, []
+    run, done = Calculation.label, []
 
     def interrupted(self, label):
-        if label and label != [0]:
+        if label != [0]:
             raise KeyboardInterrupt
         return run(self, label)
 
     def watched(self, label):
-        done.extend(label or [])
+        done.extend(label)
         return run(self, label)
 
-    monkeypatch.setattr(Calculation, "run", interrupted)
+    monkeypatch.setattr(Calculation, "label", interrupted)
     cli(*BANDS, fails=True)
     with pytest.raises(KoopnetError, match="unfinished"):
         koopnet.read("out")
-    monkeypatch.setattr(Calculation, "run", watched)
+    monkeypatch.setattr(Calculation, "label", watched)
     outcome = cli(*BANDS)
     assert done == [1, 2]
     assert "2 × 2 × 2 (16 atoms), as given" in outcome.out

@@ -350,7 +350,7 @@ def test_help_and_typos_do_not_load_torch():
 def test_the_configs_have_the_python_defaults():
     engine = yaml.safe_load((CONF / "engine/pyscf.yaml").read_text())
     assert EngineSettings.named(engine) == EngineSettings()
-    assert {*engine, "spin_orbit"} == {*asdict(EngineSettings())}
+    assert {*engine, "spin_orbit", "split_eV"} == {*asdict(EngineSettings())}
     for name, kind in {
         "ridge": models.Ridge,
         "kernel_ridge": models.KernelRidge,

@@ -1,5 +1,6 @@
 """What the folders of ``run`` and ``bands`` share: results bind the engine's settings."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,14 @@ from koopnet.engine.record import Record
 from koopnet.engine.settings import BESIDE_ENGINE, ENGINE, EngineSettings
 from koopnet.engine.system.system import GAMMA
 from koopnet.numerics.supercell import Supercell
-from koopnet.storage.resuming import OccupiedOutputError
+from koopnet.storage.resuming import OccupiedOutputError, ResumableFolder
+
+
+def with_stored_coupling(settings: EngineSettings, folder: ResumableFolder) -> EngineSettings:
+    """The settings, in which ``spin_orbit=auto`` is the choice behind any stored results."""
+    if settings.spin_orbit != "auto":
+        return settings
+    return replace(settings, spin_orbit=folder.terms().settings.get("spin_orbit", "auto"))
 
 
 def check_engine(folder: Path, record: Record) -> None:

@@ -27,10 +27,10 @@ from koopnet.engine.wannier.checks import (
     localization_faults,
 )
 from koopnet.engine.wannier.empty_subspace import EmptySubspace, empty_counts
-from koopnet.engine.wannier.shells import ONE_SHELL, deep_beyond, even_shells
+from koopnet.engine.wannier.shells import ONE_SHELL, WHOLE_SHELL, deep_beyond, even_shells
 from koopnet.engine.wannier.spread import Overlaps
 from koopnet.engine.wannier.valence_bands import ValenceBands
-from koopnet.numerics.grid import centers_of, shortest_vector
+from koopnet.numerics.grid import centers_of, short_distances, shortest_vector
 from koopnet.numerics.units import BOHR
 from koopnet.runtime.cores import in_parallel
 from koopnet.runtime.limits import check_orbital_count
@@ -92,7 +92,7 @@ class Orbitals:
         rows = pad_sequence([s.coefficients.to(u) @ u for s, u in pairs], batch_first=True)
         return rows.to(torch.cfloat if rows.is_complex() else torch.float32)
 
-    def representatives(self, depths: Tensor | None = None) -> Tensor:
+    def representatives(self, depths: Tensor) -> Tensor:
         """The first orbital of a crystal that looks like each, in an equivalent place, (2, n).
 
         The second row is the one that is screened in its place. Given the ``depths`` (n,) of their
@@ -115,11 +115,14 @@ class Orbitals:
             return torch.tensor(chosen)
 
         equivalent = firsts(alike := look_alike(marks))
-        if depths is not None:
-            deep = depths > deep_beyond(system)
-            one_shell = deep[:, None] & deep & ((depths[:, None] - depths).abs() < ONE_SHELL)
-            alike |= one_shell & look_alike(marks, _MUCH_ALIKE)
-        return torch.stack([equivalent, firsts(alike)[equivalent]])
+        deep = depths > deep_beyond(system)
+        one_shell = deep[:, None] & deep & ((depths[:, None] - depths).abs() < ONE_SHELL)
+        alike |= one_shell & look_alike(marks, _MUCH_ALIKE)
+        # The functions of a whole deep shell can look alike by chance, and yet differ in U.
+        distances = short_distances(centers, centers, torch.tensor(system.atoms.cell.array))
+        in_shell = deep & (((distances < SAME_PLACE) & deep).sum(1) >= WHOLE_SHELL)
+        own = torch.arange(len(self)).where(in_shell, equivalent)
+        return torch.stack([own, firsts(alike)[equivalent]])
 
 
 def variational_orbitals(

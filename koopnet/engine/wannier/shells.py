@@ -20,7 +20,7 @@ from koopnet.numerics.units import HARTREE
 
 ONE_SHELL = 0.3  # eV; levels that lie further apart are left to the crystal field
 _DEEP, _SEMICORE = 5.0, 15.0  # eV; a magnet's d functions differ widely in α, even far down
-_WHOLE, _NO_FIELD = 5, 0.005 / HARTREE  # functions, and a splitting that does not count
+WHOLE_SHELL, _NO_FIELD = 5, 0.005 / HARTREE  # functions, and a splitting that does not count
 _CORE = 1e-3  # of a shell's highest density, below which points have no say in its shapes
 
 
@@ -82,7 +82,7 @@ def _to_one_shape(functions: Tensor, hamiltonian: Tensor, deep: float) -> Tensor
     it lies below the level ``deep``, they get one level, and the mean energy of all mixtures.
     """
     count, level = len(functions), float(hamiltonian.diag().mean())
-    whole, field = count >= _WHOLE and level < deep, hamiltonian - level * torch.eye(count)
+    whole, field = count >= WHOLE_SHELL and level < deep, hamiltonian - level * torch.eye(count)
     field = whole * field / (field.norm() + _NO_FIELD)
     # The mean of |x|^(8/3), for one component of a random unit vector.
     moment = beta(count / 2, 4 / 3) / beta(1 / 2, 4 / 3)

@@ -16,6 +16,7 @@ from koopnet.engine.bands.tight_binding import TightBinding
 from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.storage.crystal_folder import CrystalFolder
+from koopnet.engine.storage.folder import with_stored_coupling
 from koopnet.engine.system.band_path import BandPath
 from koopnet.engine.system.system import System
 from koopnet.io.md.selection import Selection
@@ -66,6 +67,7 @@ def run(job: Job, settings: Settings) -> None:
         given = read_structure(settings.structure, *options)
         beside = {"spin_orbit": settings.spin_orbit, "split_eV": settings.split_eV}
         engine = EngineSettings.named({**settings.engine, **beside}, given)
+        engine = with_stored_coupling(engine, folder)
         solver = BandSolver(engine, surrogate, settings.tolerance_meV)
         with blame(settings.structure):
             crystal = prepare_crystal(given, engine, settings.supercell, settings.symprec)

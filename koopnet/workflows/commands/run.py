@@ -12,6 +12,7 @@ from koopnet.core.material import Material, small_cell_warnings
 from koopnet.descriptors import Composite
 from koopnet.engine.preparation import check_frames
 from koopnet.engine.settings import EngineSettings
+from koopnet.engine.storage.folder import with_stored_coupling
 from koopnet.engine.storage.run_folder import RunFolder, frame_number, snapshot_name
 from koopnet.engine.system.plausibility import check_lengths, check_lost_cell
 from koopnet.engine.system.system import System
@@ -63,7 +64,7 @@ def run(job: Job, settings: Settings) -> None:
         options = settings.elements, settings.length_unit, settings.cells, settings.topology
         images = read_trajectory(settings.trajectory, settings.frames, *options)
         chosen = {**settings.engine, "spin_orbit": settings.spin_orbit}
-        engine = EngineSettings.named(chosen, images[0])
+        engine = with_stored_coupling(EngineSettings.named(chosen, images[0]), folder)
         frames, system = _checked_frames(images, settings, engine)
     for warning in warnings:
         warn(warning)

@@ -10,6 +10,7 @@ from ase.calculators.calculator import BaseCalculator
 from koopnet.core.material import Material
 from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
+from koopnet.engine.storage.folder import with_stored_coupling
 from koopnet.io.md.selection import Selection
 from koopnet.io.trajectory import read_trajectory
 from koopnet.models import DistortionRegression
@@ -60,6 +61,7 @@ def run(job: Job, settings: Settings) -> None:
         request = _request(settings, job)
         given = read_structure(settings.structure, choice="structure=FILE@-1")
         engine = EngineSettings.named({**settings.engine, "spin_orbit": settings.spin_orbit}, given)
+        engine = with_stored_coupling(engine, folder.static)
         with blame(settings.structure):
             crystal = prepare_crystal(given, engine, settings.static_supercell, settings.symprec)
         material = Material.of(crystal.atoms)
