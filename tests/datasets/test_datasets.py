@@ -169,7 +169,7 @@ def test_an_orbital_keeps_its_level_in_any_part_of_a_dataset(liquid):
 
 
 @pytest.mark.parametrize(
-    "name", [*(f"crystal-{v}" for v in (1, 2, 3, "3-exchange", 5)), "format-6"]
+    "name", [*(f"crystal-{v}" for v in (1, 2, 3, "3-exchange", 5, 6)), "format-6", "format-7"]
 )
 def test_a_calculation_of_each_format_still_opens(name):
     folder = DATA / name

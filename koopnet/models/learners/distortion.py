@@ -6,7 +6,6 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from koopnet.data import OrbitalDataset
 from koopnet.descriptors import Composite, CrystalDistortion, FrozenShifts
@@ -59,7 +58,8 @@ class DistortionRegression(Learner):
         at_rest = (self._amplitudes(data) < 1e-9) | ~in_crystal
         rows = torch.column_stack([log_relaxation(data), traits(data)])
         originals = self._originals(data)
-        members = (one_hot(originals, int(originals.max()) + 2).T * at_rest).to(rows)
+        every = torch.arange(int(originals.max()) + 2, device=rows.device)  # with both fillings
+        members = ((originals == every[:, None]) & at_rest).to(rows)
         counts = members.sum(1, keepdim=True)
         self.state["at_rest"] = (members @ rows / counts).where(counts > 0, rows.mean(0))
 
