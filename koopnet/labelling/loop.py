@@ -145,10 +145,8 @@ class ActiveLearning:
     ) -> list[Place]:
         """The cheapest labels that meet the tolerance. The rest is as for :func:`rank_orbitals`."""
         rounds, quantities = self.rounds, list(map(self.target, predictions))
-        goal, begun = (
-            self.tolerance / rounds.margin,
-            sum(int(p.computed.sum()) for p in predictions),
-        )
+        begun = sum(int(prediction.computed.sum()) for prediction in predictions)
+        goal = self.tolerance / rounds.margin
         required = list(map(self._required, predictions, quantities))
         if allowed := costs.get("candidates"):
             required = list(map(torch.logical_and, required, allowed))
@@ -170,9 +168,9 @@ class ActiveLearning:
         return chosen
 
     def _required(self, prediction: Prediction, quantities: Quantities) -> Tensor:
-        """A checkpoint learns nothing, and its error bars hold only for orbitals like its own."""
-        unknown = self.surrogate.checkpoint is not None and prediction.flagged
-        unfamiliar = (prediction.unfamiliar | prediction.foreign) & unknown
+        """The orbitals to label in any case. A checkpoint's errors hold only for familiar ones."""
+        fixed = self.surrogate.checkpoint is not None
+        unfamiliar = (prediction.unfamiliar | prediction.foreign) & fixed
         return (unfamiliar | quantities.required) & ~prediction.computed
 
 

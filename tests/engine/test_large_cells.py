@@ -42,7 +42,7 @@ def test_gaussians_without_their_tails_give_the_same_levels(ground):
 def test_following_only_the_lower_states_ends_in_the_same_levels(ground, monkeypatch):
     tight = replace(SETTINGS, scf_tolerance=1e-9)
     (whole,) = ground_states(ground.system, tight)
-    monkeypatch.setattr(eigensolver, "_WHOLE", 0)
+    monkeypatch.setattr(eigensolver, "SOLVED_WHOLE", 0)
     (followed,) = ground_states(ground.system, tight)
     torch.testing.assert_close(
         followed.gamma.energies[:6], whole.gamma.energies[:6], rtol=0, atol=5e-5

@@ -119,7 +119,9 @@ def test_the_labels_go_to_what_the_target_depends_on(liquid):
     surrogate = Surrogate.chosen(models.BayesianLinear(), Resources(), checkpoint=model)
     one = Quantities(10 * torch.eye(48).double()[[17]], lambda stds: float(stds[0]))
     found = refined(liquid.select([5]), surrogate, 0.01, target=lambda prediction: one)
-    assert found.computed.nonzero().tolist() == [[17]]
+    unfamiliar = (found.novelty > 1).nonzero()[:, 0].tolist()  # which a checkpoint cannot judge
+    assert len(unfamiliar) == 1
+    assert found.computed.nonzero()[:, 0].tolist() == [17, *unfamiliar]
 
 
 def test_the_error_of_a_mean_counts_what_its_snapshots_share(liquid, monkeypatch):

@@ -12,6 +12,9 @@ from cases import released_forces
 from conftest import DATA
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from koopnet.engine.preparation import prepare_crystal
+from koopnet.engine.settings import EngineSettings
+from koopnet.thermal.folder import ThermalFolder
 from koopnet.thermal.snapshots import SnapshotSolver
 
 CUBE = "supercell=[[-1,1,1],[1,-1,1],[1,1,-1]]"
@@ -37,6 +40,16 @@ def computed(monkeypatch):
 
 def summary(folder="out"):
     return json.loads(Path(folder, "summary.json").read_text())
+
+
+def test_large_snapshots_of_an_earlier_algorithm_are_set_aside(monkeypatch):
+    folder = ThermalFolder(Path(shutil.copytree(DATA / "thermal-1", "large")))
+    monkeypatch.setattr("koopnet.thermal.folder.SOLVED_WHOLE", 100)
+    folder.begin(
+        prepare_crystal(bulk("C", a=3.567, cubic=True), EngineSettings(), 2), EngineSettings()
+    )
+    assert not Path("large/snapshots").exists()
+    assert len(list(Path("large/outdated1/snapshots").iterdir())) == 3
 
 
 def test_a_stored_calculation_opens_and_takes_another_temperature(cli, computed, monkeypatch):

@@ -14,7 +14,7 @@ from koopnet.engine.terms.kohn_sham import KohnSham
 from koopnet.numerics.products import eigh, matmul
 
 _FAR = 0.1  # of an orbital's weight
-_WHOLE = 500  # states, up to which one diagonalization costs less than the rest of a cycle
+SOLVED_WHOLE = 500  # states, up to which one diagonalization costs less than the rest of a cycle
 _NEAREST = 0.05  # hartree, the least transition energy in the preconditioner
 
 
@@ -97,7 +97,7 @@ def _lower_states(
     matrix: Tensor, guess: Tensor, images: Tensor, filled: int
 ) -> tuple[Tensor, Tensor]:
     """Eigenpairs of a nearly diagonal matrix, from a ``guess`` and one Davidson step."""
-    if len(matrix) <= max(_WHOLE, 2 * guess.shape[1]):
+    if len(matrix) <= max(SOLVED_WHOLE, 2 * guess.shape[1]):
         return eigh(matrix)
     levels, rotation = eigh(guess.mH @ images)
     residuals = images @ rotation - guess @ rotation * levels

@@ -11,7 +11,7 @@ from koopnet.data.reading import locate, stores_features
 from koopnet.descriptors import Descriptor, pretrained_descriptor
 from koopnet.evaluation.curves import curve_fits, curve_row, default_sizes
 from koopnet.evaluation.metrics import QUANTITIES, dataset_errors, score
-from koopnet.models import Learner, train
+from koopnet.models import Learner, Pretrained, train
 from koopnet.models.folds import has_many_materials
 from koopnet.models.pretrained.held_out import held_out_alphas
 from koopnet.models.uncertainty.suspects import check_labels, entries, without_suspects
@@ -24,7 +24,7 @@ from koopnet.report.sentences import (
     flag_sentence,
     suspect_sentences,
 )
-from koopnet.report.tables import error_table, write_csv
+from koopnet.report.tables import Table, error_table, write_csv
 from koopnet.report.tensorboard import tensorboard
 from koopnet.runtime.errors import KoopnetError, check_number, warn
 from koopnet.runtime.progress import progress
@@ -99,19 +99,13 @@ def run(job: Job, settings: Settings) -> None:
     metrics = score(predictions)
     everything = pd.concat(curves, names=["model"]).reset_index(level=0)
     write_csv(job.folder / "learning_curves.csv", everything)
-    seen = {name: " ".join(learners[name].groups_seen(data)) or "none" for name in curves}
+    features = {name: " ".join(learners[name].groups_seen(data)) or "none" for name in curves}
     few = everything.n_train.isin([1, 3]) & ~everything.model.isin(_BASELINES)
-    shown = everything.assign(features=everything.model.map(seen))[
-        few | (everything.n_train == largest)
-    ]
-    records = [*shown.to_dict("records"), *(reference := _pretrained(source, test))]
-    write_csv(job.folder / "table.csv", pd.DataFrame(records).filter(regex="^(?!.*spread)"))
-    whole = " ".join(data.groups)
-    table = error_table(
-        [(row["model"], int(row["n_train"]), _metrics(row)) for row in records],
-        f"on {count(len(predictions), 'test snapshot')}",
-        [_short(row["features"], whole) for row in records],
-    )
+    shown = everything[few | (everything.n_train == largest)]
+    reference = _pretrained(source, test)
+    shown = pd.concat([shown.assign(features=shown.model.map(features)), *reference])
+    write_csv(job.folder / "table.csv", shown.filter(regex="^(?!.*spread)"))
+    table = _table(shown, data, len(predictions))
     table.print()
     notes = {"best": best, "n_train": largest, "suspect_labels": entries([*left_out, *counted])}
     write_json(job.folder / "metrics.json", metrics | notes)
@@ -144,25 +138,27 @@ def run(job: Job, settings: Settings) -> None:
     job.report(f"Models compared on {source}", answer, sections, model, data)
 
 
-def _pretrained(source: DataSource, test: OrbitalDataset) -> list[dict[str, Any]]:
+def _pretrained(source: DataSource, test: OrbitalDataset) -> list[pd.DataFrame]:
     """The shipped model's row of errors, if the data has its features stored."""
-    descriptor = pretrained_descriptor()
     if not all(stores_features(locate(path)) for path in source.paths):
         return []
+    names = {info.name for info in test.snapshots}
     try:
-        data = load_dataset(source.paths, descriptor)
+        data = load_dataset(source.paths, pretrained_descriptor())
+        data = data.select(i for i, info in enumerate(data.snapshots) if info.name in names)
+        errors = curve_row(0, dataset_errors(data, held_out_alphas(data)))
     except KoopnetError:
         return []
-    names = {info.name for info in test.snapshots}
-    data = data.select(i for i, info in enumerate(data.snapshots) if info.name in names)
-    groups = dict.fromkeys(feature.group for feature in descriptor.features)
-    errors = curve_row(0, dataset_errors(data, held_out_alphas(data)))
-    return [{"model": "pretrained", **errors, "features": " ".join(groups)}]
+    return [pd.DataFrame([{"model": "pretrained", **errors, "features": " ".join(data.groups)}])]
 
 
-def _short(features: str, whole: str) -> str:
-    own = " ".join(dict.fromkeys(feature.group for feature in pretrained_descriptor().features))
-    return {whole: "all", own: "its own"}.get(features, features)
+def _table(shown: pd.DataFrame, data: OrbitalDataset, tested: int) -> Table:
+    """The table of errors, with a short name for the two long lists of features."""
+    short = {" ".join(data.groups): "all", " ".join(Pretrained().groups_seen(data)): "its own"}
+    rows = [(row["model"], int(row["n_train"]), _metrics(row)) for row in shown.to_dict("records")]
+    return error_table(
+        rows, f"on {count(tested, 'test snapshot')}", [*shown.features.replace(short)]
+    )
 
 
 def _metrics(row: Mapping[Any, float]) -> dict[str, Any]:
