@@ -6,12 +6,16 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import pandas as pd
+from ase import Atoms
 from matplotlib.figure import Figure
 
 import koopnet
 from koopnet import models
 from koopnet.data import OrbitalDataset
+from koopnet.engine.calculation import Calculation
 from koopnet.engine.record import Record
+from koopnet.engine.settings import EngineSettings
+from koopnet.runtime.errors import collected_warnings
 from koopnet.storage.code import layers_digest
 from koopnet.storage.tensor_files import digest
 
@@ -80,6 +84,15 @@ def edges(record: Record, scale: float = 1) -> tuple[float, float]:
     levels = snapshot.hamiltonian.eigenvalues(scale * snapshot.alphas)
     n = record.system.whole.n_occupied
     return levels[n - 1].item(), levels[n].item()
+
+
+def ionization(atoms: Atoms) -> dict:
+    """A molecule's ionization potential and electron affinity, without spin-orbit coupling."""
+    with collected_warnings() as warnings:
+        record = Calculation(atoms, EngineSettings(spin_orbit=False)).run()
+    levels = (-level for scale in (0, 1) for level in edges(record, scale))
+    row = dict(zip(("pbe_ip", "pbe_ea", "ki_ip", "ki_ea"), levels, strict=True))
+    return {"formula": atoms.get_chemical_formula(), **row, "warning": "; ".join(warnings)}
 
 
 def resumable(study: str, names: Iterable[str], compute: Callable[[str], dict]) -> pd.DataFrame:

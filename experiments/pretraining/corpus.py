@@ -43,7 +43,7 @@ def prepared(form: Form) -> System:
 def label(form: Form) -> Record:
     system, ideal = prepared(form), FOLDER / form.material / "ideal.safetensors"
     if system.polarized or not system.periodic:
-        return Calculation(system, SETTINGS).run()
+        return Calculation(system, SETTINGS, whole_zone=False).run()
 
     def dielectric(ground: GroundState, orbitals: Orbitals) -> torch.Tensor:
         if not system.crystal and ideal.exists():
@@ -52,7 +52,9 @@ def label(form: Form) -> Record:
         return dielectric_tensor([ground], [orbitals], medium, rough=True)
 
     (ground,) = solve_cell(system, SETTINGS, insulator=True)
-    calculation = Calculation(ground.system, SETTINGS, ground=ground, dielectric=dielectric)
+    calculation = Calculation(
+        ground.system, SETTINGS, ground=ground, dielectric=dielectric, whole_zone=False
+    )
     return calculation.run()
 
 

@@ -26,6 +26,7 @@ from ase.spacegroup import crystal
 
 import koopnet
 from experiments.study import HERE, resumable, save
+from koopnet.engine.bands.method_error import kind_of
 from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
 from koopnet.report.figure import COLORS, GREY, canvas, legend
@@ -98,6 +99,8 @@ def compute(name: str) -> dict:
         "scalar_ki": float(bands.scalar_gaps[1]),
         "dft_split_off": float(gamma[-1] - gamma[-6]) if bands.spin_orbit else math.nan,
         "eps_inf": bands.eps_inf,
+        "class": kind_of(bands.record, bands.dft_gap, bands.shells, bands.edge_character),
+        "electron_masses": json.dumps([m.mass for m in bands.masses if m.edge == "cbm"]),
         **({"depths": depths(bands)} if name in LEVELS.name.array else {}),
         "warning": " ".join(warnings),
         "threads": torch.get_num_threads(),
@@ -141,13 +144,13 @@ def deep_levels() -> pd.DataFrame:
 
 
 def error_bar(rows: pd.DataFrame) -> pd.DataFrame:
-    """The tuning part's root mean square error, and the share of each part that lies within it."""
-    errors = rows.error.abs().groupby(rows.part)
-    rms = errors.agg(lambda error: (error**2).mean() ** 0.5)
-    within = {
-        f"within_{n}": (rows.error.abs() < n * rms.tuning).groupby(rows.part).mean() for n in (1, 2)
-    }
-    return pd.DataFrame({"crystals": errors.size(), "rms_eV": rms, **within}).reset_index()
+    """Each class's root mean square error in the tuning part, and how many lie within that."""
+    squares = rows.error**2
+    bars = rows["class"].map(squares[rows.part == "tuning"].groupby(rows["class"]).mean())
+    table = rows.assign(square=squares, within_1=squares < bars, within_2=squares < 4 * bars)
+    groups = table.groupby(["class", "part"])
+    figures = groups[["within_1", "within_2"]].sum()
+    return figures.assign(crystals=groups.size(), rms_eV=groups.square.mean() ** 0.5).reset_index()
 
 
 def comparison(rows: pd.DataFrame, published: pd.DataFrame | None) -> pd.DataFrame:

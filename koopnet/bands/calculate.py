@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from ase import Atoms
 from ase.data import atomic_numbers
 
 from koopnet.bands.solve import BandSolver
-from koopnet.core.material import is_wide_enough, narrowness
+from koopnet.core.material import VACUUM, is_wide_enough, narrowness, widest_vacuum
 from koopnet.data import Resources
 from koopnet.descriptors import Descriptor
 from koopnet.engine.bands.band_structure import BandStructure
@@ -19,12 +18,9 @@ from koopnet.engine.system.elements import group
 from koopnet.engine.system.system import System
 from koopnet.labelling.surrogate import Surrogate
 from koopnet.models import Learner, Model, RelaxationProcess
-from koopnet.numerics.grid import reciprocal, reduced
 from koopnet.runtime.devices import pick_device
 from koopnet.runtime.errors import KoopnetError, warn
 from koopnet.storage.files import PathLike
-
-_VACUUM = 7.0  # Å between two planes of atoms
 
 
 def calculate_bands(
@@ -92,12 +88,9 @@ def limits_of(crystal: System, setting: str = "supercell") -> list[str]:
             f"spin-orbit coupling is off{reason}. With {' and '.join(heavy)}, that can narrow "
             "the gap by some tenths of an eV, and with Tl, Pb or Bi by over 1 eV."
         )
-    normals = reciprocal(reduced(torch.tensor(atoms.cell.array))).numpy() / (2 * np.pi)
-    heights = np.sort(atoms.positions @ normals.T % 1, axis=0)
-    spaces = np.diff(heights, axis=0, append=heights[:1] + 1) / np.linalg.norm(normals, axis=1)
-    if spaces.max() > _VACUUM:
+    if (vacuum := widest_vacuum(atoms)) > VACUUM:
         warnings.append(
-            f"the cell holds {spaces.max():.0f} Å of vacuum. The gap is that of this periodic "
+            f"the cell holds {vacuum:.0f} Å of vacuum. The gap is that of this periodic "
             "stack, and a lone layer's or wire's is wider."
         )
     return warnings

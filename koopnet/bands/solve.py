@@ -35,12 +35,14 @@ class BandSolver:
         surrogate: Predicts α where the tolerance allows it.
         tolerance_meV: As for :func:`calculate_bands`.
         mesh: The name of the setting that chose the k-points, for messages.
+        export: Whether the bands get their tight-binding model.
     """
 
     settings: EngineSettings
     surrogate: Surrogate
     tolerance_meV: float | None = None
     mesh: str = "supercell"
+    export: bool = False
 
     def __post_init__(self) -> None:
         if self.tolerance_meV is not None:
@@ -48,7 +50,8 @@ class BandSolver:
 
     def __call__(self, crystal: System, folder: CrystalFolder | None = None) -> BandStructure:
         """The bands. A ``folder`` keeps each step, and whatever it holds is not done again."""
-        if folder and (stored := folder.bands()) and self._suffices(stored.record):
+        stored = folder.bands() if folder else None
+        if stored and self._suffices(stored.record) and (stored.models or not self.export):
             return stored
         earlier = folder.record() if folder else None
         with within_memory(crystal, self.settings, self.mesh):
@@ -99,8 +102,10 @@ class BandSolver:
         for orbitals in progress(_batches(record, record.alphas.isnan()), "Screening"):
             record = step(calculation.label, orbitals)
         with timed(calculation.seconds, "bands"), collected_warnings() as found:
-            bands = scan_spins(calculation.grounds, calculation.channels, record)
-        return bands.with_record(replace(record.with_warnings(found), seconds=calculation.seconds))
+            bands = scan_spins(calculation.grounds, calculation.channels, record, self.export)
+        return bands.with_record(
+            replace(bands.record.with_warnings(found), seconds=calculation.seconds)
+        )
 
     def learned(
         self, record: Record, label: Callable[[Sequence[int]], Record], tolerance_meV: float

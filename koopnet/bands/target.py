@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from koopnet.core.hamiltonian import screened
 from koopnet.data import OrbitalDataset
 from koopnet.engine.record import ModelErrors, Record
 from koopnet.evaluation.selection import Quantities, mean_absolute
@@ -73,11 +74,11 @@ def levels_of(record: Record, alphas: Tensor) -> tuple[Tensor, Tensor]:
     """KI's levels (K, n) in half the zone, block by block, and their slopes (K, n, n) in α."""
     mesh, levels = record.supercell, []
     slopes = alphas.new_zeros(len(mesh.half), len(alphas), len(alphas))
+    whole = record.dft + screened(record.potentials, record.exchange, alphas)
     for part, blocks in zip(record.blocks, record.corrections(), strict=True):
-        dft, potential = (
-            mesh.to_k(m.double())[mesh.half] for m in (record.dft[:, part, part], blocks)
+        hamiltonian, potential = (
+            mesh.to_k(m.double())[mesh.half] for m in (whole[:, part, part], blocks)
         )
-        hamiltonian = dft + potential * alphas[part]
         energies, vectors = torch.linalg.eigh((hamiltonian + hamiltonian.mH) / 2)
         slopes[:, part, part] = (vectors.mH @ potential * vectors.mT).real
         levels.append(energies)

@@ -1,6 +1,7 @@
 """The KI Hamiltonian as a function of the screening parameters."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain, count, takewhile, zip_longest
 
 import torch
 from torch import Tensor
@@ -24,30 +25,46 @@ def spinor_matrix(scalar: Tensor, spin_orbit: Tensor) -> Tensor:
     return torch.kron(scalar.to(pauli).contiguous(), pauli[2] @ pauli[2]) + coupling
 
 
+def screened(potentials: Tensor, exchange: Tensor | None, alphas: Tensor) -> Tensor:
+    """The correction α_j v_ij + x_ij. An orbital whose α is exactly 0 gets none."""
+    return potentials * alphas + (
+        0 if exchange is None else exchange.to(alphas.device) * (alphas != 0)
+    )
+
+
 class KIHamiltonian:
-    """The Hermitian part of λ_ij = h_ij + α_j v_ij, in eV.
+    """The Hermitian part of λ_ij = h_ij + α_j v_ij + x_ij, in eV. With zeros for α, it is h.
 
     There is one block for each spin and filling, in the order of the orbitals.
 
     Args:
         dft: The blocks of h, the DFT Hamiltonian between variational orbitals.
         correction: The blocks of v, whose column j is orbital j's unscreened KI potential.
-        spin_orbit: (3, n, n), the real A of a further term Σ_c i A_c σ_c between all orbitals of a
-            closed shell. Every level is then a Kramers pair, and still holds two electrons.
+        spin_orbit: (3, n, n), the A of a further term Σ_c i A_c σ_c between all orbitals of a
+            closed shell. Every level is then a pair, and still holds two electrons.
+        exchange: The blocks of x, the couplings from exchange, if there are any.
+        off_gamma: The same Hamiltonian at those k-points of the cell where its band edges lie.
     """
 
     def __init__(
-        self, dft: Sequence[Tensor], correction: Sequence[Tensor], spin_orbit: Tensor | None = None
+        self,
+        dft: Sequence[Tensor],
+        correction: Sequence[Tensor],
+        spin_orbit: Tensor | None = None,
+        exchange: Sequence[Tensor] | None = None,
+        off_gamma: Sequence["KIHamiltonian"] = (),
     ) -> None:
         self.dft, self.correction, self.spin_orbit = list(dft), list(correction), spin_orbit
+        self.exchange, self.off_gamma = list(exchange or []), list(off_gamma)
         self.sizes = [len(block) for block in self.dft]
         squares = [(size, size) for size in self.sizes]
-        if any([b.shape for b in blocks] != squares for blocks in (self.dft, self.correction)):
+        terms = self.dft, self.correction, self.exchange or self.dft, *(o.dft for o in off_gamma)
+        if any([block.shape for block in blocks] != squares for blocks in terms):
             raise KoopnetError("the Hamiltonian's blocks must be square, and alike in h and v")
         extra = [] if spin_orbit is None else [spin_orbit]
         if any(block.shape != (3, sum(self.sizes), sum(self.sizes)) for block in extra):
             raise KoopnetError("the spin-orbit term must have three matrices between all orbitals")
-        if not all(block.isfinite().all() for block in self.dft + self.correction + extra):
+        if not all(block.isfinite().all() for block in chain(*terms, extra)):
             raise KoopnetError("the Hamiltonian holds values that are not finite")
 
     def eigenvalues(self, alphas: Tensor) -> Tensor:
@@ -59,7 +76,7 @@ class KIHamiltonian:
         whole = torch.stack(
             [spinor_matrix(torch.block_diag(*own), self.spin_orbit) for own in each]
         )
-        return torch.linalg.eigvalsh(whole)[:, ::2].reshape(*matrices[0].shape[:-2], -1)
+        return torch.linalg.eigvalsh(whole)[:, self._of_pairs].reshape(*matrices[0].shape[:-2], -1)
 
     def jacobian(self, alphas: Tensor) -> Tensor:
         """∂ε_k/∂α_j, (n, n) in eV, from the Hellmann-Feynman theorem."""
@@ -68,10 +85,15 @@ class KIHamiltonian:
             spins = [torch.block_diag(*(torch.linalg.eigh(m).eigenvectors for m in matrices))]
         else:
             whole = spinor_matrix(torch.block_diag(*matrices), self.spin_orbit)
-            spinors = torch.linalg.eigh(whole).eigenvectors[:, ::2]
+            spinors = torch.linalg.eigh(whole).eigenvectors[:, self._of_pairs]
             spins = [spinors[::2], spinors[1::2]]
         correction = torch.block_diag(*corrections).to(spins[0])
         return torch.stack([((v.mH @ correction) * v.T).real for v in spins]).sum(0)
+
+    @property
+    def _of_pairs(self) -> list[int]:
+        """One spinor of each pair. Off Γ the two may differ, and the one nearer the gap counts."""
+        return [2 * i + (i < self.sizes[0]) for i in range(sum(self.sizes))]
 
     def _blocks(self, alphas: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         if not isinstance(alphas, Tensor):
@@ -82,27 +104,39 @@ class KIHamiltonian:
             raise KoopnetError("eigenvalues need a finite α for every orbital")
         if alphas.device.type == "mps":  # which has no float64
             alphas = alphas.cpu()
-        for h, v, alpha in zip(
-            self.dft, self.correction, alphas.split(self.sizes, -1), strict=True
-        ):
+        parts = self.dft, self.correction, self.exchange, alphas.split(self.sizes, -1)
+        for h, v, x, alpha in zip_longest(*parts):
             dtype = torch.complex128 if h.is_complex() or v.is_complex() else torch.float64
             h, v = h.to(alpha.device, dtype), v.to(alpha.device, dtype)
-            matrix = h + v * alpha[..., None, :]
+            matrix = h + screened(v, x, alpha[..., None, :])
             yield (matrix + matrix.mH) / 2, v
 
     def to_tensors(self) -> dict[str, Tensor]:
         """The blocks by name, for storage. A diagonal block is cut down to its diagonal."""
-        return {
+        terms = {"dft": self.dft, "correction": self.correction, "exchange": self.exchange}
+        tensors = {
             f"{name}.{index}": block.diagonal() if block.equal(block.diag().diag()) else block
-            for name, blocks in (("dft", self.dft), ("correction", self.correction))
+            for name, blocks in terms.items()
             for index, block in enumerate(blocks)
         } | ({} if self.spin_orbit is None else {"spin_orbit": self.spin_orbit})
+        return tensors | {
+            f"k{index}.{name}": torch.view_as_real(values.cfloat().contiguous())
+            for index, other in enumerate(self.off_gamma)
+            for name, values in other.to_tensors().items()
+        }
 
     @classmethod
     def from_tensors(cls, tensors: Mapping[str, Tensor]) -> "KIHamiltonian":
+        def named(prefix: str) -> dict[str, Tensor]:
+            return {k.removeprefix(prefix): tensors[k] for k in tensors if k.startswith(prefix)}
+
         def blocks(name: str) -> list[Tensor]:
-            count = sum(key.startswith(f"{name}.") for key in tensors)
-            stored = [tensors[f"{name}.{index}"] for index in range(count)]
+            stored = [tensors[f"{name}.{index}"] for index in range(len(named(f"{name}.")))]
             return [block.diag() if block.ndim == 1 else block for block in stored]
 
-        return cls(blocks("dft"), blocks("correction"), tensors.get("spin_orbit"))
+        others = [
+            cls.from_tensors({name: torch.view_as_complex(own[name]) for name in own})
+            for own in takewhile(bool, (named(f"k{index}.") for index in count()))
+        ]
+        coupling = tensors.get("spin_orbit")
+        return cls(blocks("dft"), blocks("correction"), coupling, blocks("exchange"), others)

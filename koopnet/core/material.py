@@ -3,13 +3,15 @@
 from collections.abc import Iterable
 from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from ase import Atoms, units
 from ase.data import atomic_masses
 from ase.formula import Formula
 
-from koopnet.numerics.grid import shortest_vector
+from koopnet.numerics.grid import reciprocal, reduced, shortest_vector
 
+VACUUM = 7.0  # Å between two planes of atoms, from which on they are layers or wires
 _NEARLY = 0.95  # of the width
 _WIDTHS = 10.0, 16.0  # Å
 _SPACINGS = 4.4  # between atoms; the size of an orbital goes with theirs
@@ -59,6 +61,14 @@ class Material(NamedTuple):
 def spacing_of(atoms: Atoms) -> float:
     """The edge in Å of a cube that holds one atom."""
     return float(atoms.get_volume() / len(atoms)) ** (1 / 3)
+
+
+def widest_vacuum(atoms: Atoms) -> float:
+    """The widest space in Å between two planes of atoms, along the cell's reduced axes."""
+    normals = reciprocal(reduced(torch.tensor(atoms.cell.array))).numpy() / (2 * np.pi)
+    heights = np.sort(atoms.positions @ normals.T % 1, axis=0)
+    spaces = np.diff(heights, axis=0, append=heights[:1] + 1) / np.linalg.norm(normals, axis=1)
+    return float(spaces.max())
 
 
 def converged_width(atoms: Atoms) -> float:

@@ -158,7 +158,7 @@ class OrbitalDataset(Dataset[dict[str, Tensor]]):
             levels = torch.cat([h.diag().real for h in own.dft]) - own.dft[0].diag().real.mean()
             couplings = (
                 torch.cat([(block - block.diag().diag()).norm(dim=1) for block in blocks])
-                for blocks in (own.dft, own.correction)
+                for blocks in (own.dft, own.exchange or own.correction)
             )
             return torch.column_stack([levels, *couplings])
 

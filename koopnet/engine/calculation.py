@@ -12,12 +12,15 @@ from torch import Tensor
 
 from koopnet.core.response import RESPONSE_SHIFTS, Response, out_of_reach
 from koopnet.core.snapshot import Snapshot, check_alphas
+from koopnet.engine.bands.method_error import error_of_a_cell
+from koopnet.engine.bands.off_gamma import hamiltonians_off_gamma
 from koopnet.engine.cost import within_memory
 from koopnet.engine.koopmans.dscf import relaxed_curvature
 from koopnet.engine.koopmans.exchange import exchange_couplings
 from koopnet.engine.koopmans.hamiltonian import coupling_blocks, joined, spin_orbit_blocks
 from koopnet.engine.koopmans.image_correction import check_image_correction, image_correction
 from koopnet.engine.koopmans.screening import (
+    SOFT_SPIN,
     Curvatures,
     Screening,
     checked_alphas,
@@ -77,6 +80,7 @@ class Calculation:
         ground: A closed shell's ground state, if another calculation has it already.
         localize: Makes the orbitals of a channel's ground state, in place of the usual search.
         dielectric: Gives a closed shell's ε∞ (3, 3) for those, in place of the cell's own response.
+        whole_zone: Whether the band edges of a cell at Γ are sought throughout its zone.
     """
 
     def __init__(
@@ -88,10 +92,12 @@ class Calculation:
         ground: GroundState | None = None,
         localize: Callable[[GroundState], Orbitals] | None = None,
         dielectric: Callable[[GroundState, Orbitals], Tensor] | None = None,
+        whole_zone: bool = True,
     ) -> None:
         system = earlier.system if earlier else system
         system = system if isinstance(system, System) else prepare(system, settings)
         self.settings, self.device, self._given_dielectric = settings, device, dielectric
+        self._whole_zone = whole_zone and system.periodic and not system.crystal
         self._record, self.seconds = earlier, dict(earlier.seconds) if earlier else {}
         stored = [own.coefficients for own in earlier.channels] if earlier else None
 
@@ -243,11 +249,16 @@ class Calculation:
         )
         for own in record.channels if system.periodic else []:
             report(coupling_faults(system, own.corrections()[-1]))
-        if settings.couplings == "ki":
+        if settings.couplings == "exchange":
+            with timed(self.seconds, "hamiltonian"):
+                blocks = HARTREE * joined(map(exchange_couplings, states.distinct))
+            exchange = states.with_images(blocks).float()
+            record = replace(record, couplings=torch.zeros_like(exchange), exchange=exchange)
+        if not self._whole_zone:
             return record
-        with timed(self.seconds, "hamiltonian"):
-            exchange = HARTREE * joined(map(exchange_couplings, states.distinct))
-        return replace(record, couplings=states.with_images(exchange).float(), exchange=True)
+        with timed(self.seconds, "band_edges"):
+            others = hamiltonians_off_gamma(self.grounds, self.channels, record)
+        return replace(record, off_gamma=others, method_error=error_of_a_cell(self.grounds, record))
 
     def _dielectric(self) -> Tensor:
         with timed(self.seconds, "dielectric"):
@@ -273,11 +284,15 @@ class Calculation:
             found = self._solution and Curvatures(*(part[indices] for part in self._solution))
         else:
             found = self.screening.curvatures(indices, self.medium, solve=True)
+        relaxation, spin = torch.zeros(2, len(indices), dtype=torch.float64)
         if found:
-            relaxation, spin = found.relaxation, found.spin
-        else:
-            relaxation = response.curvature[indices] - self._by_dscf(indices)
-            spin = torch.zeros(len(indices))
+            relaxation, spin = found.relaxation.clone(), found.spin
+        exact = torch.full([len(indices)], not found)
+        if found and not self.system.periodic and self.settings.screening == "response":
+            exact = spin > SOFT_SPIN * response.unscreened[indices]
+        if exact.any():
+            relaxation[exact] = response.curvature[indices[exact]] - self._by_dscf(indices[exact])
+            spin = torch.where(exact, 0, spin)
         alphas = checked_alphas(self.system, response, indices, relaxation, spin)
         check_alphas(alphas[alphas > 0], "the screening calculation")  # the rest had their warning
         if found and self.system.crystal:

@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -34,10 +34,6 @@ from koopnet.storage.tensor_files import digest
 
 _SAME_PLACE = 1e-3  # Å
 _COLLAPSED = -200.0  # eV; the deepest shell of any pseudopotential is near −120
-# In eV, with exchange and with KI's own couplings: the root mean square error in the tuning part
-# of `experiments/validation/measured_gaps.py`.
-_METHOD_ERROR, _PLAIN_METHOD_ERROR = 0.39, 0.44
-_MAGNETIC_METHOD_ERROR = 1.06  # the same in `experiments/validation/magnets.py`
 
 
 class ModelErrors(NamedTuple):
@@ -71,7 +67,8 @@ class Record:
         coefficients: As :meth:`Orbitals.coefficients` gives them.
         dft: (N, n, n) in eV, ⟨i in cell R|h|j⟩.
         couplings: The same of the unscreened KI potential, of which the diagonal is not used.
-        exchange: Whether those are from screened exchange, and not KI's own.
+        exchange: The same of the couplings from exchange, which take the place of those.
+        off_gamma: A cell's Hamiltonian where its band edges lie, if that is not at Γ.
         spin_orbit: The :func:`spin_orbit_blocks`, if the system has that coupling.
         response: The curvatures, and the image correction.
         alphas: (n,), and NaN where α was not computed.
@@ -80,6 +77,8 @@ class Record:
             one, or one of the same deep shell.
         n_down: How many of the orbitals are of a second channel, that of spin down.
         moments: Those of a spin-polarized system.
+        method_error: The gap's expected distance from experiment in eV, if that was measured for
+            its kind of system.
         seconds: The time of each step.
         warnings: The warnings that the calculation gave.
         algorithm: The number of the one that made its orbitals.
@@ -91,7 +90,8 @@ class Record:
     coefficients: Tensor
     dft: Tensor
     couplings: Tensor
-    exchange: bool = False
+    exchange: Tensor | None = None
+    off_gamma: Sequence[KIHamiltonian] = ()
     spin_orbit: Tensor | None = None
     response: Response
     alphas: Tensor
@@ -99,6 +99,7 @@ class Record:
     representatives: Tensor
     n_down: int = 0
     moments: Moments | None = None
+    method_error: float | None = None
     seconds: dict[str, float]
     warnings: tuple[str, ...] = ()
     algorithm: int = ALGORITHM
@@ -166,15 +167,6 @@ class Record:
             numerics=self.numerics,
         )
 
-    @property
-    def method_error(self) -> float | None:
-        """The gap's expected distance from experiment in eV, if that has been measured."""
-        if self.system.periodic and self.magnetic:
-            return _MAGNETIC_METHOD_ERROR
-        if self.exchange:
-            return _METHOD_ERROR if self.system.periodic else None
-        return _PLAIN_METHOD_ERROR if self.system.crystal else None
-
     def fingerprint(self) -> str:
         return digest(
             json.dumps([self.source, self.numerics, self.system.basis, self.system.shape]),
@@ -207,23 +199,28 @@ class Record:
     def with_warnings(self, warnings: Iterable[str]) -> "Record":
         return replace(self, warnings=tuple(dict.fromkeys([*self.warnings, *warnings])))
 
+    @property
+    def potentials(self) -> Tensor:
+        """The :func:`ki_potentials`, (N, n, n)."""
+        return ki_potentials(self.response, self.couplings, self.occupied)
+
     def corrections(self) -> list[Tensor]:
-        """The :func:`ki_potentials` within each of the :attr:`blocks`."""
-        potentials = ki_potentials(self.response, self.couplings, self.occupied)
-        return [potentials[:, part, part] for part in self.blocks]
+        """The :attr:`potentials` within each of the :attr:`blocks`."""
+        return self._by_block(self.potentials)
 
     @property
     def hamiltonian(self) -> KIHamiltonian:
         """The whole supercell's Hamiltonian. Within each filling, the orbitals go cell by cell."""
-        dft, unfolded = [self.dft[:, part, part] for part in self.blocks], self.supercell.unfolded
-        blocks = list(map(unfolded, dft)), list(map(unfolded, self.corrections()))
-        if self.spin_orbit is None:
-            return KIHamiltonian(*blocks)
-        _, orbital, shifts = self._copies
-        cells = (shifts * torch.tensor(self.supercell.repeats)).round().long()
-        order = self.supercell.index(cells) * len(self.alphas) + orbital
-        whole = torch.stack(list(map(unfolded, self.spin_orbit.unbind(1))))
-        return KIHamiltonian(*blocks, whole[:, order][:, :, order])
+        unfolded, coupling = self.supercell.unfolded, None
+        terms = self.dft, self.potentials, self.exchange
+        dft, potentials, exchange = ([*map(unfolded, self._by_block(term))] for term in terms)
+        if self.spin_orbit is not None:
+            _, orbital, shifts = self._copies
+            cells = (shifts * torch.tensor(self.supercell.repeats)).round().long()
+            order = self.supercell.index(cells) * len(self.alphas) + orbital
+            whole = torch.stack(list(map(unfolded, self.spin_orbit.unbind(1))))
+            coupling = whole[:, order][:, :, order]
+        return KIHamiltonian(dft, potentials, coupling, exchange, self.off_gamma)
 
     def bloch_sums(self) -> list[Tensor]:
         """The orbitals (n, points of a cell) at each of the system's k-points."""
@@ -273,6 +270,9 @@ class Record:
     def _copies(self) -> Translations:
         return Translations.by_cells(self.supercell, [b.stop - b.start for b in self.blocks])
 
+    def _by_block(self, term: Tensor | None) -> list[Tensor]:
+        return [] if term is None else [term[:, part, part] for part in self.blocks]
+
     def _channel(self, system: System, part: slice) -> "Record":
         equivalent = self.representatives[part]
         return replace(
@@ -281,6 +281,8 @@ class Record:
             coefficients=self.coefficients[..., part],
             dft=self.dft[:, part, part],
             couplings=self.couplings[:, part, part],
+            exchange=None if self.exchange is None else self.exchange[:, part, part],
+            off_gamma=(),
             response=self.response.of_orbitals(part),
             alphas=self.alphas[part],
             errors=self.errors and self.errors._replace(alphas=self.errors.alphas[part]),

@@ -19,7 +19,7 @@ FUNCTIONALS = {
 
 
 # Counts the mended errors. storage/known_errors.py has what each one mended.
-ALGORITHM = 5
+ALGORITHM = 6
 # Labels of earlier engines name another, and no model mixes the two.
 ENGINE = "revision 3"
 

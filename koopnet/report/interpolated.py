@@ -1,10 +1,9 @@
-"""The bands of a kcw.x run along the standard path, by Wannier interpolation, with error bars."""
+"""The bands of a kcw.x run along the standard path, with error bars."""
 
 from collections.abc import Sequence
 
 import pandas as pd
 import torch
-from torch import Tensor
 
 from koopnet.core.hamiltonian import KIHamiltonian
 from koopnet.core.plane_wave_run import PlaneWaveRun
@@ -12,11 +11,10 @@ from koopnet.core.snapshot import Snapshot
 from koopnet.core.spin import SPINS
 from koopnet.engine.system.band_path import BandPath
 from koopnet.models import Prediction
-from koopnet.numerics.grid import centers_of
-from koopnet.numerics.nearest_images import NearestImages
 from koopnet.numerics.units import BOHR
 from koopnet.report.bands import broken_at_jumps, label_path, path_frame, shown_window
 from koopnet.report.figure import COLORS, GREY, Plot, canvas, legend
+from koopnet.runtime.errors import KoopnetError, warn
 
 _SPACING = 0.04  # Å⁻¹
 
@@ -25,29 +23,14 @@ def interpolated_bands(
     snapshots: Sequence[Snapshot], predictions: Sequence[Prediction]
 ) -> pd.DataFrame:
     """One row for each band at each point, of the crystals among them. Energies are the run's."""
-    frames = [
-        _frame(snapshot, run, snapshot.hamiltonian, prediction)
-        for snapshot, prediction in zip(snapshots, predictions, strict=False)
-        if (run := snapshot.plane_waves) and snapshot.hamiltonian and len(run.supercell) > 1
-    ]
+    frames = []
+    for snapshot, prediction in zip(snapshots, predictions, strict=False):
+        if (run := snapshot.plane_waves) and snapshot.hamiltonian and len(run.supercell) > 1:
+            try:
+                frames.append(_frame(snapshot, run, snapshot.hamiltonian, prediction))
+            except KoopnetError as error:
+                warn(f"{snapshot.name} gets no bands between its k-points, since {error}")
     return pd.concat(frames).round(5) if frames else pd.DataFrame()
-
-
-def along(
-    snapshot: Snapshot, run: PlaneWaveRun, whole: KIHamiltonian, points: Tensor
-) -> list[KIHamiltonian]:
-    """Between one cell's functions, at each of the k-points (k, 3)."""
-    mesh, lattice = run.supercell, torch.tensor(run.supercell.repeats).diag().double()
-    densities = (snapshot.orbital_densities[i] for i in snapshot.translations.originals.tolist())
-    centers = torch.stack([centers_of(density, lattice) for density in densities])
-    sizes = [size // len(mesh) for size in whole.sizes]
-    images = [NearestImages(mesh, run.cell, own) for own in centers.split(sizes)]
-
-    def at(k: Tensor, matrices: Sequence[Tensor]) -> list[Tensor]:
-        parts = zip(images, matrices, sizes, strict=True)
-        return [own.at(k, matrix[:, :n].unflatten(0, (-1, n))) for own, matrix, n in parts]
-
-    return [KIHamiltonian(at(k, whole.dft), at(k, whole.correction)) for k in points]
 
 
 def interpolated_plot(bands: pd.DataFrame) -> Plot:
@@ -70,8 +53,7 @@ def interpolated_plot(bands: pd.DataFrame) -> Plot:
     caption = (
         f"The bands of {own.snapshot.iloc[0]}. The shading is two standard deviations from the "
         f"errors in α, and reaches at most {2000 * own.ki_std_eV.max():.1f} meV to each side. "
-        "The dots are at the run's own k-points. Between those, a coarse mesh can put the bands "
-        "over 1 eV off, as it does kcw.x's."
+        "The dots are at the run's own k-points."
     )
     return Plot("bands", caption, figure, own)
 
@@ -79,11 +61,13 @@ def interpolated_plot(bands: pd.DataFrame) -> Plot:
 def _frame(
     snapshot: Snapshot, run: PlaneWaveRun, whole: KIHamiltonian, prediction: Prediction
 ) -> pd.DataFrame:
+    from koopnet.engine.other_codes.along_path import hamiltonians_along  # PySCF is slow to import
+
     lines = BandPath.of(run.atoms).lines(BOHR * run.cell, _SPACING)
     points, own = torch.cat([line.points for line in lines]), snapshot.translations.originals
     alphas, covariance = prediction.alphas[own], prediction.covariance[own][:, own]
     levels = []
-    for hamiltonian in along(snapshot, run, whole, points):
+    for hamiltonian in hamiltonians_along(run, whole, points):
         slopes = hamiltonian.jacobian(alphas)
         std = ((slopes @ covariance) * slopes).sum(1).clamp(min=0).sqrt()
         levels.append(torch.stack([*map(hamiltonian.eigenvalues, (0 * alphas, alphas)), std], 1))

@@ -72,6 +72,9 @@ def mean_gap(predictions: Sequence[Prediction]) -> dict[str, float]:
         "dft": statistics.fmean(p.dft_gap for p in predictions if p.dft_gap is not None),
         "model_error": statistics.fmean(gap.std for gap in gaps),
     }
+    if all(p.info.material and p.info.material.cell for p in predictions):
+        found = (p.edges(at_gamma=True) for p in predictions)
+        result["at_gamma"] = statistics.fmean(own["gap"].value for own in found if "gap" in own)
     if len(values) > 1:
         independent = statistics.stdev(values) / math.sqrt(len(values))
         result["sampling_error"] = independent * correlation_factor(values)
@@ -99,8 +102,7 @@ def gap_sentence(predictions: Sequence[Prediction], method_error: float | None =
     if method_error:
         text += (
             " Those digits serve to compare snapshots. Beside experiment, the KI gap is "
-            f"{gap['mean']:.1f} ± {method_error:.1f} eV, given a large enough cell and the "
-            "default settings."
+            f"{gap['mean']:.1f} ± {method_error:.1f} eV."
         )
     return text
 

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-import torch
 
 from koopnet.core.spin import SPINS
 from koopnet.models import Prediction
@@ -62,10 +61,7 @@ def spin_gaps(predictions: Sequence[Prediction]) -> dict[str, dict[str, float]]:
         gaps = []
         for p in predictions:
             if p.info.hamiltonian and p.data.spin.any() and "gap" in (edges := p.edges(spin)):
-                levels = p.info.hamiltonian.eigenvalues(torch.zeros_like(p.alphas))
-                own, occupied = p.data.spin == spin, p.data.occupied
-                dft = levels[own & ~occupied].min() - levels[own & occupied].max()
-                gaps.append((edges["gap"].value, float(dft)))
+                gaps.append((edges["gap"].value, p.dft_gap_of(spin)))
         if gaps:
             means = map(statistics.fmean, zip(*gaps, strict=True))
             result[name] = dict(zip(("mean", "dft"), means, strict=True))

@@ -24,9 +24,10 @@ def sentences(result: ThermalBands, functional: str, expands: bool) -> list[str]
     gaps = [f"{one.gap_eV:.3f} eV {at_kelvin(one.kelvin)}" for one in result.temperatures]
     lines = [
         f"The KI gap is {', '.join(gaps)}, and {static.gap:.3f} eV with the nuclei at rest.",
-        f"All of these share the method's typical distance from experiment, "
-        f"{static.method_error:.1f} eV. The shifts' errors leave out the supercell's size.",
     ]
+    if error := static.method_error:
+        lines.append(f"All of these share the typical distance from experiment, {error:.1f} eV.")
+    lines.append("The shifts' errors leave out the supercell's size.")
     if result.phonons is None:
         lines.append("The nuclei are the trajectory's. Classical dynamics lacks zero-point motion.")
     else:
@@ -65,7 +66,7 @@ def gap_table(result: ThermalBands, functional: str) -> Table:
     for one in result.temperatures:
         row = ["unknown" if one.kelvin is None else f"{one.kelvin:g}", f"{one.gap_eV:.3f}"]
         row += [f"{one.shift_eV:+.3f}", f"{one.sampling_std_eV:.3f}", f"{one.model_std_eV:.3f}"]
-        polar = "missing" if one.polar_shift_eV is None else f"{one.polar_shift_eV:+.3f}"
+        polar = f"{one.polar_shift_eV:+.3f}"
         rows.append([*row, f"{one.dft_shift_eV:+.3f}", polar, str(one.snapshots)])
     return Table("The KI gap and its shift, in eV", [*header, "long-range part", "snapshots"], rows)
 

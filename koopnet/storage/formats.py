@@ -15,13 +15,13 @@ Header = dict[str, Any]
 Tensors = dict[str, "Tensor"]
 
 FORMAT_VERSIONS = {
-    "dataset": 3,
+    "dataset": 4,
     "checkpoint": 3,
     "engine run": 5,
-    "engine snapshot": 6,
+    "engine snapshot": 7,
     "crystal run": 4,
-    "crystal snapshot": 5,
-    "band structure": 4,
+    "crystal snapshot": 6,
+    "band structure": 5,
     "thermal run": 1,
     "thermal step": 1,
     "spectral function": 1,
@@ -91,7 +91,7 @@ def _crystal_run(header: Header, tensors: Tensors) -> None:
 
 def _engine_snapshot(header: Header, tensors: Tensors) -> None:
     """Fill in a snapshot's header. Before that stated an algorithm, each release had its own."""
-    _fill(header, charge=0, free=0, tail=0, doubts=[], exchange=False)
+    _fill(header, charge=0, free=0, tail=0, doubts=[], method_error=None)
     _fill(header, screened_madelung=None, cutoff=None, numerics=None)
     _fill(header, algorithm=max(1, int(header["format_version"]) - 1))
 

@@ -25,11 +25,11 @@ class ThermalAverage:
 
     Args:
         loop: Has all the labels.
-        polar: (2,), the long-range shifts of the two edges in eV, or nothing if they are missing.
+        polar: (2,), the long-range shifts of the two edges in eV.
     """
 
     def __init__(
-        self, ensemble: Ensemble, solver: SnapshotSolver, loop: ActiveLearning, polar: Tensor | None
+        self, ensemble: Ensemble, solver: SnapshotSolver, loop: ActiveLearning, polar: Tensor
     ) -> None:
         self.ensemble, self.edges, self.polar = ensemble, solver.edges(), polar
         stored = {name: solver.folder.load(atoms) for name, atoms in ensemble.snapshots.items()}
@@ -38,7 +38,6 @@ class ThermalAverage:
         pairs = zip(stored.items(), self._predictions, strict=True)
         self.records = {name: replace(own, alphas=p.alphas) for (name, own), p in pairs}
         self.valleys, self.peaks = zip(*map(self._edge, (0, 1)), strict=True)
-        self._long_range = torch.zeros(2, dtype=torch.float64) if polar is None else polar
 
     @cached_property
     def errors(self) -> tuple[float, float]:
@@ -51,7 +50,7 @@ class ThermalAverage:
     def temperature(self) -> Temperature:
         static, (top, bottom) = self.edges.reference.bands.gap, self.valleys
         # A rival valley that has overtaken an edge starts from its own energy.
-        common = self._long_range + torch.tensor([top.energy, bottom.energy - static])
+        common = self.polar + torch.tensor([top.energy, bottom.energy - static])
         ki, dft = (_table(one, "shift").mean(0) + common for one in (self.peaks, self._dft_peaks))
         return Temperature(
             kelvin=self.ensemble.kelvin,
@@ -61,7 +60,7 @@ class ThermalAverage:
             dft_shift_eV=float(dft.diff()),
             sampling_std_eV=self.errors[0],
             model_std_eV=self.errors[1],
-            polar_shift_eV=None if self.polar is None else float(self.polar.diff()),
+            polar_shift_eV=float(self.polar.diff()),
             valence_shift_eV=float(ki[0]),
             conduction_shift_eV=float(ki[1]),
             snapshots=len(self.records),
@@ -69,7 +68,7 @@ class ThermalAverage:
 
     def spectral_function(self) -> Tensor:
         edges, each = self.edges, list(map(self.edges.hamiltonian, self.records.values()))
-        return spectral_function(edges.reference, edges.perfect[True], each, self._long_range)
+        return spectral_function(edges.reference, edges.perfect[True], each, self.polar)
 
     def rows(self) -> Iterator[dict[str, Any]]:
         """A row for each snapshot. Its shifts are without the long-range term."""

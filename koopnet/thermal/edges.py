@@ -14,7 +14,7 @@ from koopnet.engine.record import Record
 from koopnet.thermal.reference import Reference
 from koopnet.thermal.spectral import BROADENING
 from koopnet.thermal.supercells import nearby_point
-from koopnet.thermal.unfolding import corrections_of, hamiltonian_of
+from koopnet.thermal.unfolding import hamiltonian_of
 
 _RIVALS, _WITHIN = 2, 0.4  # other valleys, up to so many eV from the edge, that might overtake it
 _DEGENERATE = 0.03  # eV
@@ -78,7 +78,7 @@ class Edges:
     def peak(self, record: Record, valley: Valley, ki: bool = True) -> Peak:
         unfolding, spins = self.reference.unfolding, 1 + self.reference.bands.spin_orbit
         hamiltonian = self.hamiltonian(record, ki)
-        potential = torch.kron(corrections_of(record), torch.eye(spins))
+        potential = torch.kron(record.potentials[0].double(), torch.eye(spins))
         offsets, weights, slopes = [], [], []
         for k in valley.star:
             phases = unfolding.phases(k)

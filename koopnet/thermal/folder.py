@@ -12,7 +12,6 @@ from torch import Tensor
 
 from koopnet.core.snapshot import geometry_id
 from koopnet.engine.record import Record
-from koopnet.engine.scf.eigensolver import SOLVED_WHOLE
 from koopnet.engine.settings import ALGORITHM, EngineSettings
 from koopnet.engine.storage.crystal_folder import CrystalFolder
 from koopnet.engine.storage.folder import check_engine
@@ -30,7 +29,6 @@ from koopnet.storage.tensor_files import load_tensors, save_tensors
 
 _STEP = "thermal step"
 _OF_THE_STATIC = "snapshots", "polarizabilities"
-_SNAPSHOTS = "snapshots/*.safetensors"
 
 
 class ThermalFolder(ResumableFolder):
@@ -42,16 +40,8 @@ class ThermalFolder(ResumableFolder):
 
     def begin(self, crystal: System, settings: EngineSettings) -> None:
         """Start a calculation, or resume one."""
-        if record := self.static.record():
-            check_engine(self.path, record)
         if (self.path / self.manifest).exists():
-            earlier = self._read_manifest()["algorithm"] < ALGORITHM
-            if outdated := self._outdated() if earlier else []:
-                note(
-                    f"The stored {outdated[0]} are from an earlier koopnet, whose grid could pull "
-                    "on the atoms, and whose SCF could end early in a large cell. They are "
-                    f"computed anew, and the old ones are now in {keep_aside(self.path, outdated)}."
-                )
+            check_engine(self.path, self._read_manifest()["algorithm"])
         elif holds_anything(self.path):
             raise OccupiedOutputError(f"{self.path} holds something else. Choose another output.")
         self._write_manifest({"algorithm": ALGORITHM})
@@ -83,12 +73,6 @@ class ThermalFolder(ResumableFolder):
 
     def save(self, atoms: Atoms, record: Record) -> None:
         save_record(record, self._file(atoms))
-
-    def _outdated(self) -> list[str]:
-        """The subfolders that an earlier algorithm may have got wrong."""
-        sizes = (load_record(file).coefficients.shape[1] for file in self.path.glob(_SNAPSHOTS))
-        names = ["forces", *_OF_THE_STATIC * any(size > SOLVED_WHOLE for size in sizes)]
-        return [name for name in names if (self.path / name).exists()]
 
     def _file(self, atoms: Atoms) -> Path:
         return self.path / "snapshots" / f"{geometry_id(atoms)}.safetensors"

@@ -17,6 +17,7 @@ from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.system.system import System
 from koopnet.engine.wannier.carried import Template
 from koopnet.engine.wannier.empty_subspace import EDGE
+from koopnet.engine.wannier.functions import WannierFunctions
 from koopnet.engine.wannier.orbitals import Orbitals
 from koopnet.numerics.supercell import Tiling
 from koopnet.numerics.units import HARTREE
@@ -50,7 +51,7 @@ class Reference:
     @classmethod
     def of(cls, bands: BandStructure, tiling: Tiling) -> "Reference":
         record, model = bands.record, TightBinding.of(bands.record)
-        dft, ki = (model.hoppings(0.0, corrected) for corrected in (False, True))
+        dft, ki = (model.hoppings(corrected) for corrected in (False, True))
         fillings = torch.arange(len(record.alphas)).tensor_split([record.n_occupied])
         cells = torch.cat([torch.arange(len(tiling)).repeat_interleave(len(f)) for f in fillings])
         kinds = torch.cat([filling.repeat(len(tiling)) for filling in fillings])
@@ -62,7 +63,9 @@ class Reference:
         # The cut must not fall within a degenerate level, which the model may split a little.
         steps = heights.diff(append=torch.tensor([math.inf]))[heights < EDGE]
         whole = 1 + int((steps >= steps.max().clamp(max=_APART)).nonzero().max())
-        template = Template(_spectra(model, tiling), whole, float(heights[-1]) + _FADED)
+        template = Template(
+            _spectra(record.system, model.functions, tiling), whole, float(heights[-1]) + _FADED
+        )
         return cls(bands, tiling, ki, template, cells, kinds)
 
     @property
@@ -109,18 +112,17 @@ class Reference:
         return self.template.carried(ground, self.kinds, homes @ to_fractions + moves)
 
 
-def _spectra(model: TightBinding, tiling: Tiling) -> Tensor:
+def _spectra(crystal: System, functions: WannierFunctions, tiling: Tiling) -> Tensor:
     """The spectra of the :class:`Template`, with each function centred in the first cell."""
-    crystal = model.record.system
     assert crystal.cutoff is not None
     box = torch.tensor(
         [len(a) for a in PlaneWaves(tiling.matrix @ crystal.cell, crystal.cutoff).axes]
     )
-    spectra = torch.zeros(len(model.centers), *box.tolist(), dtype=torch.cfloat)
+    spectra = torch.zeros(len(functions.centers), *box.tolist(), dtype=torch.cfloat)
     for k in tiling.k_points:
         waves = plane_waves(crystal, k)
-        rows = waves.from_grid(model.bloch_sums(k), crystal.shape)
-        rows *= torch.exp(2j * math.pi * (model.centers.floor() @ k))[:, None]
+        rows = functions.bloch_sums(waves)
+        rows *= torch.exp(2j * math.pi * (functions.centers.floor() @ k))[:, None]
         indices = ((waves.indices + k) @ tiling.matrix.T).round().long()
         spectra[(slice(None), *(indices % box).T)] = rows
     return spectra / spectra.flatten(1).norm(dim=1)[:, None, None, None]

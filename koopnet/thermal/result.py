@@ -28,7 +28,7 @@ class Temperature(NamedTuple):
         dft_shift_eV: That of the base functional's gap between the same two edges.
         sampling_std_eV: From the scatter of the snapshots.
         model_std_eV: From the α that were predicted.
-        polar_shift_eV: The long-range term, which both shifts include. Nothing if it is missing.
+        polar_shift_eV: The long-range term, which both shifts include.
         valence_shift_eV: That of KI's valence band edge, against the mean potential.
         conduction_shift_eV: The same of its conduction band edge.
         snapshots: How many the mean is over.
@@ -41,7 +41,7 @@ class Temperature(NamedTuple):
     dft_shift_eV: float
     sampling_std_eV: float
     model_std_eV: float
-    polar_shift_eV: float | None
+    polar_shift_eV: float
     valence_shift_eV: float
     conduction_shift_eV: float
     snapshots: int

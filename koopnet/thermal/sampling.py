@@ -17,7 +17,7 @@ from koopnet.thermal.snapshots import SnapshotSolver
 def sample(
     solver: SnapshotSolver,
     ensembles: Sequence[Ensemble],
-    polar: Sequence[Tensor | None],
+    polar: Sequence[Tensor],
     cluster: Cluster,
 ) -> list[ThermalAverage]:
     """Each ensemble's average.

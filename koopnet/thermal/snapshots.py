@@ -86,6 +86,7 @@ class SnapshotSolver:
             ground=ground,
             localize=self.reference.orbitals,
             dielectric=self._dielectric,
+            whole_zone=False,
         )
         calculation.seconds |= seconds
         return calculation

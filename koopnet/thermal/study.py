@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 import torch
@@ -13,7 +14,6 @@ from torch import Tensor
 from koopnet.bands.calculate import limits_of
 from koopnet.bands.solve import BandSolver
 from koopnet.data import Cluster, Resources
-from koopnet.engine.bands.checks import AT_REST
 from koopnet.engine.cost import advice_for, announce, check_fits, cost_of, lack_of_memory
 from koopnet.engine.scf.checks import SMALLEST_GAP
 from koopnet.engine.settings import EngineSettings
@@ -96,7 +96,7 @@ class Study:
             announce(self._check_cost(len(reference.tiling), cluster))
         with lack_of_memory(self._advice):
             ensembles = self.trajectories or self.harmonic(solver, cluster)
-            averages = sample(solver, ensembles, self._polar(reference), cluster)
+            averages = sample(solver, ensembles, self._polar(solver, cluster), cluster)
         temperatures = [average.temperature() for average in averages]
         warnings = [
             *folder.load(reference.atoms).warnings,
@@ -132,16 +132,9 @@ class Study:
         return SnapshotSolver(folder, reference, settings, surrogate, self.request.tolerance_meV)
 
     def harmonic(self, solver: SnapshotSolver, cluster: Cluster) -> list[Ensemble]:
-        request, folder, reference = self.request, solver.folder, solver.reference
+        request, reference = self.request, solver.reference
         tiling, perfect = reference.tiling, reference.atoms
-        if self.phonons is None:
-            if request.calculator is None:
-                forces = Forces.of_the_engine(folder, solver.settings, self.crystal, tiling)
-            else:
-                forces = Forces.of_a_calculator(folder, request.calculator, perfect)
-            self.phonons = phonons_from(
-                forces, self.primitive, tiling, reference.dielectric, cluster
-            )
+        self.phonons = self.phonons or self._phonons(solver, request.calculator, cluster)
         self.phonons.check_stable(reference.bands.k_points)
         displacements = SpecialDisplacements(self.phonons, tiling, request.seed)
         cells = [perfect.copy() for _ in self.stretches]
@@ -167,7 +160,8 @@ class Study:
         plain, labelled = (cost_of(system, self.settings, labels) for labels in (False, True))
         check_fits(system, labelled, self._advice, cluster.here)
         count: float = _FIRST_ROUND * len(self.request.kelvin)
-        if not (self.trajectories or self.phonons or self.request.calculator):
+        given = self.trajectories or self.phonons or self.request.calculator
+        if not given or (is_polar(self.crystal) and not (self.phonons and self.phonons.born)):
             count += _FORCES * len(self.primitive) * min(6, 24 / len(self.crystal.symmetry))
         return labelled.seconds + count * plain.seconds
 
@@ -183,18 +177,25 @@ class Study:
         assert self.tiling is not None
         return Trajectory(kelvin, frames, self.tiling.of(self.primitive))
 
-    def _polar(self, reference: Reference) -> Sequence[Tensor | None]:
-        """The long-range shifts at each temperature."""
-        phonons, kelvin, cells = self.phonons, self.request.kelvin, len(reference.tiling)
+    def _polar(self, solver: SnapshotSolver, cluster: Cluster) -> list[Tensor]:
+        """The long-range shifts at each temperature. An unknown one counts as 0 K."""
+        phonons, kelvin, reference = self.phonons, self.request.kelvin, solver.reference
         if not is_polar(self.crystal):
             return [torch.zeros(2, dtype=torch.float64)] * len(kelvin)
-        if phonons and phonons.born:
-            return [polar_shifts(phonons, reference.bands, cells, one) for one in kelvin]
-        warn(
-            "the crystal is polar, and its long-range (Fröhlich) term is missing, since that needs "
-            "phonons with Born charges. It would narrow the gap, by tenths of an eV in an oxide."
-        )
-        return [None] * len(kelvin)
+        if not (phonons and phonons.born):
+            note("The crystal is polar, so the engine computes its Born charges and optical modes.")
+            phonons = self._phonons(solver, None, cluster)
+        cells = len(reference.tiling)
+        return [polar_shifts(phonons, reference.bands, cells, one or 0) for one in kelvin]
+
+    def _phonons(self, solver: SnapshotSolver, calculator: Any, cluster: Cluster) -> Phonons:
+        """The phonons from a ``calculator``'s forces, or else from the engine's."""
+        folder, reference = solver.folder, solver.reference
+        if calculator is None:
+            forces = Forces.of_the_engine(folder, solver.settings, self.crystal, reference.tiling)
+        else:
+            forces = Forces.of_a_calculator(folder, calculator, reference.atoms)
+        return phonons_from(forces, self.primitive, reference.tiling, reference.dielectric, cluster)
 
     def _unmet(self, temperatures: Sequence[Temperature]) -> Iterator[str]:
         advice = "Give more frames." if self.trajectories else "Raise max_pairs."
@@ -209,7 +210,7 @@ class Study:
 def _limits(reference: Reference) -> Iterator[str]:
     bands = reference.bands
     yield from limits_of(reference.crystal, "static_supercell")
-    yield from (warning for warning in bands.record.warnings if warning != AT_REST)
+    yield from bands.record.warnings
     if len(reference.atoms) < FEW_ATOMS:
         yield (
             f"the snapshots have only {len(reference.atoms)} atoms. Their shift can be off by "

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from koopnet.core.hamiltonian import spinor_matrix
+from koopnet.core.hamiltonian import screened, spinor_matrix
 from koopnet.engine.bands.tight_binding import Hoppings
 from koopnet.engine.record import Record
 from koopnet.numerics.nearest_images import NearestImages
@@ -38,14 +38,9 @@ class Unfolded(NamedTuple):
 
 def hamiltonian_of(record: Record, alphas: Tensor) -> Tensor:
     """The KI Hamiltonian (M, M) between a snapshot's orbitals, or between spinors."""
-    matrix = torch.block_diag(*record.hamiltonian.dft) + corrections_of(record) * alphas
+    matrix = (record.dft + screened(record.potentials, record.exchange, alphas))[0]
     matrix = (matrix + matrix.T) / 2
     return matrix if record.spin_orbit is None else spinor_matrix(matrix, record.spin_orbit[0])
-
-
-def corrections_of(record: Record) -> Tensor:
-    """The unscreened KI potential between all orbitals."""
-    return torch.block_diag(*record.hamiltonian.correction).double()
 
 
 class Unfolding:

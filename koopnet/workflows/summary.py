@@ -29,5 +29,9 @@ class Summary(NamedTuple):
         counts = len(predictions), len(alphas), int(alphas.isfinite().sum())
         return cls(*counts, mean_gap(predictions), [p.info.name for p in predictions if p.flagged])
 
+    def with_method_error(self, error: float | None) -> "Summary":
+        """The summary with the gap's distance from experiment, if that is known."""
+        return self._replace(gap_eV={**self.gap_eV, "method_error": error}) if error else self
+
     def write(self, folder: Path, warnings: Sequence[str], **more: Any) -> None:
         write_json(folder / "summary.json", {**self._asdict(), "warnings": warnings, **more})

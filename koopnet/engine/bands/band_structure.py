@@ -14,6 +14,7 @@ from torch import Tensor
 
 from koopnet.core.snapshot import Snapshot
 from koopnet.engine.bands.masses import Mass
+from koopnet.engine.bands.tight_binding import Hoppings
 from koopnet.engine.record import Record
 from koopnet.storage.files import reading
 from koopnet.storage.tensor_files import digest, load_tensors, save_tensors
@@ -59,6 +60,7 @@ class BandStructure:
         edge_character: (2, shells), the same of KI's two band edges.
         masses: KI's effective masses there, each with its ``edge``, ``band``, ``direction`` and
             ``mass``. This and the four before it are empty in bands of format version 1.
+        model: The tight-binding model that ``koopnet bands`` exports, on the scale of the edges.
         spins: With spin polarization, the bands of spin up and of spin down, from the same zeros.
             All of the above is then of both together, in the order of their energies.
     """
@@ -77,6 +79,7 @@ class BandStructure:
     character: Tensor = field(default_factory=_nothing)
     edge_character: Tensor = field(default_factory=_nothing)
     masses: Sequence[Mass] = ()
+    model: Hoppings | None = None
     spins: Sequence["BandStructure"] = ()
 
     def __repr__(self) -> str:
@@ -100,16 +103,20 @@ class BandStructure:
         return moments.shares if moments else torch.zeros(len(self.record.system.atoms)).double()
 
     @property
+    def models(self) -> list[Hoppings]:
+        """Each spin's :attr:`model`, from the top of the valence band."""
+        top = float(self.edges[1, 0])
+        return [own.model.lowered(top) for own in self.spins or [self] if own.model]
+
+    @property
     def gap(self) -> float:
         """KI's fundamental gap."""
         return float(self.edges[1].diff())
 
     @property
-    def method_error(self) -> float:
-        """The KI gap's expected distance in eV from experiment, with the default settings."""
-        error = self.record.method_error
-        assert error is not None  # since it is a crystal's
-        return error
+    def method_error(self) -> float | None:
+        """The KI gap's expected distance in eV from experiment, if that is known for its kind."""
+        return self.record.method_error
 
     @property
     def model_error(self) -> float:
@@ -184,6 +191,7 @@ class BandStructure:
                 for m in own.masses
                 if m.edge == edge
             ],
+            model=None,
             spins=tuple(spins),
         )
 
@@ -196,6 +204,9 @@ class BandStructure:
             own = own._raised(self.edges[:, 0] - own.edges[:, 0])
             tensors |= {prefix + name: getattr(own, name) for name in _TENSORS}
             header[f"{prefix}masses"] = own.masses
+            if own.model:
+                model = own.model._replace(matrices=torch.view_as_real(own.model.matrices.cfloat()))
+                tensors |= {f"{prefix}model.{name}": part for name, part in model._asdict().items()}
         save_tensors(path, _KIND, header, tensors)
 
     @classmethod
@@ -209,6 +220,11 @@ class BandStructure:
             for prefix, own in zip(_PREFIXES, record.channels, strict=False):
                 fields: dict[str, Any] = {name: tensors[prefix + name] for name in _TENSORS}
                 fields["masses"] = [Mass(*entry) for entry in header[f"{prefix}masses"]]
+                if f"{prefix}model.cells" in tensors:
+                    *places, parts = (tensors[f"{prefix}model.{name}"] for name in Hoppings._fields)
+                    fields["model"] = Hoppings._make(
+                        [*places, torch.view_as_complex(parts).cdouble()]
+                    )
                 spins.append(cls(own, header["labels"], shells=header["shells"], **fields))
             return cls.of_spins(record, spins)
 

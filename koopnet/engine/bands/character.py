@@ -11,7 +11,7 @@ from koopnet.engine.basis.expansion import in_waves
 from koopnet.engine.pseudo.free_atom import solve_atom
 from koopnet.engine.system.elements import ANGULAR, valence_shells
 from koopnet.engine.system.system import System
-from koopnet.numerics.products import nearest_unitary
+from koopnet.numerics.products import gram, matmul
 
 
 class Character:
@@ -34,11 +34,19 @@ class Character:
 
     def operators(self, spectrum: Spectrum) -> Tensor:
         """The projectors between its KI states, (names, m, m)."""
-        _, rows = in_waves(self.system, torch.eye(self._members.shape[1]), spectrum.levels.waves.k)
-        projections = spectrum.projections(nearest_unitary(rows))
+        projections = spectrum.projections(self._orbitals(spectrum.levels.waves.k))
         members = self._members.to(projections)
         operators = torch.einsum("isa,ca,jsa->cij", projections.conj(), members, projections)
         return operators.to(torch.cfloat)
+
+    def at_gamma(self, rows: Tensor) -> Tensor:
+        """The shares (m, names) of a cell's real states (m, waves)."""
+        return (rows @ self._orbitals(None).T).square() @ self._members.T.float()
+
+    def _orbitals(self, k: Tensor | None) -> Tensor:
+        _, rows = in_waves(self.system, torch.eye(self._members.shape[1]), k)
+        weights, turn = torch.linalg.eigh(gram(rows))
+        return matmul(turn / weights.clamp(min=1e-6).sqrt() @ turn.mH, rows)
 
 
 def _shells(pseudo: str, symbol: str) -> list[list[Any]]:

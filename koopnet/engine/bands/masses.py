@@ -9,7 +9,10 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from koopnet.engine.bands.interpolation import Dispersion
+from koopnet.engine.bands.near_edge import NearEdge
+from koopnet.engine.koopmans.exchange import smoothed
 from koopnet.engine.system.symmetry import Symmetry, standard_axes
+from koopnet.engine.wannier.orbitals import Orbitals
 from koopnet.numerics.units import BOHR, HARTREE
 from koopnet.runtime.cores import in_parallel
 
@@ -42,15 +45,17 @@ class Mass(NamedTuple):
     mass: float | None
 
 
-def effective_masses(dispersion: Dispersion, top: Tensor, bottom: Tensor) -> list[Mass]:
+def effective_masses(
+    dispersion: Dispersion, orbitals: Orbitals, top: Tensor, bottom: Tensor
+) -> list[Mass]:
     """The masses at the valence band's ``top`` and the conduction band's ``bottom``."""
+    smooth, edges = smoothed(orbitals), {tuple(k.tolist()): k for k in (top, bottom)}
+    near = {point: NearEdge(dispersion, smooth, k) for point, k in edges.items()}
 
     @cache  # the two edges of a direct gap ask for the same
     def paired(k: _Vector, step: _Vector) -> Tensor:
         """The mean of a Kramers pair has no term that is linear in k."""
-        point, away = torch.tensor([k, step], dtype=torch.float64)
-        levels = dispersion.at(point, away if away.any() else None).energies[1]
-        return levels[: dispersion.n_bands].view(-1, dispersion.spins).mean(1)
+        return near[k](torch.tensor(step, dtype=torch.float64)).view(-1, dispersion.spins).mean(1)
 
     n, system = dispersion.ground.n_occupied, dispersion.system
     axes = standard_axes(system.atoms), system.symmetry.keeping(system.supercell)

@@ -1,25 +1,25 @@
 """The KI Hamiltonian between a crystal's Wannier functions, at any distance."""
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from koopnet.core.hamiltonian import spinor_matrix
+from koopnet.core.hamiltonian import screened, spinor_matrix
 from koopnet.engine.bands.star_average import star_average
 from koopnet.engine.record import Record
-from koopnet.engine.wannier.orbitals import centers_in_cells, in_supercell
+from koopnet.engine.system.symmetry import Symmetry
+from koopnet.engine.wannier.functions import WannierFunctions
+from koopnet.engine.wannier.orbitals import in_supercell
 from koopnet.numerics.nearest_images import NearestImages
-from koopnet.numerics.products import matmul
 
 
 class Hoppings(NamedTuple):
     """A tight-binding model in eV, with m orbitals, or spinors, in each cell.
 
     Attributes:
-        centers: (m, 3), within the first cell and in units of its vectors.
+        centers: (m, 3), in units of the cell's vectors.
         cells: (r, 3), whole numbers.
         matrices: (r, m, m), ⟨i in the first cell|H|j in that cell⟩.
     """
@@ -27,6 +27,23 @@ class Hoppings(NamedTuple):
     centers: Tensor
     cells: Tensor
     matrices: Tensor
+
+    @classmethod
+    def of(cls, images: NearestImages, centers: Tensor, blocks: Tensor) -> "Hoppings":
+        """The model of a supercell's ``blocks`` (N, m, m), with its centres in the first cell.
+
+        Each element goes to the nearest image of its function.
+        """
+        (cell, i, j), home, n = images.places, centers.floor(), len(centers)
+        moves = (home[j] - home[i] - images.cells).long()
+        cells, index = torch.cat([moves, -moves]).unique(dim=0, return_inverse=True)
+        by_spins = blocks.cdouble().unflatten(1, (n, -1)).unflatten(3, (n, -1)).transpose(2, 3)
+        values = by_spins[cell, i, j] * images.shares[:, None, None] / 2
+        matrices = values.new_zeros(len(cells), *by_spins.shape[1:])
+        places = index, torch.cat([i, j]), torch.cat([j, i])
+        matrices.index_put_(places, torch.cat([values, values.mH]), accumulate=True)
+        matrices = matrices.transpose(2, 3).reshape(-1, *blocks.shape[1:])
+        return cls((centers - home).repeat_interleave(values.shape[1], 0), cells, matrices)
 
     def levels(self, k_points: Tensor) -> Tensor:
         """The levels (k, m) at k-points (k, 3) in units of the reciprocal cell."""
@@ -37,86 +54,47 @@ class Hoppings(NamedTuple):
         phases = torch.exp(2j * math.pi * (k_points @ self.cells.T.double()))
         return torch.einsum("kr,rij->kij", phases, self.matrices)
 
+    def lowered(self, energy: float) -> "Hoppings":
+        """The model with all its levels lower by that ``energy``."""
+        on_site = (self.cells == 0).all(1)[:, None, None] * torch.eye(len(self.centers))
+        return self._replace(matrices=self.matrices - energy * on_site)
+
+    def reversed(self, flips: Symmetry) -> "Hoppings":
+        """The model of an antiferromagnet's other spin."""
+        back = flips.rotations[0].inverse().T
+        cells = (self.cells.double() @ back).round().long()
+        return self._replace(centers=(self.centers - flips.translations[0]) @ back, cells=cells)
+
 
 class TightBinding:
-    """A tight-binding model, in which each element goes to the nearest image of its function.
+    """A ``record``'s Hamiltonian between its Wannier ``orbitals`` (n, points of the supercell).
 
     Attributes:
-        functions: (n, n1, n2, n3), the Wannier functions of ``record`` in the supercell.
-        centers: (n, 3), theirs in units of the cell's vectors.
-        corrections: The screened KI potential (N, n, n) of each filling, with the full symmetry.
+        functions: Those orbitals.
+        corrections: KI's correction (N, n, n) of each filling, with the full symmetry.
     """
 
     def __init__(self, record: Record, orbitals: Tensor) -> None:
-        self.record, system, n = record, record.system, record.n_occupied
-        self.functions = orbitals.view(-1, *system.whole.shape)
-        self.centers = centers_in_cells(system, orbitals)
-        fillings = record.alphas.tensor_split([n]), self.functions.tensor_split([n])
+        self.record, self.functions = record, WannierFunctions.of(record.system, orbitals)
+        whole = screened(record.potentials, record.exchange, record.alphas)
         self.corrections = [
-            star_average(blocks.double() * alphas, functions, system)
-            for blocks, alphas, functions in zip(record.corrections(), *fillings, strict=True)
+            star_average(whole[:, part, part], self.functions.values[part], record.system)
+            for part in record.blocks
         ]
-        self._images = NearestImages(record.supercell, system.cell, self.centers)
+        self._whole = torch.stack(list(map(torch.block_diag, *self.corrections)))
 
     @classmethod
     def of(cls, record: Record) -> "TightBinding":
         return cls(record, in_supercell(record.system, record.bloch_sums()))
 
-    def corrections_at(self, k: Tensor) -> list[Tensor]:
-        """The KI corrections between the occupied and between the empty functions' Bloch sums."""
-        n, matrix = self.record.n_occupied, self._images.at(k, self._whole_correction)
-        matrix = (matrix + matrix.mH) / 2
-        return [matrix[:n, :n], matrix[n:, n:]]
+    def correction_at(self, k: Tensor) -> Tensor:
+        """KI's correction (n, n) between the functions' Bloch sums."""
+        matrix = self.functions.images.at(k, self._whole)
+        return (matrix + matrix.mH) / 2
 
-    def bloch_sums(self, k: Tensor) -> Tensor:
-        """The periodic parts of the functions' Bloch sums, (n, points of a cell)."""
-        sizes = list(zip(self.record.supercell.repeats, self.record.system.shape, strict=True))
-        factors = [
-            torch.exp(-2j * math.pi * component * x).to(torch.cfloat).unflatten(1, size)
-            for component, x, size in zip(k, self._coordinates, sizes, strict=True)
-        ]
-        sums = []
-        for values, x, y, z in zip(self.functions, *factors, strict=True):
-            # The largest of the three sums is of real numbers.
-            planes = values.unflatten(0, sizes[0]).flatten(2).transpose(0, 1)
-            parts = matmul(torch.view_as_real(x).permute(1, 2, 0).contiguous(), planes)
-            values = torch.complex(*parts.unbind(1)).unflatten(1, values.shape[1:])
-            values = (values.unflatten(1, sizes[1]) * y[..., None]).sum(1)
-            sums.append((values.unflatten(2, sizes[2]) * z).sum(2).flatten())
-        return torch.stack(sums)
-
-    def hoppings(self, zero: float, corrected: bool = True) -> Hoppings:
-        """KI's or DFT's Hamiltonian, less ``zero``. Spin-orbit coupling makes it one of spinors."""
-        (_, i, j), home = self._images.places, self.centers.floor()
-        moves = (home[j] - home[i] - self._images.cells).long()
-        cells, index = torch.cat([moves, -moves]).unique(dim=0, return_inverse=True)
-
-        def spread(blocks: Tensor, sign: int) -> Tensor:
-            """The elements (r, n, n), made symmetric, or for a ``sign`` of −1 antisymmetric."""
-            values = blocks.double()[self._images.places] * self._images.shares / 2
-            places = index, torch.cat([i, j]), torch.cat([j, i])
-            zero = values.new_zeros(len(cells), *blocks.shape[1:])
-            return zero.index_put_(places, torch.cat([values, sign * values]), accumulate=True)
-
-        scalar = spread(self.record.dft + corrected * self._whole_correction, 1)
-        centers = self.centers - home
-        scalar[(cells == 0).all(1)] -= zero * torch.eye(len(centers))
-        if self.record.spin_orbit is None:
-            return Hoppings(centers, cells, scalar.to(torch.cdouble))
-        coupling = torch.stack([spread(part, -1) for part in self.record.spin_orbit.unbind(1)], 1)
-        spinors = torch.stack(list(map(spinor_matrix, scalar, coupling)))
-        return Hoppings(centers.repeat_interleave(2, 0), cells, spinors)
-
-    @cached_property
-    def _coordinates(self) -> list[Tensor]:
-        """Along each axis, the image of every point that is nearest to each function's centre."""
-        axes = zip(self.record.supercell.repeats, self.record.system.shape, strict=True)
-        coordinates = []
-        for (count, size), center in zip(axes, self.centers.T, strict=True):
-            start = center[:, None] - count / 2
-            coordinates.append((torch.arange(count * size) / size - start) % count + start)
-        return coordinates
-
-    @cached_property
-    def _whole_correction(self) -> Tensor:
-        return torch.stack(list(map(torch.block_diag, *self.corrections)))
+    def hoppings(self, corrected: bool = True) -> Hoppings:
+        """KI's or DFT's Hamiltonian. Spin-orbit coupling makes it one of spinors."""
+        blocks = self.record.dft + corrected * self._whole
+        if self.record.spin_orbit is not None:
+            blocks = torch.stack(list(map(spinor_matrix, blocks, self.record.spin_orbit)))
+        return Hoppings.of(self.functions.images, self.functions.centers, blocks)

@@ -1,6 +1,7 @@
 """A crystal's levels along the standard path and throughout the zone, and its band edges."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import torch
@@ -10,9 +11,11 @@ from torch import Tensor
 from koopnet.engine.bands.along_line import Node, along_line
 from koopnet.engine.bands.band_structure import BandStructure
 from koopnet.engine.bands.character import Character
-from koopnet.engine.bands.checks import check_character, check_gaps, check_nuclei, check_order
+from koopnet.engine.bands.checks import check_gaps, check_order
 from koopnet.engine.bands.interpolation import Dispersion, Spectrum
 from koopnet.engine.bands.masses import DEGENERATE, effective_masses
+from koopnet.engine.bands.method_error import method_error
+from koopnet.engine.bands.refined_model import ZONE_WIDTH, Sample, refined_model
 from koopnet.engine.record import Record
 from koopnet.engine.scf.checks import check_spins
 from koopnet.engine.scf.ground_state import GroundState
@@ -24,7 +27,6 @@ from koopnet.runtime.cores import in_parallel
 from koopnet.runtime.progress import progress
 
 _POINTS = 0.015  # Å⁻¹ between those of the path
-_MESH_WIDTH = 22.0  # Å
 _OFF_PATH = 0.01  # eV by which a point off the path must be better
 _NUDGE = 0.03  # Å⁻¹
 _SEARCH = 40  # k-points, for such an edge
@@ -33,29 +35,38 @@ Point = tuple[float, ...]
 
 
 def scan_spins(
-    grounds: Sequence[GroundState], channels: Sequence[Orbitals], record: Record
+    grounds: Sequence[GroundState],
+    channels: Sequence[Orbitals],
+    record: Record,
+    export: bool = False,
 ) -> BandStructure:
-    """The bands of all spin channels together. The ``record`` must have all its α."""
+    """The bands of all spin channels together. The ``record`` must have all its α.
+
+    For ``export``, they get their tight-binding model.
+    """
     system, spins = record.system, list[BandStructure]()
     for ground, orbitals, own in zip(grounds, channels, record.channels, strict=True):
         if not (spins and record.reversed and system.flips):
-            spins.append(scan_zone(ground, orbitals, own))
+            spins.append(scan_zone(ground, orbitals, own, export))
         elif system.spins_coincide:
-            spins.append(spins[0].with_record(own))
+            model = spins[0].model and spins[0].model.reversed(system.flips)
+            spins.append(replace(spins[0], record=own, model=model))
         else:  # an altermagnet, whose spins have the same levels at different k-points
             images = spins[0].edge_points @ system.flips.rotations[0]
-            spins.append(scan_zone(ground, orbitals, own, images - images.round()))
+            spins.append(scan_zone(ground, orbitals, own, export, images - images.round()))
     for method in (0, 1) if system.polarized else ():
         check_spins(system, [own.edges[method].tolist() for own in spins])
     bands = BandStructure.of_spins(record, spins)
-    check_nuclei(system, bands.gap)
-    if not record.magnetic:  # whose error bar is that of such edges
-        check_character(bands.shells, bands.edge_character)
-    return bands
+    error = method_error(record, bands.dft_gap, bands.shells, bands.edge_character)
+    return bands.with_record(replace(record, method_error=error))
 
 
 def scan_zone(
-    ground: GroundState, orbitals: Orbitals, record: Record, edge_points: Tensor | None = None
+    ground: GroundState,
+    orbitals: Orbitals,
+    record: Record,
+    export: bool = False,
+    edge_points: Tensor | None = None,
 ) -> BandStructure:
     """The bands of one spin channel. The ``record`` of these orbitals must have all its α.
 
@@ -64,6 +75,7 @@ def scan_zone(
     system, dispersion = ground.system, Dispersion(ground, record, orbitals.values)
     n, count, character = dispersion.n_occupied, dispersion.n_bands, Character(system)
     known: dict[Point, Tensor] = {}
+    samples: dict[Point, Sample] = {}
     scalar_edges, inversions = [], []
 
     @lru_cache(maxsize=4)
@@ -78,6 +90,16 @@ def scan_zone(
         if (point := tuple(k.tolist())) not in known:
             spectrum(point)
         return known[point]
+
+    def sample(k: Tensor) -> Sample:
+        if (point := tuple(k.tolist())) not in samples:
+            samples[point] = Sample.of(spectrum(point), dispersion)
+        return samples[point]
+
+    def on_the_mesh(k: Tensor) -> Tensor:
+        if export:  # while its spectrum is at hand
+            sample(k)
+        return levels(k)
 
     def node(k: Tensor) -> Node:
         found = spectrum(tuple(k.tolist()))
@@ -105,10 +127,10 @@ def scan_zone(
         along[:, sorted(fresh)] = torch.stack(in_parallel(levels, path[sorted(fresh)]), dim=1)
         solved |= fresh
     on_path = sorted(known)
-    mesh = supercell_of_width(system.symmetry, _MESH_WIDTH)
+    mesh = supercell_of_width(system.symmetry, ZONE_WIDTH)
     grid = torch.cat([mesh.k_points, system.supercell.k_points])
     chosen, places = system.symmetry.representatives(grid).unique(return_inverse=True)
-    zone = torch.stack(in_parallel(levels, grid[chosen], "The whole zone"), dim=1)[:, places]
+    zone = torch.stack(in_parallel(on_the_mesh, grid[chosen], "The whole zone"), dim=1)[:, places]
 
     # Spins that split linearly move an edge off its special point, in any direction.
     nudges = _NUDGE * reciprocal(system.symmetry.cell).inverse()[: 3 * system.spin_orbit]
@@ -134,7 +156,8 @@ def scan_zone(
         shells=character.names,
         character=torch.cat(weights),
         edge_character=at_edges,
-        masses=effective_masses(dispersion, top, bottom),
+        masses=effective_masses(dispersion, orbitals, top, bottom),
+        model=refined_model(dispersion, orbitals, sample, path, along[1]) if export else None,
     )
 
 

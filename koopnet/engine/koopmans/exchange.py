@@ -1,12 +1,14 @@
-"""The couplings between orbitals that screened exchange makes.
+"""The couplings between orbitals that exchange makes.
 
 KI gives each orbital the right mean energy, but moves a whole band with it, and so overcorrects the
 band's edge. The true self-energy is not local, and stretches the band about that mean. Its elements
-between two orbitals are taken to be those of the long-range exchange, less its LDA:
+between two orbitals are taken to be those of a part of the exchange, less that part's LDA:
 
-    X_ij = −Σ_k (ik|erf(μr)/r|kj) − ⟨i|v_x|j⟩
+    x_ij = −Σ_k (ik|w|kj) − ⟨i|v_x|j⟩        w(r) = c [erf(μr) − erf(νr)] / r
 
-Here k runs over the occupied orbitals of that spin. Like all the KI potential, X is screened by α.
+Here k runs over the occupied orbitals of that spin. The base functional holds the shorter ranges,
+and KI's screened diagonal the longer ones. In between, matter of any kind screens about alike. As w
+ends within a few Å, the couplings do not depend on the cell or on the mesh of k-points.
 """
 
 import math
@@ -21,58 +23,64 @@ from koopnet.engine.system.system import System
 from koopnet.engine.wannier.orbitals import Orbitals, in_supercell
 from koopnet.engine.xc import long_range_exchange
 from koopnet.numerics.fourier import FourierGrid
-from koopnet.numerics.grid import coulomb_kernel, crop_spectrum, volume
+from koopnet.numerics.grid import crop_spectrum, volume
 from koopnet.numerics.products import gram
 from koopnet.runtime.cores import cores, in_parallel
 
-# These two were chosen on the tuning part of `experiments/validation/measured_gaps.py`.
-_RANGE = 0.7  # μ, in bohr⁻¹
-_STRENGTH = 1.2
+# These three are from `python -m experiments.validation.couplings`.
+STRENGTH, SHORT, LONG = 0.45, 1.0, 0.3  # c, and μ and ν in bohr⁻¹
 
-_SMOOTH = 6.0  # bohr⁻¹, the orbitals' shortest wave that is kept
-_FADED = 4.5 * _RANGE  # the wavenumber at which erf(μr)/r has died out
+SMOOTH = 6.0  # bohr⁻¹, the orbitals' shortest wave that is kept
+FADED = 4.5  # bohr⁻¹, the wavenumber at which the interaction has died out
 _APART = 0.003  # ∫|φ_i φ_k|, below which two orbitals do not exchange
 _AT_ONCE = 4  # products on the grid
 
 
-def exchange_couplings(orbitals: Orbitals) -> Tensor:
-    """The couplings ⟨i in cell R|X|j⟩ within each filling, (N, n, n) in hartree.
+def interaction(squares: Tensor) -> Tensor:
+    """The Fourier transform of w, at squared wavenumbers in bohr⁻²."""
+    squares = squares.clamp(min=1e-12)
+    inner, outer = (torch.expm1(-squares / (2 * rate) ** 2) for rate in (SHORT, LONG))
+    return STRENGTH * 4 * math.pi * (inner - outer) / squares
 
-    A molecule counts as periodic here. The product of two orbitals has no charge, and so hardly
-    feels its images.
-    """
-    system, values = _smoothed(orbitals)
+
+def exchange_couplings(orbitals: Orbitals) -> Tensor:
+    """The couplings ⟨i in cell R|x|j⟩ within each filling, (N, n, n) in hartree."""
+    system, values = (smooth := smoothed(orbitals)).system, smooth.values
     mesh, n = system.supercell, system.n_occupied
-    potential = long_range_exchange(system.density(values[:n]) / system.occupation, _RANGE).float()
+    density = system.density(values[:n]) / system.occupation
+    potential = STRENGTH * (
+        long_range_exchange(density, SHORT) - long_range_exchange(density, LONG)
+    )
     blocks = values.new_zeros(len(mesh), len(values), len(values), dtype=torch.float64)
     for part in (slice(n), slice(n, None)) if n else ():
-        local = mesh.overlaps(values[part], potential * values[part], system.whole.shape)
+        local = mesh.overlaps(values[part], potential.float() * values[part], system.whole.shape)
         blocks[:, part, part] = _fock(system, values[:n], values[part]) - local.permute(1, 2, 0)
-    return _STRENGTH * blocks
+    blocks[0].diagonal().zero_()
+    return blocks
 
 
-def _smoothed(orbitals: Orbitals) -> tuple[System, Tensor]:
-    """A coarse grid, and on it the orbitals without their short waves, orthonormal again."""
+def smoothed(orbitals: Orbitals) -> Orbitals:
+    """The orbitals on a coarse grid, without their short waves and orthonormal again."""
     fine, mesh = orbitals.system, orbitals.system.supercell
-    steps = (math.ceil(_SMOOTH * a / math.pi) for a in fine.cell.norm(dim=1).tolist())
+    steps = (math.ceil(SMOOTH * a / math.pi) for a in fine.cell.norm(dim=1).tolist())
     system = replace(fine, shape=tuple(map(min, fine.shape, map(next_fast_len, steps))))
     shape = system.whole.shape
-    kept = FourierGrid(system.whole.cell, shape).g2 < _SMOOTH**2
+    kept = FourierGrid(system.whole.cell, shape).g2 < SMOOTH**2
     spectra = (torch.fft.rfftn(row.view(fine.whole.shape)) for row in orbitals.values)
     rows = [torch.fft.irfftn(crop_spectrum(s, shape) * kept, shape).flatten() for s in spectra]
     sums = torch.stack(rows)[None]
     if not system.at_gamma:
         sums = mesh.to_k(mesh.split(sums[0], shape))[mesh.half]
     weights, vectors = torch.linalg.eigh(sums @ sums.mH)
-    return system, in_supercell(system, list(vectors / weights.sqrt()[:, None] @ vectors.mH @ sums))
+    values = in_supercell(system, list(vectors / weights.sqrt()[:, None] @ vectors.mH @ sums))
+    return replace(orbitals, system=system, values=values)
 
 
 def _fock(system: System, occupied: Tensor, orbitals: Tensor) -> Tensor:
-    """The first term of X between some ``orbitals`` (m, points) of the first cell, (N, m, m)."""
+    """The first term of x between some ``orbitals`` (m, points) of the first cell, (N, m, m)."""
     mesh, shape = system.supercell, system.whole.shape
-    waves, points = PlaneWaves(system.whole.cell, _FADED**2 / 2), math.prod(shape)
-    kernel = coulomb_kernel(2 * waves.kinetic) * torch.exp(-waves.kinetic / (2 * _RANGE**2))
-    roots = (kernel * points / volume(system.whole.cell)).sqrt().float()
+    waves, points = PlaneWaves(system.whole.cell, FADED**2 / 2), math.prod(shape)
+    roots = (interaction(2 * waves.kinetic) * points / volume(system.whole.cell)).sqrt().float()
 
     reach = mesh.overlaps(orbitals.abs(), occupied.abs(), shape)
     corners = (mesh.cells * torch.tensor(system.shape)).tolist()

@@ -23,6 +23,10 @@ from koopnet.runtime.cores import cores, in_parallel
 from koopnet.runtime.errors import KoopnetError, warn
 from koopnet.runtime.progress import timed
 
+# The spin channel's share of a curvature from which on linear response fails, and a molecule's
+# orbital gets ΔSCF. It is 0.01 in water, and 0.2 in LiH at 2.1 Å, where α would be 0.12 too low.
+SOFT_SPIN = 0.15
+
 _FEW = 2**23  # grid values of the potentials that are held at once, if no response needs them
 _OVERSCREENED = -0.1  # the least α that a magnet may have
 _ALONE = 0.1  # of the density; the empty 2s of Li sees 0.05 of its spin, and the 2p of N 0.15
@@ -198,11 +202,10 @@ def checked_alphas(
     unscreened = response.unscreened[indices]
     alphas = alpha_of(response.curvature[indices], relaxation, response.image, unscreened)
     state, change = spin_instability(system)
-    # 0.01 in water, and 0.2 in LiH at 2.1 Å, where α is 0.12 too low.
-    if (share := (spin / unscreened).max()) > 0.15:
+    if (share := (spin / unscreened).max()) > SOFT_SPIN:
         warn(
             f"{state} is close to {change}, so linear response makes α too low, "
-            f"by up to {share:.1f}." + " Set engine.screening=dscf." * (not response.madelung)
+            f"by up to {share:.1f}."
         )
     if system.magnetic and _OVERSCREENED < alphas.min() <= 0:  # as kcw.x finds in NiO too
         warn(

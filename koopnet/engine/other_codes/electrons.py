@@ -27,17 +27,18 @@ _GRID = 1.4  # of the orbitals' own; with 2, products have no aliasing at all
 _SAME_LEVELS = 0.05 / HARTREE
 
 
+def hamiltonian_at(cell: PlaneWaveCell, k: Tensor, shape: tuple[int, ...]) -> KohnSham:
+    """The run's Hamiltonian at any k-point, for a potential of that ``shape``."""
+    run, waves = cell.run, PlaneWaves(cell.run.cell, cell.run.cutoff, k)
+    couplings = all_couplings([cell.tables[symbol] for symbol in run.atoms.symbols])
+    transforms = {symbol: own.projectors(waves.vectors) for symbol, own in cell.tables.items()}
+    return KohnSham(waves, shape, waves.place(transforms, run.atoms), couplings)
+
+
 def own_electrons(cell: PlaneWaveCell) -> list[Electrons]:
     """Each spin's electrons, from the run's pseudopotentials, density and occupied functions."""
     run, spins = cell.run, []
-    couplings = all_couplings([cell.tables[symbol] for symbol in run.atoms.symbols])
-    hamiltonians = []
-    for k in run.supercell.k_points:
-        waves = PlaneWaves(run.cell, run.cutoff, k)
-        transforms = {s: table.projectors(waves.vectors) for s, table in cell.tables.items()}
-        hamiltonians.append(
-            KohnSham(waves, run.shape, waves.place(transforms, run.atoms), couplings)
-        )
+    hamiltonians = [hamiltonian_at(cell, k, run.shape) for k in run.supercell.k_points]
     for spin, (levels, potential) in enumerate(zip(run.levels, cell.potentials(), strict=False)):
         states = []
         for hamiltonian, sums in zip(hamiltonians, run.sums(spin), strict=True):

@@ -111,7 +111,7 @@ def converge(
     converged = scf.solve(settings.scf_tolerance, settings.max_cycles, density)
     hopeless = not converged and settings.max_cycles >= EngineSettings.max_cycles
     if hopeless and channels[0].levels[0].waves.real and not system.polarized:
-        check_whole_zone(ground_state_of(channels[0]), converged)
+        check_whole_zone(ground_state_of(channels[0]))
     edges = [channel.edges() for channel in channels]
     lowest = min(float(channel.levels[0].energies[0]) for channel in channels)
     overlap = HARTREE * (edges[0][0] - edges[0][1])

@@ -11,15 +11,13 @@ from koopnet.engine.scf.ground_state import GroundState
 from koopnet.engine.terms.position import spread_wavevectors
 from koopnet.numerics.grid import shortest_vector
 from koopnet.numerics.units import BOHR, HARTREE
-from koopnet.runtime.errors import warn
 
 _CONFINED = 0.55  # 0.6 to 0.8 in cubic cells of insulators, and 0 to 0.4 in those of metals
 _WIDE_GAP, _LARGE_CELL = 2.0, 7.0 / BOHR  # eV and bohr
 _TOUCHING = 0.1  # eV; more than at Γ, since the search only samples the zone
-_MISSED = 1.0  # eV
 
 
-def check_whole_zone(ground: GroundState, converged: bool = True) -> None:
+def check_whole_zone(ground: GroundState) -> None:
     """Refuse a metal whose bands happen to leave a gap at Γ, as sodium's do in a small cell."""
     system = ground.system
     if system.crystal or not system.n_occupied:  # a crystal's bands have been sampled already
@@ -38,11 +36,6 @@ def check_whole_zone(ground: GroundState, converged: bool = True) -> None:
                 f"the DFT gap is {ground.gap:.2f} eV at Γ, but closes elsewhere in the zone",
                 "If the material is one, Γ alone is too little for this cell: use a supercell.",
             )
-    if converged and ground.gap - (bottom - top) > _MISSED:
-        warn(
-            f"Γ of this cell misses the band edges: the DFT gap is {ground.gap:.1f} eV there, "
-            f"and {bottom - top:.1f} over the whole zone. Use a supercell."
-        )
 
 
 def _confinement(ground: GroundState) -> float:

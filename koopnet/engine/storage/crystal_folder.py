@@ -14,9 +14,8 @@ from koopnet.engine.storage.record_file import load_record, save_record
 from koopnet.engine.system.spin import Spin, spin_tag
 from koopnet.engine.system.system import System
 from koopnet.runtime.errors import warn
-from koopnet.runtime.progress import note
 from koopnet.storage.files import reading
-from koopnet.storage.resuming import ResumableFolder, Terms, keep_aside
+from koopnet.storage.resuming import ResumableFolder, Terms
 
 
 class CrystalFolder(ResumableFolder):
@@ -29,7 +28,7 @@ class CrystalFolder(ResumableFolder):
     def begin(self, crystal: System, settings: EngineSettings) -> None:
         """Start a calculation, or resume one."""
         if record := self.record():
-            check_engine(self.path, record)
+            check_engine(self.path, record.algorithm)
         chosen = command_line_names(settings.physical())
         chosen |= {"spin_orbit": crystal.spin_orbit, "supercell": crystal.supercell.repeats}
         moments, spin = crystal.atoms.get_initial_magnetic_moments(), None
@@ -39,9 +38,6 @@ class CrystalFolder(ResumableFolder):
         self.terms().check_continued_by(Terms(chosen, geometry, "structure file"), self.path)
         if record:
             check_belongs(self._record, record, crystal.atoms, settings, crystal.supercell)
-            if error := self._known_error(record):
-                kept = keep_aside(self.path, [self.manifest, self._record.name, self._bands.name])
-                note(f"{error} It is computed anew, and the old files are now in {kept}.")
         self._write_manifest({"settings": geometry | chosen})
         if not self._record.exists():
             self._bands.unlink(missing_ok=True)
@@ -78,14 +74,13 @@ class CrystalFolder(ResumableFolder):
     def snapshots(self) -> list[Snapshot | Unfinished]:
         self._settings()
         if bands := self.bands():
-            if error := self._known_error(bands.record):
-                warn(f"{error} Compute it again with koopnet bands.")
+            if cause := next(known_errors(bands.record), None):
+                warn(
+                    f"{self.path} is from an earlier koopnet, and {cause}. Compute it again with "
+                    "koopnet bands."
+                )
             return [bands.snapshot]
         return [Unfinished("the crystal", "run koopnet bands again")]
-
-    def _known_error(self, record: Record) -> str | None:
-        cause = next(known_errors(record), None)
-        return cause and f"{self.path} is from an earlier koopnet, and {cause}."
 
     def _settings(self) -> dict[str, Any]:
         manifest = self._read_manifest()

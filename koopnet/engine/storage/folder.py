@@ -7,7 +7,7 @@ from typing import Any
 from ase import Atoms
 
 from koopnet.engine.record import Record
-from koopnet.engine.settings import BESIDE_ENGINE, ENGINE, EngineSettings
+from koopnet.engine.settings import ALGORITHM, BESIDE_ENGINE, EngineSettings
 from koopnet.engine.system.system import GAMMA
 from koopnet.numerics.supercell import Supercell
 from koopnet.storage.resuming import OccupiedOutputError, ResumableFolder
@@ -20,12 +20,12 @@ def with_stored_coupling(settings: EngineSettings, folder: ResumableFolder) -> E
     return replace(settings, spin_orbit=folder.terms().settings.get("spin_orbit", "auto"))
 
 
-def check_engine(folder: Path, record: Record) -> None:
-    """Refuse to go on from the ``record`` of an earlier engine."""
-    if ENGINE not in record.source:
+def check_engine(folder: Path, algorithm: int) -> None:
+    """Refuse to go on from the results of an earlier ``algorithm``."""
+    if algorithm < ALGORITHM:
         raise OccupiedOutputError(
-            f"{folder} was made by an earlier engine ({record.source}), and cannot be resumed. It "
-            "still opens as data.path. To compute it anew, choose another output, or set "
+            f"{folder} was made by an earlier engine, whose levels differ, and cannot be resumed. "
+            "It still opens as data.path. To compute it anew, choose another output, or set "
             "overwrite=true. For KI as it is published, add engine.couplings=ki."
         )
 

@@ -2,6 +2,7 @@
 
 Algorithm 2 began to check the Wannier functions, 3 converged ε∞ around a narrow gap, and 4 turned
 apart the states that mix where a polar crystal's gap closes. 5 mended the forces of ``thermal``.
+6 has other couplings from exchange, and the band edges of a cell's whole zone.
 """
 
 from collections.abc import Iterator

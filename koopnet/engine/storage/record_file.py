@@ -22,7 +22,7 @@ from koopnet.storage.files import reading
 from koopnet.storage.tensor_files import load_tensors, save_tensors
 
 _OF_THE_SYSTEM = ("periodic", "basis", "pseudo", "charge", "cutoff", "free", "tail")
-_OF_THE_RECORD = ("source", "numerics", "exchange", "algorithm")
+_OF_THE_RECORD = ("source", "numerics", "method_error", "algorithm")
 _OF_THE_IMAGES = ("madelung", "eps_inf", "screened_madelung")
 _OF_THE_MOMENTS = ("shares", "in_spheres", "absolute")
 _KINDS = {False: "engine snapshot", True: "crystal snapshot"}
@@ -61,8 +61,8 @@ def save_record(record: Record, path: Path) -> None:
         tensors |= {f"moments.{name}": getattr(record.moments, name) for name in _OF_THE_MOMENTS}
         tensors["moments.initial"] = torch.tensor(system.atoms.get_initial_magnetic_moments())
     if system.crystal:
-        if record.spin_orbit is not None:
-            tensors["spin_orbit"] = record.spin_orbit
+        optional = {"spin_orbit": record.spin_orbit, "exchange": record.exchange}
+        tensors |= {name: term for name, term in optional.items() if term is not None}
         tensors |= {name: getattr(record, name) for name in _OF_A_CRYSTAL}
         tensors["coefficients"] = torch.view_as_real(record.coefficients.to(torch.cfloat))
         tensors["supercell"] = torch.tensor(system.supercell.repeats)
@@ -85,6 +85,7 @@ def load_record(path: Path, crystal: bool = False) -> Record:
             coefficients = torch.view_as_complex(tensors["coefficients"])
             fields["coefficients"] = coefficients.real if system.at_gamma else coefficients
             fields |= {name: tensors[name] for name in _OF_A_CRYSTAL}
+            fields["exchange"] = tensors.get("exchange")
             if "alpha_std" in tensors:
                 gap, levels = map(float, header["model_errors"])
                 fields["errors"] = ModelErrors(tensors["alpha_std"], gap, levels, header["model"])
@@ -93,6 +94,9 @@ def load_record(path: Path, crystal: bool = False) -> Record:
             fields["coefficients"] = tensors["coefficients"][None]
             fields["dft"] = torch.block_diag(*hamiltonian.dft)[None]
             fields["couplings"] = torch.block_diag(*hamiltonian.correction)[None]
+            if hamiltonian.exchange:
+                fields["exchange"] = torch.block_diag(*hamiltonian.exchange)[None]
+            fields["off_gamma"] = hamiltonian.off_gamma
             fields["representatives"] = torch.arange(len(tensors["alphas"]))
         if spin := header.get("spin"):
             system.atoms.set_initial_magnetic_moments(tensors["moments.initial"].numpy())
@@ -111,7 +115,7 @@ def load_record(path: Path, crystal: bool = False) -> Record:
             system=system,
             source=header["source"],
             numerics=header["numerics"],
-            exchange=bool(header["exchange"]),
+            method_error=header["method_error"] and float(header["method_error"]),
             response=Response.of(tensors["curvature"], uncoupled, *image, *medium),
             alphas=tensors["alphas"],
             seconds=header["seconds"],

@@ -36,7 +36,7 @@ class RunFolder(ResumableFolder):
         """Start a run of these frames, or resume one."""
         stored = self.terms()
         for name in list(stored.geometries)[:1]:
-            check_engine(self.path, load_record(self._file(name)))
+            check_engine(self.path, load_record(self._file(name)).algorithm)
         geometries = {name: _identity(atoms, settings) for name, atoms in frames.items()}
         chosen = command_line_names(settings.physical())
         chosen["periodic"] = is_periodic(next(iter(frames.values())), settings)

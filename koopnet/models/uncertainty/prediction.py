@@ -88,29 +88,42 @@ class Prediction:
         """The mean absolute error to expect in the eigenvalues."""
         return 1000 * math.sqrt(2 / math.pi) * float(self.eigenvalue_std.mean())
 
-    def edges(self, spin: int | None = None) -> dict[str, Value]:
+    def edges(self, spin: int | None = None, *, at_gamma: bool = False) -> dict[str, Value]:
         """The ``vbm``, ``cbm`` and ``gap``, as far as the snapshot has the states for them.
 
-        They are those of both spins together, unless a ``spin`` of 0 or 1 is given.
+        They are those of both spins together, unless a ``spin`` of 0 or 1 is given. A cell of the
+        engine has them over its whole zone, unless they are asked for ``at_gamma``.
         """
         if self.info.hamiltonian is None:
             return {}
-        own, result = slice(None) if spin is None else self.data.spin == spin, {}
-        levels = self.eigenvalues[own].detach()
-        for name, weights in edge_weights(levels, self.data.occupied[own]).items():
-            slope = weights @ self.sensitivity[own]
-            std = (slope @ self.covariance @ slope).clamp(min=0).sqrt()
+        others, alphas = [] if at_gamma else self.info.hamiltonian.off_gamma, self.alphas.detach()
+        levels = torch.cat([self.eigenvalues.detach(), *(h.eigenvalues(alphas) for h in others)])
+        slopes, result = torch.cat([self.sensitivity, *(h.jacobian(alphas) for h in others)]), {}
+        for name, weights in self._edge_weights(levels, spin).items():
+            std = (weights @ slopes @ self.covariance @ (weights @ slopes)).clamp(min=0).sqrt()
             result[name] = Value(float(weights @ levels), float(std))
         return result
 
     @property
     def dft_gap(self) -> float | None:
         """The base functional's gap in eV."""
-        if self.info.hamiltonian is None:
+        return self.dft_gap_of(None)
+
+    def dft_gap_of(self, spin: int | None) -> float | None:
+        """The base functional's gap in eV within one ``spin``, or that of both together."""
+        if (hamiltonian := self.info.hamiltonian) is None:
             return None
-        levels = self.info.hamiltonian.eigenvalues(torch.zeros_like(self.alphas))
-        weights = edge_weights(levels, self.data.occupied).get("gap")
+        zeros = torch.zeros_like(self.alphas)
+        levels = torch.cat([h.eigenvalues(zeros) for h in (hamiltonian, *hamiltonian.off_gamma)])
+        weights = self._edge_weights(levels, spin).get("gap")
         return None if weights is None else float(weights @ levels)
+
+    def _edge_weights(self, levels: Tensor, spin: int | None) -> dict[str, Tensor]:
+        """The :func:`edge_weights` of one spin or of both, in the ``levels`` of some k-points."""
+        points = len(levels) // len(self.alphas)
+        own = (self.data.spin >= 0 if spin is None else self.data.spin == spin).repeat(points)
+        found = edge_weights(levels[own], self.data.occupied.repeat(points)[own])
+        return {name: torch.zeros_like(levels).masked_scatter(own, w) for name, w in found.items()}
 
     def with_labels(self) -> "Prediction":
         """Take the ab initio α where there is one, and update the others for what that reveals."""

@@ -17,10 +17,11 @@ from torch import Tensor
 from koopnet.engine.bands.band_structure import BandStructure
 from koopnet.engine.bands.masses import Mass
 from koopnet.engine.system.system import System
-from koopnet.numerics.units import BOHR, DALTON, HARTREE
+from koopnet.numerics.units import BOHR, DALTON, HARTREE, TERAHERTZ
 from koopnet.thermal.phonons.modes import Phonons, occupations
 
 _FLAT = 20.0  # electron masses, for a band that has none
+_SOFT = 0.5 * TERAHERTZ / HARTREE  # below which a mode is acoustic, or is not harmonic
 _DAMPING = 0.1  # of a phonon's energy; it smooths the pole where absorbing one just fits the sphere
 
 
@@ -76,5 +77,6 @@ def _optical_modes(phonons: Phonons, directions: Tensor, size: float) -> tuple[T
     fields = 4 * math.pi / size / (directions @ dielectric * directions).sum(1, keepdim=True)
     short = phonons.dynamical_matrices(torch.zeros(1, 3)).real
     squares, vectors = torch.linalg.eigh(short + (fields * dipoles)[..., None] * dipoles[:, None])
-    frequencies = squares[:, 3:].sqrt()
-    return frequencies, (fields * (dipoles[:, None] @ vectors)[:, 0, 3:]) ** 2 / (2 * frequencies)
+    frequencies = squares.clamp(min=_SOFT**2).sqrt()
+    strengths = (fields * (dipoles[:, None] @ vectors)[:, 0]) ** 2 / (2 * frequencies)
+    return frequencies, strengths * (squares > _SOFT**2)

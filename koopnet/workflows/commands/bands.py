@@ -12,7 +12,7 @@ from koopnet.bands.solve import BandSolver
 from koopnet.core.material import Material
 from koopnet.core.spin import SPINS
 from koopnet.engine.bands.band_structure import BandStructure
-from koopnet.engine.bands.tight_binding import TightBinding
+from koopnet.engine.bands.refined_model import misfit
 from koopnet.engine.preparation import prepare_crystal
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.storage.crystal_folder import CrystalFolder
@@ -42,8 +42,6 @@ from koopnet.workflows.magnetism import write_magnetism
 from koopnet.workflows.structure_file import read_structure
 from koopnet.workflows.summary import Summary
 
-_BOTTOM = 1.0  # eV of the lowest empty band, on which the tight-binding model is judged
-
 
 @dataclass(frozen=True)
 class Settings(ModelChoice):
@@ -68,7 +66,7 @@ def run(job: Job, settings: Settings) -> None:
         beside = {"spin_orbit": settings.spin_orbit, "split_eV": settings.split_eV}
         engine = EngineSettings.named({**settings.engine, **beside}, given)
         engine = with_stored_coupling(engine, folder)
-        solver = BandSolver(engine, surrogate, settings.tolerance_meV)
+        solver = BandSolver(engine, surrogate, settings.tolerance_meV, export=True)
         with blame(settings.structure):
             crystal = prepare_crystal(given, engine, settings.supercell, settings.symprec)
     atoms, supercell = crystal.atoms, crystal.supercell
@@ -95,7 +93,7 @@ def run(job: Job, settings: Settings) -> None:
 
     write_csv(job.folder / "bands.csv", band_frame(bands))
     write_csv(job.folder / "wannier.csv", wannier_frame(bands))
-    misfit = _export(job.folder, bands)
+    misses = _export(job.folder, bands)
     spins = zip(SPINS, bands.spins, strict=False)
     magnetism = write_magnetism(
         job.folder,
@@ -105,7 +103,7 @@ def run(job: Job, settings: Settings) -> None:
         },
         {material.formula: bands.record.moments} if bands.record.moments else {},
     )
-    details = _details(crystal, bands) | {"tight_binding_error_eV": misfit} | magnetism.summary
+    details = _details(crystal, bands) | {"tight_binding_error_eV": misses} | magnetism.summary
     _summary(bands).write(job.folder, warnings, **details)
     plots, edges = band_plots(bands, engine.functional), edge_table(bands, engine.functional)
     character = character_plots(bands) if bands.shells else []
@@ -128,7 +126,6 @@ def run(job: Job, settings: Settings) -> None:
     models = " and ".join(f"{seed}_hr.dat" for seed in _seeds(bands))
     answer = [
         _gap_sentence(bands),
-        "The error bar is the typical distance from experiment with the default settings.",
         *_learning_sentences(bands, surrogate.learner.name),
         *magnetism.sentences,
         "The nuclei are at rest. Their zero-point motion narrows a measured gap, by up to 1 eV in "
@@ -136,8 +133,8 @@ def run(job: Job, settings: Settings) -> None:
         *_spin_orbit_sentences(bands),
         f"The correction for periodic images uses ε∞ = {bands.eps_inf:.2f}, {origin}.",
         f"The tight-binding model in {models} follows the valence bands within "
-        f"{misfit['valence']:.2f} eV, and the bottom of the conduction band within "
-        f"{misfit['conduction']:.2f} eV.",
+        f"{1000 * misses['valence']:.0f} meV, and the bottom of the conduction band within "
+        f"{1000 * misses['conduction']:.0f} meV.",
     ]
     answer += [f"Warning: {warning}" for warning in warnings]
     job.publish(f"Band structure of {atoms.get_chemical_formula()}", answer, sections)
@@ -149,8 +146,12 @@ def _gap_sentence(bands: BandStructure) -> str:
         where = f"indirect, with a direct one of {bands.direct_gap:.1f} eV"
     if bands.spins and min(own.gap for own in bands.spins) > bands.gap + 0.005:
         where = "from one spin to the other"
-    gap = f"{bands.gap:.1f} ± {bands.method_error:.1f} eV"
-    return f"The KI gap is {gap} ({where}), and the DFT gap {bands.dft_gap:.2f} eV."
+    bar, meaning = "", "The distance from experiment has not been measured for such a calculation."
+    if bands.method_error:
+        bar = f" ± {bands.method_error:.1f}"
+        meaning = "The error bar is the typical distance from experiment for this kind of crystal."
+    gaps = f"{bands.gap:.1f}{bar} eV ({where}), and the DFT gap {bands.dft_gap:.2f} eV"
+    return f"The KI gap is {gaps}. {meaning}"
 
 
 def _learning_sentences(bands: BandStructure, learner: str) -> list[str]:
@@ -180,15 +181,11 @@ def _spin_orbit_sentences(bands: BandStructure) -> list[str]:
 def _export(folder: Path, bands: BandStructure) -> dict[str, float]:
     """Write the files for other programs, and return how far the model is from the bands."""
     write_atomically(folder / "bands.json", encode(bands.to_ase()))
-    valence, conduction = [], []
-    for seed, own in _seeds(bands).items():
-        model, n = TightBinding.of(own.record).hoppings(float(bands.edges[1, 0])), own.n_occupied
-        system = own.record.system
+    system, misses = bands.record.system, []
+    for (seed, own), model in zip(_seeds(bands).items(), bands.models, strict=True):
         write_wannier90(folder / seed, model, system.atoms, bands.spin_orbit, system.supercell)
-        misses = (model.levels(bands.k_points)[:, : n + 1] - own.ki[:, : n + 1]).abs()
-        valence.append(float(misses[:, :n].max()))
-        conduction.append(float(misses[own.ki[:, n] < own.ki[:, n].min() + _BOTTOM, n].max()))
-    return {"valence": max(valence), "conduction": max(conduction)}
+        misses.append(misfit(model, bands.k_points, own.ki, own.n_occupied))
+    return dict(zip(("valence", "conduction"), map(max, zip(*misses, strict=True)), strict=True))
 
 
 def _seeds(bands: BandStructure) -> dict[str, BandStructure]:
@@ -207,7 +204,7 @@ def _summary(bands: BandStructure) -> Summary:
         "model_error": bands.model_error,
         "direct": bands.direct_gap,
     }
-    return Summary(1, *counts, gap | {"method_error": bands.method_error})
+    return Summary(1, *counts, gap).with_method_error(bands.method_error)
 
 
 def _details(crystal: System, bands: BandStructure) -> dict[str, Any]:

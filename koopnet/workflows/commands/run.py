@@ -152,9 +152,9 @@ def _analyse(
     for warning in warning_sentences({name: record.warnings for name, record in records.items()}):
         warn(warning)
         warnings.append(warning)
-    summary, first = Summary.of(predictions), records[names[0]]
-    if error := first.method_error:
-        summary = summary._replace(gap_eV={**summary.gap_eV, "method_error": error})
+    errors = [record.method_error or 0 for record in records.values()]
+    error, first = max(errors) if all(errors) else None, records[names[0]]
+    summary = Summary.of(predictions).with_method_error(error)
     moments = {name: record.moments for name, record in records.items() if record.moments}
     magnetism = write_magnetism(job.folder, spin_gaps(predictions), moments)
     summary.write(

@@ -130,7 +130,7 @@ def _write_summary(folder: Path, result: ThermalBands, warnings: Sequence[str]) 
     static, table = result.static, result.snapshots
     gap = {"mean": static.gap, "dft": static.dft_gap, "model_error": 0.0}
     counts = len(table), int(table.orbitals.sum()), int(table.labels.sum())
-    Summary(*counts, gap | {"method_error": static.method_error}).write(
+    Summary(*counts, gap).with_method_error(static.method_error).write(
         folder,
         warnings,
         static_gap_eV=result.static_gap_eV,

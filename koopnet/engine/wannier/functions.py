@@ -1,0 +1,86 @@
+"""Wannier functions beyond their supercell, each taken to be zero far from its centre."""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from koopnet.engine.basis.plane_waves import PlaneWaves
+from koopnet.engine.system.system import System
+from koopnet.numerics.grid import centers_of
+from koopnet.numerics.nearest_images import NearestImages
+from koopnet.numerics.products import matmul, nearest_unitary
+from koopnet.numerics.supercell import Supercell
+
+_AT_ONCE = 2**21  # grid values
+
+
+class WannierFunctions:
+    """The functions of a ``cell`` in bohr, from their ``values`` (n, n1, n2, n3) in a ``mesh``.
+
+    Attributes:
+        centers: (n, 3), in units of the cell's vectors.
+    """
+
+    def __init__(self, cell: Tensor, mesh: Supercell, values: Tensor) -> None:
+        self.cell, self.mesh, self.values = cell, mesh, values
+        self._shape = [size // n for size, n in zip(values.shape[1:], mesh.repeats, strict=True)]
+        lattice = mesh.matrix.float()
+        self.centers = torch.stack([centers_of(w.abs().square(), lattice) for w in values]).double()
+
+    @classmethod
+    def of(cls, system: System, rows: Tensor) -> "WannierFunctions":
+        """The engine's functions, from ``rows`` (n, points of the supercell)."""
+        return cls(system.cell, system.supercell, rows.view(-1, *system.whole.shape))
+
+    @cached_property
+    def images(self) -> NearestImages:
+        return NearestImages(self.mesh, self.cell, self.centers)
+
+    def bloch_sums(self, waves: PlaneWaves, tapered: bool = False) -> Tensor:
+        """The Bloch sums at the k-point of the ``waves``, as rows (n, waves).
+
+        ``tapered`` functions fade out at the supercell's faces, which makes the sums smoother in k.
+        """
+        sizes, factors = list(zip(self.mesh.repeats, self._shape, strict=True)), []
+        for k, x, center, size in zip(waves.k, self._places, self.centers.T, sizes, strict=True):
+            taper = torch.cos(math.pi / size[0] * (x - center[:, None])) ** (2 * tapered)
+            factors.append((taper * torch.exp(-2j * math.pi * k * x)).cfloat().unflatten(1, size))
+        rows, at_once = [], max(1, _AT_ONCE // self.values[0].numel())
+        for values, x, y, z in zip(
+            *(t.split(at_once) for t in (self.values, *factors)), strict=True
+        ):
+            # The largest of the three sums is of real numbers, if the functions are real.
+            planes = values.unflatten(1, sizes[0]).flatten(3).transpose(1, 2)
+            parts = matmul(
+                torch.view_as_real(x).permute(0, 2, 3, 1).contiguous().to(planes), planes
+            )
+            values = (parts[:, :, 0] + 1j * parts[:, :, 1]).unflatten(2, (*sizes[1], -1))
+            values = (values * y[:, None, ..., None]).sum(2).unflatten(3, sizes[2])
+            rows.append(waves.from_grid((values * z[:, None, None]).sum(3), self._shape))
+        return torch.cat(rows)
+
+    @cached_property
+    def _places(self) -> list[Tensor]:
+        """Along each axis, the image of every point that is nearest to each function's centre."""
+        axes = zip(self.mesh.repeats, self._shape, strict=True)
+        places = []
+        for (count, size), center in zip(axes, self.centers.T, strict=True):
+            start = center[:, None] - count / 2
+            places.append((torch.arange(count * size) / size - start) % count + start)
+        return places
+
+
+def frame_holding(overlaps: Tensor, whole: int, weights: Tensor | None = None) -> Tensor:
+    """The orthonormal combinations (states, n) of some states that are most like n functions.
+
+    Args:
+        overlaps: (states, n), ⟨state|function⟩.
+        whole: How many of the first states they must span, which is at most n.
+        weights: (states,), how welcome each of the other states is.
+    """
+    unused = torch.linalg.svd(overlaps[:whole]).Vh[whole:].mH
+    rest = (overlaps if weights is None else weights[:, None] * overlaps)[whole:] @ unused
+    span = torch.block_diag(torch.eye(whole).to(rest), torch.linalg.qr(rest).Q)
+    return span @ nearest_unitary(span.mH @ overlaps)
