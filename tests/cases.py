@@ -15,7 +15,6 @@ from ase.build import bulk
 from ase.calculators.calculator import Calculator
 from ase.neighborlist import neighbor_list
 from conftest import DATA
-from safetensors.torch import load_file
 from sklearn.ensemble import RandomForestRegressor
 
 from koopnet import models
@@ -23,7 +22,6 @@ from koopnet.engine.calculation import Calculation
 from koopnet.engine.preparation import prepare, prepare_crystal
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.wavefunctions import ground_states
-from koopnet.thermal.phonons.forces import Forces
 
 KOOPNET = [sys.executable, "-m", "koopnet"]
 HYDRIDE = bulk("LiH", "rocksalt", 4.08)
@@ -80,12 +78,6 @@ def limited(kind, size, *arguments):
     assert result.returncode == 1
     assert "Traceback" not in result.stderr
     return result.stderr
-
-
-def released_forces(monkeypatch):
-    """The engine answers with the stored sample's forces, so that its snapshots are met again."""
-    (path,) = (DATA / "thermal-1/forces").iterdir()
-    monkeypatch.setattr(Forces, "_compute", lambda *_: load_file(path))
 
 
 class Springs(Calculator):

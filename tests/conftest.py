@@ -11,10 +11,14 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run side by side
 
 import pytest
 import torch
+from ase.build import bulk
 from hypothesis import HealthCheck, settings
+from safetensors.torch import load_file
 
 import koopnet
 from koopnet.cli.main import main
+from koopnet.runtime.errors import collected_warnings
+from koopnet.thermal.phonons.forces import Forces
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests/data"
@@ -80,6 +84,24 @@ def checkpoint(molecules, tmp_path_factory):
     path = tmp_path_factory.mktemp("model") / "model.safetensors"
     koopnet.train(molecules.split(7)[0]).save(path)
     return path
+
+
+@pytest.fixture(scope="session")
+def _warm_diamond(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("thermal") / "out"
+    (forces,) = (DATA / "thermal-1/forces").iterdir()  # which saves computing them
+    cells = {"supercell": 2, "static_supercell": 2}
+    with pytest.MonkeyPatch.context() as patch, collected_warnings():
+        patch.setattr(Forces, "_compute", lambda *_: load_file(forces))
+        diamond = bulk("C", a=3.567, cubic=True)
+        koopnet.calculate_thermal(diamond, 0, max_pairs=1, output=folder, **cells)
+    return folder
+
+
+@pytest.fixture
+def warm_diamond(_warm_diamond, tmp_path):
+    """The folder `out`, with one pair of snapshots of 16 atoms at 0 K."""
+    return Path(shutil.copytree(_warm_diamond, tmp_path / "out"))
 
 
 class Outcome(NamedTuple):

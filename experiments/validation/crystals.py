@@ -6,6 +6,7 @@ Usage: python -m experiments.validation.crystals [gaps] [meshes] [supercells]. I
 resumes. Lattice constants are experimental, most of them from Wyckoff, Crystal Structures (1963).
 """
 
+import math
 import sys
 
 from ase import Atoms
@@ -53,7 +54,7 @@ CRYSTALS = {
         "TiO", [(0, 0, 0), (0.305, 0.305, 0)], spacegroup=136, cellpar=[4.594, 4.594, 2.959]
     ),
 }  # fmt: skip
-SIZES = {"Si": [2, 3, 4, 5], "C": [2, 3, 4, 5], "LiCl": [2, 3, 4, 5]}
+FINER = ["C", "Si", "LiH", "Ar", "LiCl", "AlP", "BN", "PbS", "MgO", "hBN"]
 
 
 def row(atoms: Atoms, supercell: int | list[int] | None = None, **settings: object) -> dict:
@@ -101,12 +102,15 @@ def meshes() -> None:
 
 
 def supercells() -> None:
-    def compute(name: str) -> dict:
-        material, size = name.split()
-        return row(CRYSTALS[material], int(size))
+    """The default mesh, and one with half as many points again along each axis."""
 
-    names = [f"{material} {size}" for material, sizes in SIZES.items() for size in sizes]
-    save("supercells", resumable("supercells", sorted(names, key=lambda name: name[-1]), compute))
+    def compute(name: str) -> dict:
+        material, factor = name.split()
+        default = prepare_crystal(CRYSTALS[material], EngineSettings()).supercell.repeats
+        return row(CRYSTALS[material], [math.ceil(float(factor) * n) for n in default])
+
+    names = [f"{material} {factor}" for material in FINER for factor in (1, 1.5)]
+    save("supercells", resumable("supercells", names, compute))
 
 
 if __name__ == "__main__":

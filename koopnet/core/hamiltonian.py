@@ -120,7 +120,7 @@ class KIHamiltonian:
             for index, block in enumerate(blocks)
         } | ({} if self.spin_orbit is None else {"spin_orbit": self.spin_orbit})
         return tensors | {
-            f"k{index}.{name}": torch.view_as_real(values.cfloat().contiguous())
+            f"k{index}.{name}": torch.view_as_real(values.to(torch.cfloat).contiguous())
             for index, other in enumerate(self.off_gamma)
             for name, values in other.to_tensors().items()
         }

@@ -3,12 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from ase.build import bulk
 from cases import HYDRIDE
-from conftest import ROOT
 
 import koopnet
 from experiments.validation.measured_gaps import structure
@@ -147,12 +145,22 @@ def test_silicons_electrons_have_the_measured_masses(bands):
     assert masses[2].direction == pytest.approx((valley / valley.norm()).tolist(), abs=0.01)
 
 
+@pytest.mark.slow
+def test_gallium_arsenides_electrons_have_the_measured_mass():
+    """That is 0.067. PBE's gap is a third of the true one, and its mass under half."""
+    with pytest.warns(KoopnetWarning):
+        bands = koopnet.calculate_bands(structure("GaAs"), 3, eps_inf=13.5, spin_orbit=False)
+    masses = [m.mass for m in bands.masses if m.edge == "cbm"]
+    assert masses == pytest.approx([0.067] * 3, rel=0.25)
+
+
 def test_masses_follow_the_crystal_and_not_the_files_axes(bands):
     atoms = bulk("Si", a=5.431)
     atoms.rotate(37, (1, 2, 4), rotate_cell=True)
     turned = calculation(atoms, 2, eps_inf=12.6)
     dispersion = Dispersion(turned.ground, turned.result(), turned.orbitals.values)
-    ours = [m for m in effective_masses(dispersion, *torch.zeros(2, 3).double()) if m.edge == "vbm"]
+    masses = effective_masses(dispersion, turned.orbitals, *torch.zeros(2, 3).double())
+    ours = [m for m in masses if m.edge == "vbm"]
     upright = [m for m in bands.masses if m.edge == "vbm"]
     assert [m.mass for m in ours] == pytest.approx([m.mass for m in upright], rel=0.03)
     # Along a cube's axis the two heavy holes stay degenerate, and all three axes are alike.
@@ -195,37 +203,3 @@ def test_a_supercell_that_is_too_small_is_a_warning_in_python_too(monkeypatch, b
         koopnet.calculate_bands(bulk("PbTe", "rocksalt", 6.46), 2, spin_orbit=False)
     text = " ".join(str(item.message) for item in caught)
     assert all(words in text for words in ("9.1 Å across", "spin-orbit", "stored"))
-
-
-@pytest.mark.slow
-def test_the_benchmark_behind_the_method_error_is_of_todays_engine():
-    stored = pd.read_csv(ROOT / "experiments/results/measured_tuning.csv", index_col="name")
-    bands = koopnet.calculate_bands(structure("LiH"))
-    assert [bands.dft_gap, bands.gap] == pytest.approx(
-        [*stored.loc["LiH", ["dft", "ki"]]], abs=0.005
-    )
-
-
-def test_the_method_error_is_the_benchmarks_and_holds_on_the_part_set_aside(bands):
-    folder = ROOT / "experiments"
-    measured = pd.read_csv(folder / "validation/measured_gaps.csv", index_col="name")
-    static = (measured.gap_eV - measured.zero_point_eV.fillna(0))[measured.tier != "C"]
-    tuning, aside = (
-        (
-            pd.read_csv(folder / f"results/measured_{part}.csv", index_col="name").ki - static
-        ).dropna()
-        for part in ("tuning", "aside")
-    )
-    assert bands.method_error == pytest.approx((tuning**2).mean() ** 0.5, abs=0.005)
-    assert 0.6 < (aside.abs() < bands.method_error).mean() < 0.8
-    assert (aside.abs() < 2 * bands.method_error).mean() > 0.9
-
-
-@pytest.mark.slow
-def test_a_band_edge_of_d_states_gets_a_warning():
-    with pytest.warns(KoopnetWarning) as caught:
-        koopnet.calculate_bands(bulk("SrS", "rocksalt", 6.02), 2, spin_orbit=False, eps_inf=4.4)
-    (text,) = (str(item.message) for item in caught if "d or f" in str(item.message))
-    assert "bottom of the conduction band" in text
-    assert "mostly Sr d" in text
-    assert "valence" not in text

@@ -14,6 +14,7 @@ from koopnet import KoopnetError
 from koopnet.descriptors import EngineResponse, UncoupledResponse
 from koopnet.engine.settings import EngineSettings
 from koopnet.engine.storage.crystal_folder import CrystalFolder
+from koopnet.engine.storage.record_file import load_record
 
 CHANGES = {
     "orbitals": "kohn_sham", "screening": "dscf", "basis": "gth-dzvp", "diffuse": {},
@@ -34,6 +35,7 @@ def contents(folder):
         ("format-1/run", "run trajectory=in.xyz engine.eps_inf=1.15"),
         ("format-3/run", "run trajectory=in.xyz engine.eps_inf=1.6 engine.n_empty=2"),
         ("crystal-2", "bands structure=in.xyz supercell=[1,1,3]"),
+        ("crystal-5", "bands structure=in.xyz supercell=2"),
     ],
 )
 def test_resuming_an_earlier_engines_output_is_refused_and_leaves_it_whole(cli, sample, command):
@@ -43,6 +45,18 @@ def test_resuming_an_earlier_engines_output_is_refused_and_leaves_it_whole(cli, 
     error = cli(*command.split(), "output=old", fails=True).err
     assert all(words in error for words in ("earlier engine", "overwrite=true", "couplings=ki"))
     assert contents("old") == before
+
+
+def test_an_earlier_thermal_is_left_whole_and_its_parts_open(cli):
+    shutil.copytree(DATA / "thermal-1", "old")
+    static, before = CrystalFolder(Path("old/static")).bands(), contents("old")
+    ase.io.write("in.xyz", static.record.system.atoms)
+    command = "thermal", "structure=in.xyz", "static_supercell=2", "supercell=2", "output=old"
+    assert "earlier engine" in cli(*command, fails=True).err
+    assert contents("old") == before
+    summary = json.loads(Path("old/summary.json").read_text())
+    assert static.gap == pytest.approx(summary["static_gap_eV"])
+    assert [len(load_record(f).alphas) for f in Path("old/snapshots").iterdir()] == [64] * 3
 
 
 def test_the_setting_that_is_gone_names_its_successor(cli):
@@ -85,4 +99,3 @@ def test_published_ki_gives_the_crystal_that_an_earlier_engine_stored():
         fresh = koopnet.calculate_bands(stored.record.system.atoms, [1, 1, 3], **published)
     assert fresh.record.numerics == stored.record.numerics
     assert fresh.gap == pytest.approx(stored.gap, abs=0.005)
-    assert fresh.method_error == stored.method_error == 0.44

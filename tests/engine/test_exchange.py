@@ -10,7 +10,6 @@ import torch
 from ase import Atoms
 from ase.build import bulk, molecule
 from cases import unscreened
-from conftest import DATA
 from oracles import gap
 from pyscf import dft
 
@@ -18,7 +17,6 @@ import koopnet
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.koopmans import exchange
 from koopnet.engine.settings import EngineSettings
-from koopnet.engine.storage.crystal_folder import CrystalFolder
 from koopnet.numerics.units import HARTREE
 
 
@@ -29,21 +27,33 @@ def test_a_molecules_couplings_are_those_of_pyscfs_integrals():
     density = 2 * orbitals[:, :n] @ orbitals[:, :n].T
     solver = dft.RKS(mol)
     solver.grids.build()
-    whole = solver._numint.nr_rks(mol, solver.grids, "slater,", density)[2]
-    solver._numint.omega = exchange._RANGE
-    short = solver._numint.nr_rks(mol, solver.grids, "lda_x_erf,", density)[2]
-    operator = -solver.get_k(mol, density, omega=exchange._RANGE) / 2 - whole + short
-    theirs = exchange._STRENGTH * HARTREE * orbitals.T @ operator @ orbitals
-    for part, ours in zip((slice(n), slice(n, None)), record.corrections(), strict=True):
-        between = ~np.eye(ours.shape[1], dtype=bool)
-        assert np.abs(theirs[part, part][between]).max() > 0.15
-        np.testing.assert_allclose(ours[0].numpy()[between], theirs[part, part][between], atol=0.02)
+
+    def shorter_than(rate):
+        """The exchange of erfc(rate r)/r, less its LDA."""
+        solver._numint.omega = rate
+        local = solver._numint.nr_rks(mol, solver.grids, "lda_x_erf,", density)[2]
+        return -solver.get_k(mol, density, omega=-rate) / 2 - local
+
+    operator = shorter_than(exchange.LONG) - shorter_than(exchange.SHORT)
+    theirs = exchange.STRENGTH * HARTREE * orbitals.T @ operator @ orbitals
+    for part in record.blocks:
+        expected = theirs[part, part] - np.diag(theirs[part, part].diagonal())
+        assert np.abs(expected).max() > 0.05
+        np.testing.assert_allclose(record.exchange[0, part, part], expected, atol=0.01)
+
+
+def test_they_do_not_move_with_the_mesh():
+    """The sum over all orbitals is what they add to the lowest level of diamond, at Γ."""
+    records = (unscreened(bulk("C", a=3.567), repeats, 5.7).result() for repeats in (3, 4))
+    coarse, fine = (torch.linalg.eigvalsh(r.exchange[:, :4, :4].sum(0)) for r in records)
+    assert coarse[-1] > 0.3
+    torch.testing.assert_close(coarse, fine, rtol=0, atol=0.06)
 
 
 def test_they_leave_each_orbitals_own_shift_and_stretch_the_valence_band():
     result, alphas = unscreened(bulk("Si", a=5.431), 2, 12.6), torch.full((64,), 0.14)
     coupled = result.result()
-    plain = replace(coupled, couplings=0 * coupled.couplings)
+    plain = replace(coupled, exchange=None)
     before, after = (r.hamiltonian.eigenvalues(alphas)[:32] for r in (plain, coupled))
     assert after.mean().item() == pytest.approx(before.mean().item(), abs=1e-3)
     # Photoemission gives 12.5 ± 0.6 eV, and PBE 12.0.
@@ -59,15 +69,7 @@ def test_the_settings_that_reproduce_other_methods_keep_kis_own(setting):
     assert occupied.equal(occupied.diag().diag())
 
 
-def test_a_stored_crystal_knows_which_couplings_it_has():
-    coupled, plain = (
-        CrystalFolder(DATA / name).bands() for name in ("crystal-3-exchange", "crystal-3")
-    )
-    assert (coupled.record.exchange, plain.record.exchange) == (True, False)
-    assert coupled.method_error < plain.method_error
-
-
-def test_a_stored_cell_keeps_them_and_its_distance_from_experiment(cli):
+def test_a_stored_cell_keeps_them(cli):
     atoms = Atoms("H4", [[0, 0, 0], [0, 0, 0.74], [1.6, 0, 0], [1.6, 0.2, 0.74]], cell=[4] * 3)
     atoms.pbc = True
     atoms.write("cell.xyz")
@@ -78,7 +80,9 @@ def test_a_stored_cell_keeps_them_and_its_distance_from_experiment(cli):
         return json.loads(Path(kind, "summary.json").read_text())["gap_eV"]
 
     coupled, plain = summary("exchange"), summary("ki")
-    assert coupled["mean"] == pytest.approx(gap(koopnet.calculate(atoms, eps_inf=1.2)), abs=1e-3)
-    assert coupled["mean"] < plain["mean"] - 0.05
-    assert 0.2 < coupled["method_error"] < 0.5
-    assert "method_error" not in plain
+    assert coupled["at_gamma"] == pytest.approx(
+        gap(koopnet.calculate(atoms, eps_inf=1.2)), abs=1e-3
+    )
+    assert coupled["at_gamma"] < plain["at_gamma"] - 0.02
+    (stored,) = koopnet.read("exchange")
+    assert gap(stored) == pytest.approx(coupled["at_gamma"], abs=1e-3)

@@ -40,6 +40,7 @@ def test_a_potential_that_is_a_share_of_the_hamiltonian_stretches_the_empty_band
         record,
         response=response,
         couplings=share * record.dft,
+        exchange=None,
         alphas=torch.ones_like(record.alphas),
     )
     dispersion = Dispersion(nitride.ground, stretched, nitride.orbitals.values)

@@ -116,7 +116,7 @@ def test_the_image_of_spin_up_is_what_spin_down_would_find(atoms, monkeypatch):
     torch.testing.assert_close(mirrored.moments.shares, searched.moments.shares, rtol=0, atol=0.002)
 
     def bands(record):  # at each k-point, which tells the two spins apart
-        blocks = record.dft + record.alphas * record.couplings
+        blocks = record.dft + record.exchange
         return torch.linalg.eigvalsh(record.supercell.to_k(blocks))
 
     for ours, theirs in zip(mirrored.channels, searched.channels, strict=True):

@@ -7,7 +7,7 @@ from cases import SOLIDS, ground_state
 from pyscf.pbc import dft as pbc_dft
 
 import koopnet
-from koopnet import KoopnetError, KoopnetWarning
+from koopnet import KoopnetError
 from koopnet.engine.basis.gaussians import to_pyscf
 from koopnet.engine.preparation import prepare, prepare_crystal
 from koopnet.engine.scf.cell import solve_cell
@@ -49,11 +49,6 @@ def test_dft_gaps_are_those_of_pw_x(name):
 def test_metals_are_refused_as_metals(atoms):
     with pytest.raises(KoopnetError, match="a metal"):
         koopnet.calculate(atoms)
-
-
-def test_a_cell_that_misses_the_band_edges_says_so():
-    with pytest.warns(KoopnetWarning, match="misses the band edges"):
-        ground_state(bulk("Si"))
 
 
 @pytest.mark.slow

@@ -49,9 +49,10 @@ def test_a_diverging_spin_response_is_not_passed_on():
         settings = EngineSettings(vacuum=4, orbitals="kohn_sham", **settings)
         return Calculation(atoms, settings).run([1]).alphas[1]
 
-    with pytest.warns(koopnet.KoopnetWarning, match="engine.screening=dscf"):
-        low = alpha(2.35)
-    assert low < alpha(2.35, screening="dscf") - 0.1
+    exact = alpha(2.35, screening="dscf")
+    assert alpha(2.35) == pytest.approx(exact, abs=1e-3)
+    with pytest.warns(koopnet.KoopnetWarning, match="makes α too low"):
+        assert alpha(2.35, screening="gradient") < exact - 0.1
     with pytest.warns(koopnet.KoopnetWarning, match="from ΔSCF"):
         assert 0.5 < alpha(2.8) < 0.7
 

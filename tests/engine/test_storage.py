@@ -1,18 +1,15 @@
 import json
 from dataclasses import replace
-from pathlib import Path
 
-import ase.io
 import pytest
 import torch
-from cases import H2, HYDRIDE, SOLIDS
+from cases import H2, SOLIDS
 from conftest import DATA
 
 import koopnet
 from koopnet import KoopnetWarning
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.settings import EngineSettings
-from koopnet.engine.storage import crystal_folder
 from koopnet.engine.storage.record_file import load_record, save_record
 
 
@@ -37,15 +34,6 @@ def test_a_predicted_snapshot_outside_its_run_says_what_it_lacks():
 def test_a_stored_crystal_with_a_wrong_sign_opens_with_a_warning():
     with pytest.warns(KoopnetWarning, match="have tails.*Compute it again"):
         assert len(koopnet.read(DATA / "crystal-1-wrong-sign")) == 1
-
-
-def test_a_crystal_with_a_known_error_is_computed_anew(cli, monkeypatch):
-    ase.io.write("LiH.cif", HYDRIDE)
-    cli(*(bands := ("bands", "structure=LiH.cif", "supercell=2", "engine.eps_inf=4", "output=out")))
-    before = Path("out/snapshot.safetensors").read_bytes()
-    monkeypatch.setattr(crystal_folder, "known_errors", lambda record: iter(["it is wrong"]))
-    assert "computed anew" in cli(*bands).err
-    assert Path("out/outdated1/snapshot.safetensors").read_bytes() == before
 
 
 def test_a_stored_cell_gives_back_its_densities_and_takes_more_labels(tmp_path):

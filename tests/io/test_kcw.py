@@ -12,11 +12,11 @@ from edits import edit_json
 
 import koopnet
 from koopnet import KoopnetError, KoopnetWarning
+from koopnet.engine.other_codes.along_path import hamiltonians_along
 from koopnet.io.kcw.run import run_behind
 from koopnet.numerics.fourier import FourierGrid
 from koopnet.numerics.grid import coulomb_kernel, madelung, volume
 from koopnet.numerics.units import BOHR
-from koopnet.report.interpolated import along
 
 CRYSTALS = ["si", "lih", "nitrogen", "diamond"]
 
@@ -106,14 +106,24 @@ def test_before_screening_eps_inf_comes_from_its_input_or_the_tensor(copy_of):
     assert (convention.image_correction, convention.eps_inf) == (True, None)
 
 
-def test_the_interpolated_bands_are_kcws(runs):
-    (snapshot,) = koopnet.read(run := runs / "dfpt/si")
-    (step,) = run.glob("*/*ham")
-    points = np.loadtxt((step / "kcw_ham.khi").read_text().strip().splitlines()[-22:])[:, :3]
-    theirs = np.loadtxt(step / "kc.kcw_bands.dat")[:, 1].reshape(8, -1).T
+def test_bands_that_are_solved_anew_are_kcws_at_its_own_points(copy_of, with_pseudos):
+    (snapshot,) = koopnet.read(with_pseudos(copy_of("dfpt/si")))
+    run, whole = snapshot.plane_waves, snapshot.hamiltonian
+    along = hamiltonians_along(run, whole, run.supercell.k_points)
     alphas = snapshot.alphas[snapshot.translations.originals]
-    ours = along(snapshot, snapshot.plane_waves, snapshot.hamiltonian, torch.tensor(points))
-    np.testing.assert_allclose([h.eigenvalues(alphas) for h in ours], theirs, atol=2e-3)
+    ours = torch.cat([own.eigenvalues(alphas) for own in along]).sort().values
+    torch.testing.assert_close(
+        ours[:38], whole.eigenvalues(snapshot.alphas)[:38], rtol=0, atol=0.01
+    )
+
+
+def test_between_those_points_silicon_has_its_valley(copy_of, with_pseudos):
+    """It lies 85% of the way to X and 0.14 eV below it, which the run's mesh knows nothing of."""
+    (snapshot,) = koopnet.read(with_pseudos(copy_of("dfpt/si")))
+    points = torch.tensor([0.7, 0.85, 1]).double().outer(torch.tensor([0.5, 0, 0.5]).double())
+    along = hamiltonians_along(snapshot.plane_waves, snapshot.hamiltonian, points)
+    before, valley, at_x = (float(own.eigenvalues(torch.zeros(8))[4]) for own in along)
+    assert before > valley == pytest.approx(at_x - 0.14, abs=0.03)
 
 
 def test_without_a_ham_step_the_pseudopotentials_give_the_hamiltonian(copy_of, with_pseudos):

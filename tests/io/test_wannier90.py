@@ -20,6 +20,14 @@ from koopnet.engine.bands.tight_binding import TightBinding
 from koopnet.io.wannier90 import write_wannier90
 
 
+def levels_of(folder, k_points):
+    """PythTB reads the files. Its own model takes minutes to build for so many hoppings."""
+    blocks = pythtb.w90(folder, "ki").ham_r
+    matrices = np.array([block["h"] / block["deg"] for block in blocks.values()])
+    phases = np.exp(2j * np.pi * k_points @ np.array([*blocks]).T)
+    return np.linalg.eigvalsh(np.tensordot(phases, matrices, 1))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("spin_orbit", [False, True])
 def test_pythtb_finds_the_levels_and_the_bonds(spin_orbit):
@@ -29,7 +37,7 @@ def test_pythtb_finds_the_levels_and_the_bonds(spin_orbit):
     done = unscreened(atoms, (3, 2, 2), 4.5, spin_orbit=spin_orbit)
     record = replace(done.result(), alphas=torch.linspace(0.2, 0.3, 8).double())
     cell, spins = record.system.atoms, 1 + spin_orbit
-    model = TightBinding(record, done.orbitals.values).hoppings(zero=1.0)
+    model = TightBinding(record, done.orbitals.values).hoppings().lowered(1.0)
     write_wannier90(Path("ki"), model, cell, spin_orbit, record.supercell)
 
     theirs = pythtb.w90(".", "ki").model(min_hopping_norm=1e-7)
@@ -49,6 +57,17 @@ def test_pythtb_finds_the_levels_and_the_bonds(spin_orbit):
     np.testing.assert_allclose(np.linalg.norm(hops, axis=1), shortest, atol=0.03)
 
 
+@pytest.mark.slow
+def test_silicons_model_follows_its_bands(cli):
+    """Its conduction band's bottom lies between the points of any mesh."""
+    ase.io.write("Si.cif", bulk("Si", a=5.431))
+    cli("bands", "structure=Si.cif", "engine.eps_inf=12.7", "output=o")
+    bands = BandStructure.read("o/bands.json")
+    exact = bands.energies[0, :, :5]
+    misses = np.abs(levels_of("o", bands.path.kpts)[:, :5] - exact)
+    assert misses[exact < exact[:, 4].min() + 1].max() < 0.03
+
+
 def test_ase_reads_the_bands_of_the_command(cli):
     ase.io.write("He.cif", bulk("He", "hcp", 3.0))
     outcome = cli(
@@ -62,8 +81,9 @@ def test_ase_reads_the_bands_of_the_command(cli):
     assert labels == [name.replace("Γ", "G") for name in path.label.dropna()]
     np.testing.assert_allclose(ticks, path.distance[path.label.notna()], atol=1e-3)
 
-    levels = pythtb.w90("o", "ki").model().solve_all(theirs.path.kpts).T
+    levels = levels_of("o", theirs.path.kpts)
     worst = np.abs(levels - theirs.energies[0, :, : levels.shape[1]])[:, :2].max()
     stated = json.loads(Path("o/summary.json").read_text())["tight_binding_error_eV"]["valence"]
     assert stated == pytest.approx(worst, abs=1e-3)
-    assert f"valence bands within {stated:.2f} eV" in outcome.out
+    assert stated < 0.03
+    assert f"valence bands within {1000 * stated:.0f} meV" in outcome.out

@@ -1,7 +1,6 @@
 """The loop on stored labels, and a user's learner or checkpoint in every command."""
 
 import json
-import shutil
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -11,8 +10,7 @@ import pandas as pd
 import pytest
 import torch
 from ase.build import bulk
-from cases import HYDRIDE, released_forces, write_trajectory
-from conftest import DATA
+from cases import HYDRIDE, write_trajectory
 from scipy.stats import multivariate_normal
 
 import koopnet
@@ -186,9 +184,7 @@ def test_run_and_screen_take_a_checkpoint(cli, runs):
 
 
 @pytest.mark.slow
-def test_thermal_gives_the_same_shift_with_other_learners(cli, monkeypatch):
-    released_forces(monkeypatch)
-    shutil.copytree(DATA / "thermal-1", "out")
+def test_thermal_gives_the_same_shift_with_other_learners(warm_diamond):
     diamond, options = bulk("C", a=3.567, cubic=True), {"supercell": 2, "static_supercell": 2}
     found = [
         koopnet.calculate_thermal(diamond, 0, max_pairs=1, output="out", **options, **choice)

@@ -1,14 +1,10 @@
 """Diamond in 16 atoms, which are also the k-points of the stored crystal."""
 
-import shutil
 from dataclasses import replace
-from pathlib import Path
 
 import pytest
 import torch
 from ase.build import bulk
-from cases import released_forces
-from conftest import DATA
 
 import koopnet
 from koopnet.data import Cluster, Resources
@@ -26,9 +22,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::koopnet.KoopnetWarning")
 
 
 @pytest.fixture
-def study(monkeypatch):
-    released_forces(monkeypatch)
-    folder = ThermalFolder(Path(shutil.copytree(DATA / "thermal-1", "out")).absolute())
+def study(warm_diamond):
+    folder = ThermalFolder(warm_diamond)
     engine = EngineSettings()
     request = Request(temperatures=600, supercell=2)
     study = Study(prepare_crystal(DIAMOND, engine, 2), DIAMOND, engine, request)

@@ -8,13 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from ase.build import bulk
-from cases import released_forces
 from conftest import DATA
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from koopnet.engine.preparation import prepare_crystal
-from koopnet.engine.settings import EngineSettings
-from koopnet.thermal.folder import ThermalFolder
 from koopnet.thermal.snapshots import SnapshotSolver
 
 CUBE = "supercell=[[-1,1,1],[1,-1,1],[1,1,-1]]"
@@ -23,9 +19,8 @@ DIAMOND = bulk("C", a=3.567, cubic=True)
 
 
 @pytest.fixture(autouse=True)
-def _stored():
+def _stored(warm_diamond):
     ase.io.write("C.cif", DIAMOND)
-    shutil.copytree(DATA / "thermal-1", "out")
 
 
 @pytest.fixture
@@ -42,25 +37,11 @@ def summary(folder="out"):
     return json.loads(Path(folder, "summary.json").read_text())
 
 
-def test_large_snapshots_of_an_earlier_algorithm_are_set_aside(monkeypatch):
-    folder = ThermalFolder(Path(shutil.copytree(DATA / "thermal-1", "large")))
-    monkeypatch.setattr("koopnet.thermal.folder.SOLVED_WHOLE", 100)
-    folder.begin(
-        prepare_crystal(bulk("C", a=3.567, cubic=True), EngineSettings(), 2), EngineSettings()
-    )
-    assert not Path("large/snapshots").exists()
-    assert len(list(Path("large/outdated1/snapshots").iterdir())) == 3
-
-
-def test_a_stored_calculation_opens_and_takes_another_temperature(cli, computed, monkeypatch):
-    before = summary()
-    released_forces(monkeypatch)
+def test_a_stored_calculation_opens_and_takes_another_temperature(cli, computed):
+    before = summary(DATA / "thermal-1")
     outcome = cli(*STORED, "supercell=2", "max_pairs=1", "temperatures=[0,900]")
     assert len(computed) == 2
-    assert "could pull on the atoms" in outcome.err
-    assert len(list(Path("out/outdated1/forces").iterdir())) == 1
     (cold, hot), static = summary()["temperatures"], summary()["static_gap_eV"]
-    assert static == before["static_gap_eV"]
     assert cold["dft_shift_eV"] == pytest.approx(
         before["temperatures"][0]["dft_shift_eV"], abs=1e-3
     )

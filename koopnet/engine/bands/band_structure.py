@@ -205,7 +205,9 @@ class BandStructure:
             tensors |= {prefix + name: getattr(own, name) for name in _TENSORS}
             header[f"{prefix}masses"] = own.masses
             if own.model:
-                model = own.model._replace(matrices=torch.view_as_real(own.model.matrices.cfloat()))
+                model = own.model._replace(
+                    matrices=torch.view_as_real(own.model.matrices.to(torch.cfloat))
+                )
                 tensors |= {f"{prefix}model.{name}": part for name, part in model._asdict().items()}
         save_tensors(path, _KIND, header, tensors)
 
@@ -223,7 +225,7 @@ class BandStructure:
                 if f"{prefix}model.cells" in tensors:
                     *places, parts = (tensors[f"{prefix}model.{name}"] for name in Hoppings._fields)
                     fields["model"] = Hoppings._make(
-                        [*places, torch.view_as_complex(parts).cdouble()]
+                        [*places, torch.view_as_complex(parts).to(torch.cdouble)]
                     )
                 spins.append(cls(own, header["labels"], shells=header["shells"], **fields))
             return cls.of_spins(record, spins)

@@ -86,7 +86,7 @@ class Dispersion:
 
     def correction(self, levels: Levels) -> Tensor:
         """KI's Hamiltonian less the base functional's, between the ``levels`` and in eV."""
-        overlaps = levels.overlaps(self.model.functions.bloch_sums(levels.waves)).cdouble()
+        overlaps = levels.overlaps(self.model.functions.bloch_sums(levels.waves)).to(torch.cdouble)
         matrix, blocks = self.model.correction_at(levels.waves.k), []
         for part, in_cells in zip(self.fillings, self.model.corrections, strict=True):
             # States beyond the Wannier functions get their mean shift.
@@ -97,7 +97,8 @@ class Dispersion:
             blocks[-1].diagonal().add_(mean)
         if levels.lift is None:
             return torch.block_diag(*blocks)
-        across = HARTREE * levels.lift.cdouble()  # which KI leaves out, to keep the fillings apart
+        # KI leaves this out, to keep the fillings apart.
+        across = HARTREE * levels.lift.to(torch.cdouble)
         within = torch.block_diag(*(across[part, part] for part in self.fillings))
         return torch.block_diag(*blocks) + across - within
 
@@ -110,4 +111,4 @@ def without_lift(levels: Levels) -> Tensor:
 
 def coupling_of(system: System, levels: Levels) -> Tensor:
     """The A (3, states, states) of the spin-orbit term between the ``levels``, in eV."""
-    return HARTREE * spin_orbit_in_waves(system, levels.waves, levels.overlaps).cdouble()
+    return HARTREE * spin_orbit_in_waves(system, levels.waves, levels.overlaps).to(torch.cdouble)

@@ -59,7 +59,9 @@ def hamiltonians_off_gamma(
 def _top_may_move(functions: WannierFunctions, dft: Tensor, n: int) -> bool:
     """Wannier interpolation tells that. k·p would take the basis' error for a flat band's width."""
     mesh = Supercell((4, 4, 4) if n < 64 else (3, 3, 3))
-    matrices = (functions.images.at(k, dft)[:n, :n].cfloat() for k in mesh.k_points[mesh.half])
+    matrices = (
+        functions.images.at(k, dft)[:n, :n].to(torch.cfloat) for k in mesh.k_points[mesh.half]
+    )
     tops = torch.stack([torch.linalg.eigvalsh(matrix)[-1] for matrix in matrices])
     return bool(tops.max() - tops[0] > HARTREE * _GAIN / 2)
 
@@ -80,8 +82,16 @@ def _edge(
     if found.fun > sign * gamma.energies[band] - _GAIN:
         return None
     k = torch.tensor(found.x) @ reciprocal(cell).inverse()
-    point = tuple((k - k.round()).tolist())
-    return point if sign * (solved(point).energies[band] - gamma.energies[band]) < 0 else None
+    points = [tuple((k - k.round()).tolist())]
+
+    def level(point: Point) -> float:
+        return sign * float(solved(point).energies[band])
+
+    # In a small cell k·p is rough. Time reversal makes the nearest half-integer point an extremum.
+    if abs(level(points[0]) - found.fun) > _GAIN and (half := (2 * k).round() % 2 / 2).any():
+        points.append(tuple(half.tolist()))
+    best = min(points, key=level)
+    return best if level(best) < sign * gamma.energies[band] else None
 
 
 def _k_dot_p(
@@ -108,11 +118,11 @@ def _k_dot_p(
     rows = levels.basis.combine(matmul(levels.vectors, space).T)
     moved = velocities(ground.system, levels.hamiltonian, rows)
     slopes = 1j * torch.stack([matmul(rows, images.T) for images in moved])
-    slopes, fixed = (slopes + slopes.mH) / 2, matmul(space.mH * energies, space).cfloat()
+    slopes, fixed = (slopes + slopes.mH) / 2, matmul(space.mH * energies, space).to(torch.cfloat)
 
     def height(step: Tensor) -> float:
-        level = torch.linalg.eigvalsh(fixed + torch.tensordot(step.cfloat(), slopes, 1))[edge]
-        return sign * float(level + step.square().sum() / 2)
+        levels = torch.linalg.eigvalsh(fixed + torch.tensordot(step.to(torch.cfloat), slopes, 1))
+        return sign * float(levels[edge] + step.square().sum() / 2)
 
     return height
 
@@ -131,7 +141,7 @@ def _hamiltonian(
     dft, phases, coupling = [], [], None
     for levels, own, system in zip(solved, functions, record.system.channels, strict=True):
         n, energies = system.n_occupied, levels.energies
-        overlaps = levels.overlaps(own.bloch_sums(levels.waves)).cdouble()
+        overlaps = levels.overlaps(own.bloch_sums(levels.waves)).to(torch.cdouble)
         low = min(int((energies[n:] < energies[n] + EDGE).sum()), len(own.centers) - n)
         frame = torch.block_diag(
             frame_holding(overlaps[:n, :n], n), frame_holding(overlaps[n:, n:], low)
@@ -140,10 +150,10 @@ def _hamiltonian(
         phases.append(own.images.phases(levels.waves.k)[0])
         if record.system.spin_orbit:
             between = spin_orbit_in_waves(record.system, levels.waves, levels.overlaps)
-            coupling = (HARTREE * frame.mH @ between.to(frame) @ frame).cfloat()
+            coupling = (HARTREE * frame.mH @ between.to(frame) @ frame).to(torch.cfloat)
 
     def blocks(matrix: Tensor) -> list[Tensor]:
-        return [matrix[part, part].cfloat() for part in record.blocks]
+        return [matrix[part, part].to(torch.cfloat) for part in record.blocks]
 
     moved = torch.block_diag(*phases)
     exchange = None if record.exchange is None else blocks(record.exchange[0] * moved)

@@ -6,7 +6,7 @@ where a gap is narrow they mix fast with k, and only their sum is smooth.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from itertools import groupby
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from koopnet.engine.bands.tight_binding import Hoppings
 from koopnet.engine.basis.plane_waves import PlaneWaves
 from koopnet.engine.koopmans.exchange import SMOOTH, smoothed
 from koopnet.engine.system.crystal import supercell_of_width
+from koopnet.engine.system.symmetry import Symmetry
 from koopnet.engine.wannier.functions import WannierFunctions, frame_holding
 from koopnet.engine.wannier.orbitals import Orbitals
 from koopnet.numerics.nearest_images import NearestImages
@@ -28,7 +29,7 @@ from koopnet.runtime.cores import in_parallel
 ZONE_WIDTH = 22.0  # Å, of the first mesh
 BOTTOM = 1.0  # eV of the conduction band that the model is to follow
 _CLOSE = 0.025  # eV
-_FINER = 1.28  # from one mesh's width to the next
+_FINER, _STEPS = 1.1, 9  # from one mesh's width to the next, and how many there are
 _WHOLE = 3.0  # eV above the conduction band's bottom, within which a state is kept whole
 _FADING, _FADED = 5.0, 24.0  # eV, for the states above those
 _MOST_ELEMENTS, _MOST_CELLS = 1.5e6, 2200  # of a model
@@ -62,6 +63,53 @@ class Sample(NamedTuple):
         return cls(levels.waves.only(smooth), rows, scalar[:count], coupling, spectrum.energies[1])
 
 
+class _Star(NamedTuple):
+    """A sample's images in half of a mesh: each is its states at W x + t, or their conjugates.
+
+    Attributes:
+        members: (s,), their indices in the mesh.
+        places: (s, waves, 3), where each wave (k + G) W lies in the supercell's spectrum.
+        phases: (s, waves), from the translations.
+        turns: (s, 3, 3), the rotations of an axial vector.
+        opposite: (s,), which of them are conjugates.
+    """
+
+    sample: Sample
+    members: Tensor
+    places: Tensor
+    phases: Tensor
+    turns: Tensor
+    opposite: Tensor
+
+    @classmethod
+    def of(cls, sample: Sample, symmetry: Symmetry, mesh: Supercell, within: Tensor) -> "_Star":
+        members, waves = mesh.half[within[mesh.half]], sample.waves.indices + sample.waves.k
+        images = sample.waves.k @ torch.cat([symmetry.rotations, -symmetry.rotations])
+        nearest = ((images - mesh.k_points[members, None] + 0.5) % 1 - 0.5).abs().amax(2).argmin(1)
+        operations = nearest % len(symmetry)
+        places = waves @ symmetry.rotations[operations] * torch.tensor(mesh.repeats)
+        phases = torch.exp(-2j * math.pi * (symmetry.translations[operations] @ waves.T))
+        turns = (symmetry.cartesian * symmetry.cartesian.det()[:, None, None])[operations]
+        opposite = nearest >= len(symmetry)
+        return cls(sample, members, places.round().long(), phases.to(torch.cfloat), turns, opposite)
+
+    def overlaps(self, spectrum: Tensor) -> Tensor:
+        """⟨state|function⟩ as (s, m), from the function's ``spectrum``."""
+        return (spectrum[self.places.unbind(2)] * self.phases) @ self.sample.rows.mH
+
+    def projected(self, overlaps: Tensor, edge: float) -> Tensor:
+        """The scalar Hamiltonian and any A between the functions, (s, 1 or 4, n, n)."""
+        heights = (self.sample.scalar - edge - _WHOLE).clamp(min=0)
+        whole = min(int((heights == 0).sum()), overlaps.shape[2])
+        frames = frame_holding(overlaps.to(torch.cdouble), whole, torch.exp(-heights / _FADING))
+        matrices = (frames.mH * self.sample.scalar @ frames)[:, None]
+        if self.sample.coupling is not None:
+            coupling = frames.mH[:, None] @ self.sample.coupling @ frames[:, None]
+            turned = torch.einsum("scd,scij->sdij", self.turns.to(coupling), coupling)
+            matrices = torch.cat([matrices, turned], dim=1)
+        return torch.where(self.opposite[:, None, None, None], matrices.conj(), matrices)
+
+
 def misfit(model: Hoppings, k_points: Tensor, bands: Tensor, n: int) -> tuple[float, float]:
     """The model's largest error in the n valence ``bands``, and at the bottom of the next."""
     misses = (model.levels(k_points)[:, : n + 1] - bands[:, : n + 1]).abs()
@@ -80,24 +128,28 @@ def refined_model(
     """The first model that follows the ``bands`` (k, bands) at those ``k_points``, or the best."""
     smooth, n = smoothed(orbitals), dispersion.n_occupied
     functions, found = WannierFunctions.of(smooth.system, smooth.values), []
-    for mesh in _meshes(dispersion):
+    meshes = _meshes(dispersion)
+    while meshes:
+        mesh = meshes.pop(0)
         blocks = _on_a_mesh(dispersion, functions, sample, mesh, float(bands[:, n].min()))
         images = NearestImages(mesh, smooth.system.cell, functions.centers)
         model = Hoppings.of(images, functions.centers, blocks)
-        found.append((max(misfit(model, k_points, bands, n)), model))
-        if found[-1][0] < _CLOSE:
+        found.append((miss := max(misfit(model, k_points, bands, n)), model))
+        if miss < _CLOSE:
             break
+        needed = len(mesh) * miss / _CLOSE  # the error falls about as the number of points grows
+        meshes = [finer for finer in meshes if len(finer) > needed] or meshes[-1:]
     return min(found, key=lambda pair: pair[0])[1]
 
 
-def _meshes(dispersion: Dispersion) -> Iterator[Supercell]:
+def _meshes(dispersion: Dispersion) -> list[Supercell]:
     """Ever finer ones, for as long as the model stays of a size that other programs can use."""
-    size = (dispersion.spins * len(dispersion.record.alphas)) ** 2
-    widths = (ZONE_WIDTH * _FINER**step for step in range(4))
+    most = min(
+        _MOST_ELEMENTS / (dispersion.spins * len(dispersion.record.alphas)) ** 2, _MOST_CELLS
+    )
+    widths = (ZONE_WIDTH * _FINER**step for step in range(_STEPS))
     meshes = groupby(supercell_of_width(dispersion.system.symmetry, width) for width in widths)
-    for index, (mesh, _) in enumerate(meshes):
-        if not index or len(mesh) < min(_MOST_ELEMENTS / size, _MOST_CELLS):
-            yield mesh
+    return [mesh for index, (mesh, _) in enumerate(meshes) if not index or len(mesh) < most]
 
 
 def _on_a_mesh(
@@ -115,27 +167,18 @@ def _on_a_mesh(
         zip(distinct, in_parallel(sample, points[distinct], "Tight binding"), strict=True)
     )
     edge = min(float(own.scalar[n]) for own in samples.values())
-    turns = symmetry.cartesian * symmetry.cartesian.det()[:, None, None]  # of an axial vector
+    stars = [_Star.of(samples[first], symmetry, mesh, firsts == first) for first in distinct]
 
-    def projected(index: int) -> Tensor:
-        """The scalar Hamiltonian and any A between the functions, (1 or 4, n, n)."""
-        own = samples[int(firsts[index])]
-        images = own.waves.k @ torch.stack([symmetry.rotations, -symmetry.rotations])
-        apart = ((images - points[index] + 0.5) % 1 - 0.5).abs().amax(2)
-        opposite, operation = divmod(int(apart.argmin()), len(symmetry))
-        overlaps = _overlaps(
-            own, functions, symmetry.rotations[operation], symmetry.translations[operation]
-        )
-        heights = (own.scalar - edge - _WHOLE).clamp(min=0)
-        whole = min(int((heights == 0).sum()), overlaps.shape[1])
-        frame = frame_holding(overlaps, whole, torch.exp(-heights / _FADING))
-        matrices = (frame.mH * own.scalar @ frame)[None]
-        if own.coupling is not None:
-            coupling = torch.tensordot(turns[operation].T.to(frame), own.coupling, 1)
-            matrices = torch.cat([matrices, frame.mH @ coupling @ frame])
-        return matrices.conj() if opposite else matrices
+    def of_function(index: int) -> list[Tensor]:
+        spectrum = functions.spectrum(index, mesh)
+        return [star.overlaps(spectrum) for star in stars]
 
-    matrices = mesh.whole_zone(in_parallel(projected, mesh.half.tolist()))
+    columns = in_parallel(of_function, range(len(functions.centers)), "Projecting")
+    parts = zip(stars, zip(*columns, strict=True), strict=True)
+    found = torch.cat([star.projected(torch.stack(own, 2), edge) for star, own in parts])
+    matrices = mesh.whole_zone(
+        found[torch.cat([star.members for star in stars]).argsort()].unbind()
+    )
     if not dispersion.system.spin_orbit:
         return mesh.to_cells(matrices[:, 0]).real
     # States beyond the functions' span shift the levels too, in second order.
@@ -144,13 +187,3 @@ def _on_a_mesh(
     exact = torch.stack([samples[first].energies[:count] for first in firsts.tolist()])
     values[:, :count] += (exact - values[:, :count]) * torch.sigmoid(4 * (bottom + _WHOLE - exact))
     return mesh.to_cells(states * values[:, None] @ states.mH)
-
-
-def _overlaps(
-    sample: Sample, functions: WannierFunctions, rotation: Tensor, translation: Tensor
-) -> Tensor:
-    """⟨state|function⟩ as (m, n), for the sample's states at W x + t."""
-    k, indices = sample.waves.k, sample.waves.indices.double()
-    waves = sample.waves.turned(rotation, functions.cell)
-    phases = torch.exp(2j * math.pi * ((indices + k) @ translation)).cfloat()
-    return ((sample.rows * phases).conj() @ functions.bloch_sums(waves, tapered=True).T).cdouble()

@@ -37,7 +37,9 @@ class Hoppings(NamedTuple):
         (cell, i, j), home, n = images.places, centers.floor(), len(centers)
         moves = (home[j] - home[i] - images.cells).long()
         cells, index = torch.cat([moves, -moves]).unique(dim=0, return_inverse=True)
-        by_spins = blocks.cdouble().unflatten(1, (n, -1)).unflatten(3, (n, -1)).transpose(2, 3)
+        by_spins = (
+            blocks.to(torch.cdouble).unflatten(1, (n, -1)).unflatten(3, (n, -1)).transpose(2, 3)
+        )
         values = by_spins[cell, i, j] * images.shares[:, None, None] / 2
         matrices = values.new_zeros(len(cells), *by_spins.shape[1:])
         places = index, torch.cat([i, j]), torch.cat([j, i])

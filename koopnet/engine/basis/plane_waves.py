@@ -59,14 +59,6 @@ class PlaneWaves:
         other.kinetic = other.vectors.square().sum(1) / 2
         return other
 
-    def turned(self, rotation: Tensor, cell: Tensor) -> "PlaneWaves":
-        """The waves (k + G) W in the same order, for a symmetry W (3, 3) of the ``cell``."""
-        other = copy.copy(self)
-        other.k, indices = self.k @ rotation, self.indices @ rotation.long()
-        other.vectors = (indices + other.k) @ reciprocal(cell)
-        other._keep(indices)
-        return other
-
     def shells(self, cutoffs: Sequence[float]) -> list[Tensor | slice]:
         """Which waves lie between each of these ascending cutoffs and the one before."""
         if len(cutoffs) == 1:
@@ -79,15 +71,11 @@ class PlaneWaves:
         other = copy.copy(self)
         other.vectors, other.kinetic = self.vectors[members], self.kinetic[members]
         other.nominal, other.inside = self.nominal[members], self.inside[members]
-        other._keep(other.indices)
+        reach = (indices := other.indices).abs().amax(0)
+        other.axes = [torch.arange(-m, m + 1).to(self.kinetic) for m in reach.tolist()]
+        (i, j, l), (_, n2, n3) = (indices + reach).T, map(len, other.axes)
+        other.inside = (i * n2 + j) * n3 + l
         return other
-
-    def _keep(self, indices: Tensor) -> None:
-        """Take the smallest box that holds the G with these Miller ``indices``."""
-        reach = indices.abs().amax(0)
-        self.axes = [torch.arange(-m, m + 1).to(self.kinetic) for m in reach.tolist()]
-        (i, j, l), (_, n2, n3) = (indices + reach).T, map(len, self.axes)
-        self.inside = (i * n2 + j) * n3 + l
 
     def shared_with(self, other: "PlaneWaves") -> tuple[Tensor, Tensor]:
         """The indices here and in the ``other`` of each G that both have."""

@@ -27,7 +27,7 @@ from koopnet.numerics.grid import crop_spectrum, volume
 from koopnet.numerics.products import gram
 from koopnet.runtime.cores import cores, in_parallel
 
-# These three are from `python -m experiments.validation.couplings`.
+# Chosen on the tuning parts of `measured_gaps.py` and `gw100.py` in `experiments/validation`.
 STRENGTH, SHORT, LONG = 0.45, 1.0, 0.3  # c, and μ and ν in bohr⁻¹
 
 SMOOTH = 6.0  # bohr⁻¹, the orbitals' shortest wave that is kept

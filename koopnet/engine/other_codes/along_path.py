@@ -5,6 +5,7 @@ the KI potential is interpolated, since a run's mesh is far too coarse for the b
 """
 
 from collections.abc import Iterator
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -31,7 +32,7 @@ def hamiltonians_along(
     if not run.pseudos:
         raise KoopnetError("its pseudopotentials are missing")
     cell = PlaneWaveCell(run)
-    potentials = [own.potential for own in own_electrons(cell)]
+    potentials = [own.potential.view(own.shape) for own in own_electrons(cell)]
     fillings = len(whole.sizes) // len(potentials)
     spins = [
         _of_one_spin(
@@ -39,10 +40,9 @@ def hamiltonians_along(
         )
         for spin, potential in enumerate(potentials)
     ]
-    return [
-        KIHamiltonian(*zip(*(pair for own in blocks for pair in own), strict=True))
-        for blocks in progress(zip(*spins, strict=True), "Bands", len(points))
-    ]
+    each = progress(zip(*spins, strict=True), "Bands", len(points))
+    pairs = (list(chain(*blocks)) for blocks in each)
+    return [KIHamiltonian([h for h, _ in own], [v for _, v in own]) for own in pairs]
 
 
 def _of_one_spin(
@@ -56,7 +56,7 @@ def _of_one_spin(
     """At each k-point, the DFT and the KI block of each filling."""
     run, mesh, count = cell.run, cell.run.supercell, len(cell.run.sums(spin)[0].coefficients)
     sizes = [size // len(mesh) for size in whole.sizes[blocks]]
-    values = torch.stack([run.function(spin, index).cfloat() for index in range(count)])
+    values = torch.stack([run.function(spin, index).to(torch.cfloat) for index in range(count)])
     functions = [WannierFunctions(run.cell, mesh, own) for own in values.split(sizes)]
     potentials = [
         v[:, :n].unflatten(0, (-1, n)) for v, n in zip(whole.correction[blocks], sizes, strict=True)
@@ -67,7 +67,7 @@ def _of_one_spin(
         hamiltonian = hamiltonian_at(cell, k, tuple(potential.shape))
         sums = torch.cat([own.bloch_sums(hamiltonian.waves) for own in functions])
         energies, states = _lowest(hamiltonian, potential, sums)
-        overlaps = (states.conj() @ sums.T).cdouble().split(sizes)
+        overlaps = (states.conj() @ sums.T).to(torch.cdouble).split(sizes)
         return HARTREE * energies, [own.split(sizes, 1)[i] for i, own in enumerate(overlaps)]
 
     # The potential lacks a constant.

@@ -38,15 +38,13 @@ class WannierFunctions:
     def images(self) -> NearestImages:
         return NearestImages(self.mesh, self.cell, self.centers)
 
-    def bloch_sums(self, waves: PlaneWaves, tapered: bool = False) -> Tensor:
-        """The Bloch sums at the k-point of the ``waves``, as rows (n, waves).
-
-        ``tapered`` functions fade out at the supercell's faces, which makes the sums smoother in k.
-        """
-        sizes, factors = list(zip(self.mesh.repeats, self._shape, strict=True)), []
-        for k, x, center, size in zip(waves.k, self._places, self.centers.T, sizes, strict=True):
-            taper = torch.cos(math.pi / size[0] * (x - center[:, None])) ** (2 * tapered)
-            factors.append((taper * torch.exp(-2j * math.pi * k * x)).cfloat().unflatten(1, size))
+    def bloch_sums(self, waves: PlaneWaves) -> Tensor:
+        """The Bloch sums at the k-point of the ``waves``, as rows (n, waves)."""
+        sizes = list(zip(self.mesh.repeats, self._shape, strict=True))
+        factors = [
+            torch.exp(-2j * math.pi * k * x).to(torch.cfloat).unflatten(1, size)
+            for k, x, size in zip(waves.k, self._places, sizes, strict=True)
+        ]
         rows, at_once = [], max(1, _AT_ONCE // self.values[0].numel())
         for values, x, y, z in zip(
             *(t.split(at_once) for t in (self.values, *factors)), strict=True
@@ -61,6 +59,20 @@ class WannierFunctions:
             rows.append(waves.from_grid((values * z[:, None, None]).sum(3), self._shape))
         return torch.cat(rows)
 
+    def spectrum(self, index: int, finer: Supercell) -> Tensor:
+        """One function's Fourier transform on the grid of a ``finer`` mesh's supercell.
+
+        The function fades out at the faces of its own supercell, so that this is smooth in k.
+        """
+        values = self.values[index]
+        for axis, (places, size) in enumerate(zip(self._places, self._shape, strict=True)):
+            x, points = places[index], finer.repeats[axis] * size
+            taper = torch.cos(math.pi * (x - self.centers[index, axis]) / self.mesh.repeats[axis])
+            wider = values.new_zeros(points, *values.shape[1:])
+            tapered = values * taper.square().to(values)[:, None, None]
+            values = wider.index_add_(0, (x * size).round().long() % points, tapered).movedim(0, 2)
+        return torch.fft.fftn(values / math.prod(self._shape) ** 0.5)
+
     @cached_property
     def _places(self) -> list[Tensor]:
         """Along each axis, the image of every point that is nearest to each function's centre."""
@@ -73,14 +85,15 @@ class WannierFunctions:
 
 
 def frame_holding(overlaps: Tensor, whole: int, weights: Tensor | None = None) -> Tensor:
-    """The orthonormal combinations (states, n) of some states that are most like n functions.
+    """The orthonormal combinations (..., states, n) of some states that are most like n functions.
 
     Args:
-        overlaps: (states, n), ⟨state|function⟩.
+        overlaps: (..., states, n), ⟨state|function⟩.
         whole: How many of the first states they must span, which is at most n.
         weights: (states,), how welcome each of the other states is.
     """
-    unused = torch.linalg.svd(overlaps[:whole]).Vh[whole:].mH
-    rest = (overlaps if weights is None else weights[:, None] * overlaps)[whole:] @ unused
-    span = torch.block_diag(torch.eye(whole).to(rest), torch.linalg.qr(rest).Q)
-    return span @ nearest_unitary(span.mH @ overlaps)
+    first, rest = overlaps.tensor_split([whole], dim=-2)
+    unused = torch.linalg.svd(first).Vh[..., whole:, :].mH
+    span = torch.linalg.qr((rest if weights is None else weights[whole:, None] * rest) @ unused).Q
+    turn = nearest_unitary(torch.cat([first, span.mH @ rest], dim=-2))
+    return torch.cat([turn[..., :whole, :], span @ turn[..., whole:, :]], dim=-2)
