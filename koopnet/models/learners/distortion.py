@@ -24,6 +24,7 @@ _NOISES, _USUAL, _UNSURE = torch.logspace(-2, 0, 25).tolist(), 0.1, 0.7
 _COMMON = 0.3  # of the noise, which the orbitals of one kind share within a snapshot
 _FLOOR = 2e-4  # the noise of a label itself
 _DISORDER = 0.1  # stands in for the displacements where there is no perfect crystal
+_WIDENING = 1.3  # of the error bars, since so few labels leave the noise uncertain
 _MAX_LABELS, _MAX_TUNING = 4000, 400
 
 
@@ -84,7 +85,7 @@ class DistortionRegression(Learner):
         return data.unrelaxed - self._shares(data)
 
     def covariance(self, data: OrbitalDataset) -> Tensor:
-        shares = self._shares(data)
+        shares = _WIDENING * self._shares(data)
         return _PROCESS.covariance(self.state, self._points(data)) * shares.outer(shares)
 
     def novelty(self, data: OrbitalDataset) -> Tensor | None:
