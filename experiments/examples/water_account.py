@@ -62,8 +62,8 @@ def gaps(series: list[Record]) -> dict[str, float]:
 
 if __name__ == "__main__":
     series = {
-        "classical nuclei": ("liquid32-revision3", "water32"),
-        "quantum nuclei": ("liquid32-quantum", "water32-quantum"),
+        "classical nuclei": ("water32-classical", "water32"),
+        "quantum nuclei": ("water32-quantum", "water32-quantum"),
     }
     rows = [{"series": name, **gaps(records(*entry))} for name, entry in series.items()]
     save("water_account", pd.DataFrame(rows))

@@ -40,10 +40,13 @@ def rows_of(
     snapshot = record.snapshot(f"{path.parent.name}/{path.stem}")
     data = koopnet.featurize([snapshot], descriptor, Resources(precision=precision))
     data = data.rows(snapshot.translations.originals)
-    blocks = [record.dft[:, b, b] for b in record.blocks], record.corrections()
-    hamiltonian = koopnet.KIHamiltonian(
-        *([rounded(h.sum(0), _BITS) for h in own] for own in blocks)
-    )
+
+    def at_gamma(term: torch.Tensor | None) -> list[torch.Tensor]:
+        blocks = [] if term is None else record.blocks
+        return [rounded(term[:, block, block].sum(0), _BITS) for block in blocks]
+
+    dft, potentials, exchange = map(at_gamma, (record.dft, record.potentials, record.exchange))
+    hamiltonian = koopnet.KIHamiltonian(dft, potentials, exchange=exchange)
     info = replace(
         data.snapshots[0],
         n_orbitals=len(data),

@@ -1,22 +1,32 @@
-"""A perfect supercell at Γ, as ``run`` computes it, beside ``bands`` on that mesh. It resumes."""
+"""A perfect supercell, as ``run`` computes it, beside ``bands`` on that mesh.
 
-from experiments.study import edges, resumable
+Usage: python -m experiments.validation.cell_size ['MATERIAL REPEATS' ...]. It resumes.
+"""
+
+import sys
+
+import koopnet
+from experiments.study import resumable
 from experiments.validation.measured_gaps import structure
-from koopnet.engine.calculation import Calculation
-from koopnet.engine.preparation import prepare_crystal
-from koopnet.engine.settings import EngineSettings
 
-CELLS = ["C 2", "Si 2", "BN 2", "LiF 2", "Ar 2", "AlP 2", "LiH 3", "MgO 2", "AgBr 2", "C 3"]
+CELLS = ["Si 2", "BN 2", "LiF 2", "Ar 2", "AlP 2", "LiH 3", "C 3", "AlP 3", "C 4"]
 
 
 def solve(name: str) -> dict:
     material, repeats = name.split()
-    crystal = prepare_crystal(structure(material), settings := EngineSettings(), int(repeats))
-    row: dict = {"atoms": len(crystal.whole.atoms)}
-    for command, system in (("bands", crystal), ("run", crystal.whole.atoms)):
-        top, bottom = edges(record := Calculation(system, settings).run())
-        row |= {f"{command}_gap": bottom - top, f"{command}_eps_inf": record.response.eps_inf}
-    return row
+    bands = koopnet.calculate_bands(structure(material), int(repeats))
+    cell = koopnet.calculate(bands.record.system.whole.atoms)
+    n, points = int(cell.occupied.sum()), (cell.hamiltonian, *cell.hamiltonian.off_gamma)
+    edges = (own.eigenvalues(cell.alphas)[n - 1 : n + 1].tolist() for own in points)
+    tops, bottoms = zip(*edges, strict=True)
+    return {
+        "atoms": len(cell.atoms),
+        "bands_gap": bands.gap,
+        "run_gap": min(bottoms) - max(tops),
+        "run_gap_at_gamma": bottoms[0] - tops[0],
+        "bands_eps_inf": bands.eps_inf,
+        "run_eps_inf": cell.convention.eps_inf,
+    }
 
 
-print(resumable("cell_size", CELLS, solve).round(3).to_string(index=False))
+print(resumable("cell_size", sys.argv[1:] or CELLS, solve).round(3).to_string(index=False))

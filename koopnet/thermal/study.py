@@ -20,7 +20,7 @@ from koopnet.engine.settings import EngineSettings
 from koopnet.engine.system.system import System
 from koopnet.labelling.surrogate import Surrogate
 from koopnet.models import RelaxationProcess
-from koopnet.numerics.supercell import Supercell, given_tiling
+from koopnet.numerics.supercell import Supercell, Tiling, given_tiling
 from koopnet.runtime.errors import KoopnetError, blame, warn
 from koopnet.runtime.progress import note, progress
 from koopnet.storage.files import as_path
@@ -134,7 +134,7 @@ class Study:
     def harmonic(self, solver: SnapshotSolver, cluster: Cluster) -> list[Ensemble]:
         request, reference = self.request, solver.reference
         tiling, perfect = reference.tiling, reference.atoms
-        self.phonons = self.phonons or self._phonons(solver, request.calculator, cluster)
+        self.phonons = self.phonons or self._phonons(solver, tiling, request.calculator, cluster)
         self.phonons.check_stable(reference.bands.k_points)
         displacements = SpecialDisplacements(self.phonons, tiling, request.seed)
         cells = [perfect.copy() for _ in self.stretches]
@@ -184,18 +184,21 @@ class Study:
             return [torch.zeros(2, dtype=torch.float64)] * len(kelvin)
         if not (phonons and phonons.born):
             note("The crystal is polar, so the engine computes its Born charges and optical modes.")
-            phonons = self._phonons(solver, None, cluster)
+            tiling = min(reference.tiling, default_tiling(reference.bands), key=len)
+            phonons = self._phonons(solver, tiling, None, cluster)
         cells = len(reference.tiling)
         return [polar_shifts(phonons, reference.bands, cells, one or 0) for one in kelvin]
 
-    def _phonons(self, solver: SnapshotSolver, calculator: Any, cluster: Cluster) -> Phonons:
+    def _phonons(
+        self, solver: SnapshotSolver, tiling: Tiling, calculator: Any, cluster: Cluster
+    ) -> Phonons:
         """The phonons from a ``calculator``'s forces, or else from the engine's."""
         folder, reference = solver.folder, solver.reference
         if calculator is None:
-            forces = Forces.of_the_engine(folder, solver.settings, self.crystal, reference.tiling)
+            forces = Forces.of_the_engine(folder, solver.settings, self.crystal, tiling)
         else:
             forces = Forces.of_a_calculator(folder, calculator, reference.atoms)
-        return phonons_from(forces, self.primitive, reference.tiling, reference.dielectric, cluster)
+        return phonons_from(forces, self.primitive, tiling, reference.dielectric, cluster)
 
     def _unmet(self, temperatures: Sequence[Temperature]) -> Iterator[str]:
         advice = "Give more frames." if self.trajectories else "Raise max_pairs."

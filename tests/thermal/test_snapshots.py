@@ -145,3 +145,16 @@ def test_a_lattice_constant_shifts_the_gap_as_it_does_in_bands(study):
     after, before = (torch.stack([b.dft, b.ki])[:, b.labels.index("X"), 4] for b in both)
     found = [shift(edges, record, ki) for ki in (False, True)]
     assert found == pytest.approx((after - before).tolist(), abs=0.015)
+
+
+@pytest.mark.slow
+def test_a_trajectory_of_a_polar_crystal_gets_the_long_range_term():
+    """With the atoms at rest, that term is the whole shift."""
+    hydride, cells = bulk("LiH", "rocksalt", 4.08), {"static_supercell": 2, "output": "out"}
+    harmonic = koopnet.calculate_thermal(hydride, 0, supercell=2, max_pairs=1, **cells)
+    (found,) = koopnet.calculate_thermal(
+        hydride, trajectory=[hydride.repeat(2)], **cells
+    ).temperatures
+    assert found.polar_shift_eV == pytest.approx(harmonic.temperatures[0].polar_shift_eV, abs=1e-3)
+    assert found.shift_eV == pytest.approx(found.polar_shift_eV, abs=2e-3)
+    assert found.shift_eV < -0.2
