@@ -14,7 +14,6 @@ import resource
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from fractions import Fraction
-from itertools import cycle
 from pathlib import Path
 
 import ase.io
@@ -178,9 +177,10 @@ def report(path: str | None) -> None:
         label = {"aside": "set aside", "tuning": "tuning"}[part]
         ax.plot(own.static_eV, own.error, "o", color=color, label=label)
     worst = rows[rows.error.abs() > 0.7].sort_values("static_eV")
-    for (name, row), side in zip(worst.iterrows(), cycle((-1, -1, -1, 1, -1, 1)), strict=False):
-        place = {"textcoords": "offset points", "ha": "left" if side > 0 else "right"}
-        ax.annotate(name.split("_")[0], (row.static_eV, row.error), (5 * side, -3), **place)
+    for _, near in worst.groupby(["class", worst.error.round(1)]):
+        names, place = ", ".join(n.split("_")[0] for n in near.index), near.iloc[0]
+        style = {"textcoords": "offset points", "ha": "right"}
+        ax.annotate(names, (place.static_eV, place.error), (-5, -3), **style)
     ax.set(xscale="log", xlabel="measured gap (eV)", ylabel="error of the KI gap (eV)")
     ax.set_xticks(ticks := [0.2, 0.5, 1, 2, 5, 10, 20], list(map(str, ticks)))
     legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)

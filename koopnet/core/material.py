@@ -99,7 +99,7 @@ def small_cell_warnings(materials: Iterable[Material]) -> list[str]:
             continue
         if not is_wide_enough(atoms := Atoms(formula, cell=cell)):
             return [
-                f"{narrowness('cell', atoms)} This is the gap of this cell at Γ, which can be eV "
+                f"{narrowness('cell', atoms)} This is the gap of this cell, which can be eV "
                 "from the material's. Use a larger cell or, for a perfect crystal, koopnet bands."
             ]
     return []

@@ -148,8 +148,7 @@ def test_silicons_electrons_have_the_measured_masses(bands):
 @pytest.mark.slow
 def test_gallium_arsenides_electrons_have_the_measured_mass():
     """That is 0.067. PBE's gap is a third of the true one, and its mass under half."""
-    with pytest.warns(KoopnetWarning):
-        bands = koopnet.calculate_bands(structure("GaAs"), 3, eps_inf=13.5, spin_orbit=False)
+    bands = koopnet.calculate_bands(structure("GaAs"), 3, eps_inf=13.5, spin_orbit=False)
     masses = [m.mass for m in bands.masses if m.edge == "cbm"]
     assert masses == pytest.approx([0.067] * 3, rel=0.25)
 

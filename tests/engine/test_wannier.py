@@ -93,8 +93,8 @@ def test_the_empty_level_of_licl_does_not_jump_with_the_mesh(monkeypatch):
 
     def shift(supercell):
         result = unscreened(bulk("LiCl", "rocksalt", 5.13), supercell, 2.9)
-        result.run([5])
-        return result.result().corrections()[1].sum().item() * result.result().alphas[5].item()
+        record = result.run([5])
+        return (record.alphas[5] * record.potentials + record.exchange)[:, 5, 5].sum().item()
 
     assert shift(3) == pytest.approx(shift(4), abs=0.08)
     # Held to the space of the atomic orbitals, it is refused.

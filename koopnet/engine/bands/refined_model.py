@@ -134,6 +134,8 @@ def refined_model(
         blocks = _on_a_mesh(dispersion, functions, sample, mesh, float(bands[:, n].min()))
         images = NearestImages(mesh, smooth.system.cell, functions.centers)
         model = Hoppings.of(images, functions.centers, blocks)
+        as_stored = model.matrices.to(torch.cfloat).to(torch.cdouble)
+        model = model._replace(matrices=as_stored)
         found.append((miss := max(misfit(model, k_points, bands, n)), model))
         if miss < _CLOSE:
             break
