@@ -8,8 +8,10 @@ from conftest import DATA
 
 import koopnet
 from koopnet import KoopnetWarning
+from koopnet.engine.bands.refined_model import misfit
 from koopnet.engine.calculation import Calculation
 from koopnet.engine.settings import EngineSettings
+from koopnet.engine.storage.crystal_folder import CrystalFolder
 from koopnet.engine.storage.record_file import load_record, save_record
 
 
@@ -55,3 +57,18 @@ def test_predicted_snapshots_of_two_methods_have_two_fingerprints():
     ]
     one, other = (Calculation(H2, s).run(label=False).snapshot("H2") for s in settings)
     assert one.fingerprint() != other.fingerprint()
+
+
+def test_a_stored_cell_keeps_its_edges_off_gamma():
+    (snapshot,) = koopnet.read(DATA / "format-7")
+    points = snapshot.hamiltonian, *snapshot.hamiltonian.off_gamma
+    tops, bottoms = torch.stack([own.eigenvalues(snapshot.alphas) for own in points]).T
+    expected = json.loads((DATA / "format-7/expected.json").read_text())
+    assert bottoms.min() - tops.max() == pytest.approx(expected["gap"], abs=1e-4)
+
+
+def test_stored_bands_keep_their_tight_binding_model():
+    bands = CrystalFolder(DATA / "crystal-6").bands()
+    expected = json.loads((DATA / "crystal-6/expected.json").read_text())["tight_binding_error_eV"]
+    found = misfit(*bands.models, bands.k_points, bands.ki, bands.n_occupied)
+    assert found == pytest.approx(tuple(expected.values()), abs=1e-4)
