@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 
+import pandas as pd
 import pytest
 import torch
 from ase import Atoms
 from cases import HYDRIDE, unscreened
 
 import koopnet
+from experiments.study import HERE
 from experiments.validation.measured_gaps import results, structure
 from koopnet.engine.bands.method_error import ERRORS, kind_of, method_error
 
@@ -34,6 +36,8 @@ def test_each_error_bar_is_the_benchmarks_and_they_hold_on_the_part_set_aside():
     misses = aside.error.abs() / aside["class"].map(ERRORS)
     assert 0.6 < (misses < 1).mean() < 0.8
     assert (misses < 2).mean() > 0.9
+    magnets = pd.read_csv(HERE / "results/magnets.csv").eval("(ki - measured) ** 2")
+    assert ERRORS["magnet"] == pytest.approx(magnets.mean() ** 0.5, abs=0.005)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from koopnet.engine.scf.ground_state import GroundState, PlaneWaveStates
 
 # In eV, each kind's root mean square error in the tuning part of
 # `experiments/validation/measured_gaps.py`, and for magnets that in `magnets.py` beside it.
-ERRORS = {"ordinary": 0.21, "compact edge": 0.83, "light ions": 0.66, "magnet": 1.06}
+ERRORS = {"ordinary": 0.21, "compact edge": 0.83, "light ions": 0.66, "magnet": 1.22}
 
 _COMPACT = 0.4  # of a band edge, in 3d and 4f shells
 _IONIC = 5.5  # eV of DFT gap; only the compounds of light ions have wider ones
