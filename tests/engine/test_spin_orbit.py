@@ -170,3 +170,11 @@ def test_a_run_and_a_dataset_of_format_4_still_open():
     )
     for hamiltonian in (snapshot.hamiltonian, data.snapshots[0].hamiltonian):
         assert hamiltonian.eigenvalues(data.alphas).tolist() == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::koopnet.KoopnetWarning")
+def test_edges_that_the_coupling_turns_over_are_refused():
+    """Pressure makes lead telluride a topological crystalline insulator."""
+    with pytest.raises(KoopnetError, match="turns its edges over"):
+        koopnet.calculate_bands(bulk("PbTe", "rocksalt", 6.25), 2, eps_inf=35)
