@@ -47,7 +47,7 @@ def test_a_diverging_spin_response_is_not_passed_on():
     def alpha(length, **settings):
         atoms = Atoms("LiH", [(0, 0, 0), (0, 0, length)])
         settings = EngineSettings(vacuum=4, orbitals="kohn_sham", **settings)
-        return Calculation(atoms, settings).run([1]).alphas[1]
+        return float(Calculation(atoms, settings).run([1]).alphas[1])
 
     exact = alpha(2.35, screening="dscf")
     assert alpha(2.35) == pytest.approx(exact, abs=1e-3)

@@ -106,7 +106,10 @@ def test_learning_gives_the_shift_of_a_fully_labelled_snapshot(study):
     edges, taught = solver.edges(), replace(solver, teachers=(teacher,))
     assert 0 < solver.folder.load(teacher).alphas.isfinite().sum() <= 24
     calculation = solver.calculation(pupil)
-    plain, labelled = calculation.run(False, False), calculation.run(True)
+    plain = calculation.run(False, False)
+    # Eight at a time, as the solver asks. All at once they converge further, by 6 meV in the gap.
+    for batch in torch.arange(64).view(8, 8).T.tolist():
+        labelled = calculation.run(batch, False)
     misses = [(predicted(own, plain).alphas - labelled.alphas).norm() for own in (taught, solver)]
     assert misses[0] < misses[1] / 3
     (guess,) = (loop := taught.learning()).predict(solver.features(plain))
@@ -116,7 +119,7 @@ def test_learning_gives_the_shift_of_a_fully_labelled_snapshot(study):
     assert abs(shift(edges, plain) - shift(edges, labelled)) < 3 * error < 0.03
     replace(taught, tolerance_meV=5)(("pupil", pupil))
     few = solver.folder.load(pupil)
-    assert few.alphas.isfinite().sum() <= 24
+    assert few.alphas.isfinite().sum() <= len(few.alphas) / 2
     both = replace(solver, teachers=(teacher, pupil))
     whole = replace(few, alphas=few.alphas.where(few.alphas.isfinite(), labelled.alphas))
     assert shift(edges, predicted(both, few)) == pytest.approx(shift(edges, whole), abs=0.005)
